@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from torchhmm.ops.backend import fused_available
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--data", default=os.environ.get("TORCHHMM_DATA"), help="folder of the real corpora")
+
+
+@pytest.fixture(scope="session")
+def data(request):
+    folder = request.config.getoption("--data")
+    if not folder:
+        pytest.skip("needs the real corpora: set TORCHHMM_DATA or pass --data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session", params=["torch", "fused"])
+def backend(request):
+    if request.param == "fused" and not fused_available():
+        pytest.skip("needs Numba")
+    return request.param

@@ -1,0 +1,1 @@
+"""Dynamic programs: tensors in, tensors out."""

@@ -1,0 +1,76 @@
+"""Packs the live positions of a padded batch step by step, so that no work is spent on padding."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhmm.ops.chain.inputs import Chain, live_on_host
+
+
+class Packing:
+    """The N live positions of the R non-empty rows: all first positions, then all second ones, and so on.
+
+    Rows are sorted longest first, so those still running at a step are always the first few.
+    """
+
+    def __init__(self, live: np.ndarray, device: torch.device) -> None:
+        """`live` [B, T] bool."""
+        self.live = live
+        lengths = live.sum(1)
+        order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+        lengths = lengths[order]
+        steps, ranks = np.nonzero(np.arange(lengths.max(initial=0))[:, None] < lengths)
+        sizes = np.bincount(steps)
+        sources = np.flatnonzero(live)[(np.cumsum(live.sum(1)) - live.sum(1))[order][ranks] + steps]
+        starts = np.cumsum(sizes) - sizes
+        previous = starts[steps[len(order) :] - 1] + ranks[len(order) :]
+        last = starts[lengths - 1] + np.arange(len(order))
+        indices = (order, ranks, sources, previous, last)
+        moved = torch.from_numpy(np.concatenate(indices)).to(device).split_with_sizes([len(index) for index in indices])
+
+        self.sizes: list[int] = sizes.tolist()
+        """How many rows are running at each step."""
+        self.rows = moved[0]
+        """[R]: the batch rows, longest first."""
+        self.ranks = moved[1]
+        """[N]: each position's index into `rows`."""
+        self.sources = moved[2]
+        """[N]: each position's index into the flattened [B, T]."""
+        self.previous = moved[3]
+        """[N - R]: the position before each that is not its row's first."""
+        self.last = moved[4]
+        """[R]: each row's last position."""
+
+    @classmethod
+    def of(cls, chain: Chain) -> "Packing":
+        batch, steps, _ = chain.emissions.shape
+        return cls(live_on_host(chain.lengths, chain.mask, batch, steps), chain.emissions.device)
+
+    def pack(self, padded: Tensor) -> Tensor:
+        """[B, T, ...] → [N, ...]"""
+        return padded.flatten(0, 1).index_select(0, self.sources)
+
+    def unpack(self, packed: Tensor, padding: float) -> Tensor:
+        """[N, ...] → [B, T, ...]"""
+        padded = packed.new_full((self.live.size, *packed.shape[1:]), padding)
+        return padded.index_copy_(0, self.sources, packed).view(*self.live.shape, *packed.shape[1:])
+
+    def unsort(self, per_row: Tensor) -> Tensor:
+        """[R, ...] → [B, ...], with zeros for the empty rows."""
+        return per_row.new_zeros(len(self.live), *per_row.shape[1:]).index_copy_(0, self.rows, per_row)
+
+    def steps(self, packed: Tensor) -> tuple[Tensor, ...]:
+        """Views of [N, ...], one per step."""
+        return packed.split_with_sizes(self.sizes)
+
+    def continuing(self, steps: tuple[Tensor, ...]) -> list[Tensor]:
+        """Of every step but the last, the rows that go on to the next."""
+        return [
+            step if size == following else step[:following]
+            for step, size, following in zip(steps, self.sizes, self.sizes[1:], strict=False)
+        ]
+
+    def moves(self) -> tuple[Tensor, ...]:
+        """For every step but the first, the index into flattened [B, T-1] transitions of the move into it."""
+        arrivals = self.sources[len(self.rows) :]
+        return (arrivals - arrivals // self.live.shape[1] - 1).split_with_sizes(self.sizes[1:])

@@ -1,0 +1,110 @@
+"""Pieces that the chain kernels share: padded work arrays and vector-matrix products."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from torchhmm.ops.fused.runtime import inline
+from torchhmm.ops.fused.vectors import (
+    BLOCK_BYTES,
+    fill,
+    item,
+    lane_max,
+    lanes_nan,
+    load,
+    load_part,
+    maximum,
+    multiply_add,
+    store,
+)
+from torchhmm.ops.numerics import LOG_ZERO
+
+
+@inline
+def padded(states: int, like: ndarray) -> tuple[int, int]:
+    """The lanes in a block of `like`, and `states` rounded up to whole blocks."""
+    lanes = BLOCK_BYTES // like.itemsize
+    return lanes, (states + lanes - 1) // lanes * lanes
+
+
+@inline
+def workspace(size: int, like: ndarray) -> ndarray:
+    """An uninitialised array that starts on a cache line, so that no block straddles two."""
+    memory = np.empty(size + BLOCK_BYTES, like.dtype)
+    skip = (BLOCK_BYTES - np.int64(memory.ctypes.data) % BLOCK_BYTES) // like.itemsize
+    return memory[skip : skip + size]
+
+
+@inline
+def live_positions(lengths: ndarray, mask: ndarray, row: int, positions: ndarray) -> int:
+    """List a row's unmasked positions and return their number. An empty `mask` masks nothing."""
+    count = 0
+    for position in range(lengths[row]):
+        if len(mask) == 0 or mask[row, position]:
+            positions[count] = position
+            count += 1
+    return count
+
+
+@inline
+def copy_padded(source: ndarray, start: int, rows: int, states: int, target: ndarray) -> bool:
+    """Copy `rows` rows of scores, padding each to whole blocks with log-zero. True if any is NaN."""
+    lanes, width = padded(states, target)
+    nans = 0
+    for row in range(rows):
+        for column in range(0, width, lanes):
+            scores = load_part(target, source, start + row * states + column, states - column, LOG_ZERO)
+            nans |= lanes_nan(scores, scores)
+            store(target, row * width + column, scores)
+    return nans != 0
+
+
+@inline
+def largest(array: ndarray, start: int, size: int) -> Any:
+    """The largest of a whole number of blocks."""
+    peaks = fill(array, LOG_ZERO, 1)
+    for column in range(0, size, BLOCK_BYTES // array.itemsize):
+        peaks = maximum(load(array, start + column, 1), peaks)
+    return lane_max(peaks)
+
+
+@inline
+def max_plus(total: Any, weight: Any, row: Any) -> Any:
+    return maximum(weight + row, total)
+
+
+@inline
+def plus_times(total: Any, weight: Any, row: Any) -> Any:
+    return multiply_add(weight, row, total)
+
+
+@inline
+def _tile(
+    blocks: int, combine: Any, zero: float, vector: ndarray, start: int, stride: int, count: int,
+    matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
+) -> None:  # fmt: skip
+    totals = fill(matrix, zero, blocks)
+    for row in range(count):
+        weight = fill(matrix, item(vector, start + row * stride), blocks)
+        totals = combine(totals, weight, load(matrix, corner + row * width, blocks))
+    store(out, target, totals)
+
+
+@inline
+def product(
+    combine: Any, zero: float, vector: ndarray, start: int, stride: int, count: int,
+    matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
+) -> None:  # fmt: skip
+    """A vector of `count` elements times a [count, width] matrix, up to four blocks staying in registers."""
+    lanes = BLOCK_BYTES // matrix.itemsize
+    for column in range(0, width, 4 * lanes):
+        left, first, last = width - column, corner + column, target + column
+        if left >= 4 * lanes:
+            _tile(4, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
+        elif left == 3 * lanes:
+            _tile(3, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
+        elif left == 2 * lanes:
+            _tile(2, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
+        else:
+            _tile(1, combine, zero, vector, start, stride, count, matrix, first, width, out, last)

@@ -1,0 +1,38 @@
+"""Viterbi and forward-backward, first or second order, over each position's candidate states.
+
+Both are exact over the candidates. With C of them per position a position costs C³ (first order: C²),
+whatever the number of states.
+"""
+
+from torchhmm.ops.backend import Backend, use_fused
+from torchhmm.ops.lattice import recurrences
+from torchhmm.ops.lattice.layout import candidate_counts, expand
+from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions
+
+__all__ = ["Lattice", "Transitions", "candidate_counts", "expand", "lattice_marginals", "lattice_viterbi"]
+
+
+def lattice_viterbi(
+    lattice: Lattice, transitions: Transitions, *, beam: int | None = None, backend: Backend = "auto"
+) -> LatticePaths:
+    """The best path through each sequence.
+
+    With `beam`, only that many states (and any tied with the last) survive each position, and the
+    path found may not be the best.
+    """
+    if beam is not None and beam < 1:
+        raise ValueError(f"beam must be at least 1, got {beam}")
+    if use_fused(backend, lattice.emissions):
+        from torchhmm.ops.fused import lattice as fused
+
+        return LatticePaths(*fused.viterbi(lattice, transitions, beam))
+    return recurrences.viterbi(lattice, transitions, beam)
+
+
+def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:
+    """The posterior probability of every candidate; zeros throughout an impossible sequence."""
+    if use_fused(backend, lattice.emissions):
+        from torchhmm.ops.fused import lattice as fused
+
+        return LatticeMarginals(*fused.marginals(lattice, transitions))
+    return recurrences.marginals(lattice, transitions)

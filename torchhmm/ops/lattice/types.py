@@ -1,0 +1,70 @@
+"""The inputs and results of decoding over candidate states."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Lattice(NamedTuple):
+    """B sequences of N positions in all, each position with its own few candidate states.
+
+    Positions that hold the same symbol share its candidates. The three tensors that fix the lattice's
+    shape stay on the CPU, so that planning the work never waits for a device.
+    """
+
+    lengths: Tensor
+    """[B] int64, on the CPU."""
+    symbols: Tensor
+    """[N] int32, on the CPU: the symbol at each position, sequence after sequence."""
+    offsets: Tensor
+    """[V + 1] int64, on the CPU: symbol v has candidates offsets[v] to offsets[v + 1], at least one."""
+    states: Tensor
+    """[E] int32: each candidate's state. Ties go to the earlier candidate, from the last position back."""
+    emissions: Tensor
+    """[E]: each candidate's score."""
+
+
+class Transitions(NamedTuple):
+    """Scores for S states, of which the last is the boundary: START before a sequence, STOP after it.
+
+    Moving to state c after states a, b scores
+    `pairs[b, c] + triples[contexts[groups[a], groups[b]], groups[c]]`.
+    The G groups keep the second-order table small when states are many, and `contexts` lets all
+    the unseen histories share a few of its R rows. A first-order model has R = 0.
+    """
+
+    pairs: Tensor
+    """[S, S]"""
+    groups: Tensor
+    """[S] int32"""
+    contexts: Tensor
+    """[G, G] int32"""
+    triples: Tensor
+    """[R, G]"""
+
+    @classmethod
+    def first_order(cls, pairs: Tensor) -> "Transitions":
+        groups = torch.zeros(len(pairs), dtype=torch.int32, device=pairs.device)
+        return cls(pairs, groups, groups.new_zeros(1, 1), pairs.new_zeros(0, 1))
+
+    @property
+    def is_second_order(self) -> bool:
+        return len(self.triples) > 0
+
+    def to(self, device: torch.device) -> "Transitions":
+        return Transitions(*(table.to(device) for table in self))
+
+
+class LatticePaths(NamedTuple):
+    states: Tensor
+    """[N] int32: the best path's state at each position; -1 throughout an impossible sequence."""
+    scores: Tensor
+    """[B]: the best path's score; 0 for an empty sequence."""
+
+
+class LatticeMarginals(NamedTuple):
+    marginals: Tensor
+    """[sum of all positions' candidate counts]: each candidate's posterior, position after position."""
+    log_partition: Tensor
+    """[B]: log of the summed scores of all paths; 0 for an empty sequence."""

@@ -1,0 +1,32 @@
+"""Numerical conventions that every recurrence and both backends share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_ZERO = -math.inf
+
+# Viterbi subtracts each row's best score this often, so that float32 can still tell close paths apart
+# after thousands of steps. Both backends do it at the same steps, and so round alike.
+RECENTRE_EVERY = 32
+
+
+def finite_or_zero(peaks: Tensor) -> Tensor:
+    """A shift that is safe to subtract: -inf minus -inf would be NaN."""
+    return peaks.nan_to_num(0.0, 0.0, 0.0)
+
+
+def reciprocal_or_zero(totals: Tensor) -> Tensor:
+    return torch.where(totals > 0, totals.reciprocal(), 0.0)
+
+
+# Forward-backward runs as a rescaled matrix product, in which a term below the smallest normal number is
+# lost. While every step's total, and every live state's incoming mass relative to its best transition,
+# stay above these floors, all that is lost stays below rounding error. Other rows are redone in log form.
+UNDERFLOW_FLOOR_32 = 1e-12
+UNDERFLOW_FLOOR_64 = 1e-140
+
+
+def widest_float(like: Tensor) -> torch.dtype:
+    return torch.float32 if like.is_mps else torch.float64

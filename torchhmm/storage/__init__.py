@@ -1,0 +1,1 @@
+"""Text decoding, safe writes and the model file. Imports nothing else of the package."""
