@@ -19,11 +19,20 @@ def chains(draw):
     lead = draw(st.sampled_from([(), (batch, max(steps - 1, 0))]))
     shapes = [(batch, steps, states), (*lead, states, states), (states,), (states,)]
     emissions, transitions, start, end = (random_scores(generator, style, *shape).to(dtype) for shape in shapes)
-    lengths = torch.randint(0, steps + 1, (batch,), generator=generator).maximum(torch.tensor(draw(st.integers(0, steps))))
+    lengths = torch.randint(0, steps + 1, (batch,), generator=generator).maximum(
+        torch.tensor(draw(st.integers(0, steps)))
+    )
     mask = torch.rand(batch, steps, generator=generator) < draw(st.sampled_from([0.7, 1.0]))
     live = mask & (torch.arange(steps) < lengths[:, None])
     emissions[~live] = math.nan
-    return {"emissions": emissions, "transitions": transitions, "lengths": lengths, "start": start, "end": end, "mask": mask}
+    return {
+        "emissions": emissions,
+        "transitions": transitions,
+        "lengths": lengths,
+        "start": start,
+        "end": end,
+        "mask": mask,
+    }
 
 
 def rows_of(chain):
@@ -39,7 +48,11 @@ def enumerated(chain):
     batch, steps, states = chain["emissions"].shape
     marginals = torch.zeros(batch, steps, states, dtype=torch.float64)
     moves = marginals.new_zeros(batch, max(steps - 1, 0), states, states)
-    starts, ends, totals = marginals.new_zeros(batch, states), marginals.new_zeros(batch, states), marginals.new_zeros(batch)
+    starts, ends, totals = (
+        marginals.new_zeros(batch, states),
+        marginals.new_zeros(batch, states),
+        marginals.new_zeros(batch),
+    )
     for row, (positions, scored) in enumerate(rows_of(chain)):
         totals[row], paths = posterior(scored)
         for path, probability in paths if positions else []:
@@ -112,7 +125,9 @@ def test_backends_agree_at_awkward_sizes(states, style, shared):
     lengths = torch.randint(0, steps + 1, (batch,), generator=generator)
     arguments = (emissions, transitions, lengths)
     assert_close(*(torchhmm.viterbi(*arguments, backend=name) for name in ("fused", "torch")), rtol=0, atol=0)
-    assert_close(*(torchhmm.forward_backward(*arguments, backend=name) for name in ("fused", "torch")), rtol=1e-4, atol=1e-5)
+    assert_close(
+        *(torchhmm.forward_backward(*arguments, backend=name) for name in ("fused", "torch")), rtol=1e-4, atol=1e-5
+    )
 
 
 def test_a_row_does_not_depend_on_its_batch_mates(backend):
@@ -170,7 +185,9 @@ def test_inputs_are_left_alone_and_may_be_strided(backend):
     copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in (emissions, transitions, start, end)]
     for function in (torchhmm.viterbi, torchhmm.log_partition, torchhmm.forward_backward):
         found = function(emissions, transitions, [6, 4], start=start, end=end, backend=backend)
-        assert_close(found, function(*copies[:2], torch.tensor([6, 4]), start=copies[2], end=copies[3], backend=backend))
+        assert_close(
+            found, function(*copies[:2], torch.tensor([6, 4]), start=copies[2], end=copies[3], backend=backend)
+        )
     assert_close([emissions, transitions, start, end], copies, rtol=0, atol=0)
 
 

@@ -54,7 +54,11 @@ def test_forward_backward_agrees_with_enumeration(backend, problem):
 
 def test_reduces_to_the_first_order_chain_on_long_rows(backend):
     torch.manual_seed(0)
-    emissions, pairs, lengths = torch.randn(5, 150, 6).double(), torch.randn(7, 7).double(), torch.tensor([150, 0, 31, 32, 64])
+    emissions, pairs, lengths = (
+        torch.randn(5, 150, 6).double(),
+        torch.randn(7, 7).double(),
+        torch.tensor([150, 0, 31, 32, 64]),
+    )
     first = {"transitions": pairs[:6, :6], "start": pairs[6, :6], "end": pairs[:6, 6], "lengths": lengths}
     second = {"transitions": pairs.expand(7, 7, 7), "lengths": lengths, "backend": backend}
     assert_close(torchhmm.second_order_viterbi(emissions, **second), torchhmm.viterbi(emissions, **first))

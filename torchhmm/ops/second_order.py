@@ -110,7 +110,9 @@ def _as_lattice(
     nans.index_add_(0, cells // max(steps * states, 1), (scores.isnan() | transitions.isnan().any()).long())
     return _Problem(
         Lattice(live.sum(1), symbols, offsets, chosen.int().to(device), scores),
-        Transitions(transitions.new_zeros(size, size), numbers[:size], numbers.view(size, size), transitions.flatten(0, 1)),
+        Transitions(
+            transitions.new_zeros(size, size), numbers[:size], numbers.view(size, size), transitions.flatten(0, 1)
+        ),
         positions.to(device),
         cells,
         nans > 0,

@@ -53,7 +53,9 @@ def log_form_rows(
                     peaks = maximum(load(arriving, here + column, 1), _LOWEST)
                     total = fill(wide, 0.0, 1)
                     for previous in range(states):
-                        total += exp(load(matrix, previous * width + column, 1) + forward[here - width + previous] - peaks)
+                        total += exp(
+                            load(matrix, previous * width + column, 1) + forward[here - width + previous] - peaks
+                        )
                     store(sums, column, total)
                 for state in range(states):
                     arriving[here + state] += math.log(sums[state])
@@ -92,7 +94,9 @@ def log_form_rows(
                 for column in range(0, width, lanes):
                     cell = previous * width + column
                     whole = maximum(load(arriving, here + column, 1), _LOWEST)
-                    share = exp(load(matrix, cell, 1) + forward[here - width + previous] - whole) * load(posterior, column, 1)
+                    share = exp(load(matrix, cell, 1) + forward[here - width + previous] - whole) * load(
+                        posterior, column, 1
+                    )
                     total += share
                     if shared:
                         store(used, cell, load(used, cell, 1) + share)

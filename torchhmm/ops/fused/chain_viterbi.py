@@ -45,7 +45,9 @@ def _best_sum(left: ndarray, left_start: int, right: ndarray, right_start: int, 
     peak = lane_max(peaks)
     winner = 0
     for column in range(width - lanes, -1, -lanes):
-        hits = lanes_equal(load(left, left_start + column, 1) + load(right, right_start + column, 1), fill(left, peak, 1))
+        hits = lanes_equal(
+            load(left, left_start + column, 1) + load(right, right_start + column, 1), fill(left, peak, 1)
+        )
         winner = column + first_lane(hits) if hits else winner
     return min(winner, states - 1), peak
 

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from itertools import pairwise
+from itertools import count
 from typing import Any
 
 import numba
@@ -15,8 +15,9 @@ from numba.core.caching import FunctionCache
 
 COMPILES: bool = not numba.config.DISABLE_JIT
 
-# Waking a thread costs about a tenth of this, so shorter shares of work stay on the calling thread.
-_MIN_NANOSECONDS_PER_THREAD = 400_000
+# Waking an idle core can take as long as a piece, so work of less than three stays on the calling thread.
+_NANOSECONDS_PER_PIECE = 400_000
+_MAX_PIECES_PER_THREAD = 8
 
 
 class _OptionalCache(FunctionCache):
@@ -56,20 +57,30 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments: Any) -> list[Any]:
-    """Call `rows_kernel(first_row, stop_row, *arguments)` over all rows; return each call's result.
+    """Call `rows_kernel(first_row, stop_row, *arguments)` over all rows; return the results in row order.
 
     `sizes` [B] is each row's share of the work, and `nanoseconds` a rough estimate of the whole.
     """
     rows = len(sizes)
-    threads = int(nanoseconds // _MIN_NANOSECONDS_PER_THREAD)
-    if threads < 2 or (threads := min(threads, rows, torch.get_num_threads())) < 2:
+    pieces = int(nanoseconds // _NANOSECONDS_PER_PIECE)
+    if pieces < 3 or (threads := min(pieces, rows, torch.get_num_threads())) < 2:
         return [rows_kernel(0, rows, *arguments)]
+    pieces = min(pieces, rows, _MAX_PIECES_PER_THREAD * threads)
     done = np.cumsum(sizes)
-    cuts = np.searchsorted(done - sizes / 2, done[-1] * np.arange(1, threads) / threads).tolist()
-    own, *others = pairwise([0, *cuts, rows])
-    futures = [_pool().submit(rows_kernel, *share, *arguments) for share in others]
+    cuts = [0, *np.searchsorted(done - sizes / 2, done[-1] * np.arange(1, pieces) / pieces).tolist(), rows]
+    results: list[Any] = [None] * pieces
+    # Threads take pieces as they come free, so one that is slow to wake holds nobody up.
+    numbers = count()
+
+    def work() -> None:
+        while (piece := next(numbers)) < pieces:
+            results[piece] = rows_kernel(cuts[piece], cuts[piece + 1], *arguments)
+
+    helpers = [_pool().submit(work) for _ in range(threads - 1)]
     try:
-        first = rows_kernel(*own, *arguments)
+        work()
     finally:
-        wait(futures)
-    return [first, *(future.result() for future in futures)]
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return results

@@ -82,7 +82,9 @@ def load(_: Any, array: Any, index: Any, blocks: Any) -> Any:
     vector = _blocks_of(array, blocks.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments[:2], context.get_value_type(vector)), align=1)
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], context.get_value_type(vector)), align=1
+        )
 
     return vector(array, types.int64, blocks), generate
 
@@ -90,7 +92,9 @@ def load(_: Any, array: Any, index: Any, blocks: Any) -> Any:
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, context.get_value_type(array.dtype)))
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], context.get_value_type(array.dtype))
+        )
 
     return array.dtype(array, types.int64), generate
 
@@ -98,7 +102,9 @@ def item(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], arguments[2].type), align=1)
+        builder.store(
+            arguments[2], _address(context, builder, array, arguments[0], arguments[1], arguments[2].type), align=1
+        )
 
     return (types.void(array, types.int64, vector), generate) if array.dtype == vector.dtype else None
 
@@ -113,7 +119,12 @@ def load_part(_: Any, like: Any, array: Any, index: Any, count: Any, padding: An
         _, data, start, size, rest = arguments
         kind = context.get_value_type(stored)
         address = _address(context, builder, array, data, start, kind)
-        operands = [address, _INT32(1), _first_lanes(builder, size, vector.lanes), _broadcast(builder, rest, vector.lanes)]
+        operands = [
+            address,
+            _INT32(1),
+            _first_lanes(builder, size, vector.lanes),
+            _broadcast(builder, rest, vector.lanes),
+        ]
         loaded = _call(builder, "masked.load", stored, kind, operands, ".p0")
         return loaded if stored == vector else builder.fpext(loaded, context.get_value_type(vector))
 
@@ -249,7 +260,9 @@ def exp(_: Any, vector: Any) -> Any:
         series = constant(1 / math.factorial(degree))
         for term in reversed(range(degree)):
             series = fused(series, rest, constant(1 / math.factorial(term)))
-        scale = builder.bitcast(builder.shl(builder.bitcast(rounded, integers), constant(mantissa, integers)), power.type)
+        scale = builder.bitcast(
+            builder.shl(builder.bitcast(rounded, integers), constant(mantissa, integers)), power.type
+        )
         vanishes = builder.fcmp_ordered("<", power, constant((2 - bias) * math.log(2)))
         return builder.select(vanishes, constant(0.0), builder.fmul(series, scale))
 

@@ -121,7 +121,8 @@ def _steps(rows_at: Tensor, step: Tensor, count: Tensor, before: Tensor) -> list
     steps = []
     starts = [0, 0, 0, 0]
     for ends, width in zip(stops.tolist(), widest.tolist(), strict=True):
-        steps.append(Step(ends[0] - starts[0], *map(slice, starts[:3], ends), ends[3] - starts[3], width))
+        slots, candidates, step_nodes = map(slice, starts[:3], ends)
+        steps.append(Step(ends[0] - starts[0], slots, candidates, step_nodes, ends[3] - starts[3], width))
         starts = ends
     return steps
 

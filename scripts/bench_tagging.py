@@ -1,0 +1,211 @@
+"""The tagger's accuracy and speed beside rustling, NLTK's TnT and CRFsuite. Needs the `bench` extra."""
+
+import copy
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from statistics import median
+
+import corpora
+from timing import print_heading, print_machine, print_row, timed
+
+import torchhmm
+from torchhmm.tagging.options import PRESETS, SMOOTHINGS
+
+TOKENS = 1_000_000
+ROUNDS = 7
+
+
+def real_text(data: Path) -> list[list[str]]:
+    """A million tokens: all the English corpora, read again from disk until there are enough."""
+    paths = [data / "conll2000", data / "gum", data / "ptb-sample", data / "ewt"]
+    sentences, tokens = [], 0
+    while True:
+        for words in corpora.words_of(torchhmm.read_tagged(paths)):
+            sentences.append(words)
+            tokens += len(words)
+            if tokens >= TOKENS:
+                return sentences
+
+
+def agreement(first, second) -> float:
+    pairs = list(zip(chain.from_iterable(first), chain.from_iterable(second), strict=True))
+    return 100 * sum(left == right for left, right in pairs) / len(pairs)
+
+
+def tags_of(sentences):
+    return [[tag for _, tag in sentence] for sentence in sentences]
+
+
+def rate(sentences, seconds: float) -> str:
+    return f"{sum(map(len, sentences)) / seconds / 1e6:.3g} M"
+
+
+def accuracy(data: Path, device: str) -> None:
+    splits = [corpora.penn(data), corpora.ewt(data, "upos"), corpora.ewt(data, "xpos")]
+    settings = [
+        *({"preset": preset} for preset in PRESETS),
+        {"order": 1},
+        {"word_states": 0},
+        {"word_states": 0, "case_states": False},
+        {"unknown": "classes"},
+        *({"smoothing": smoothing} for smoothing in SMOOTHINGS[1:]),
+    ]
+    print_heading("accuracy (on unknown words)", "Penn sample", "EWT dev UPOS", "EWT dev XPOS")
+
+    def report(changes, taggers, **decoding):
+        scores = [tagger.evaluate(test, **decoding) for tagger, (_, test) in zip(taggers, splits, strict=True)]
+        name = ", ".join(f"{key}={value!r}" for key, value in changes.items())
+        print_row(f"`{name}`", *(f"{score.accuracy:.2f} ({score.unknown_accuracy:.1f})" for score in scores))
+
+    for options in settings:
+        report(options, [torchhmm.Tagger.fit(train, **options).to(device) for train, _ in splits])
+    taggers = [torchhmm.Tagger.fit(train).to(device) for train, _ in splits]
+    for decoding in ({"prune": False}, {"beam": 2}, {"beam": 1}):
+        report(decoding, taggers, **decoding)
+    print(f"\nToken F1 on EWT dev's text lines: {corpora.token_f1(corpora.ewt_path(data, 'dev')):.2f}")
+
+
+def speed(data: Path, device: str) -> None:
+    from rustling.hmm import HiddenMarkovModel
+
+    text = real_text(data)
+    print(f"\n{sum(map(len, text)):,} tokens, {len(set(chain.from_iterable(text))):,} distinct")
+    print_heading(
+        "tokens/s",
+        "rustling",
+        "default",
+        "ratio",
+        "first pass",
+        "ratio",
+        "with confidences",
+        "same model",
+        "ratio",
+        "agree",
+    )
+    for name, (train, _) in (("Penn tags", corpora.penn(data)), ("17 tags", corpora.ewt(data, "upos"))):
+        tagger = torchhmm.Tagger.fit(train).to(device)
+        twin = torchhmm.Tagger.fit(train, preset="bigram-add-alpha").to(device)
+        peer = HiddenMarkovModel(n_states=len(tagger.tags), gamma=0.1)
+        peer.fit(corpora.words_of(train), tags_of(train))
+        assert tagger.tag(text) == tagger.tag(text, backend="torch"), "the backends disagree"
+        # rustling answers with indices into the sorted tags. It is not charged for turning them into strings.
+        names = sorted(tagger.tags)
+        # The two treat unknown words differently, so they are compared on the sentences that have none.
+        familiar = [words for words in text if all(map(twin.knows, words))]
+        agree = agreement(twin.tag(familiar), ([names[state] for state in row] for row in peer.predict(familiar)))
+        assert agree > 98, f"rustling and the same model agree on only {agree:.1f}% of tags"
+        tagger.tag_with_confidence(text[:10])
+        rounds = []
+        for _ in range(ROUNDS):
+            cold = copy.copy(tagger).to(device)
+            runs = (peer.predict, tagger.tag, cold.tag, tagger.tag_with_confidence, twin.tag)
+            rounds.append([timed(partial(run, text), device)[0] for run in runs])
+        rates = [rate(text, median(seconds)) for seconds in zip(*rounds, strict=True)]
+        ratios = [f"{median(seconds[0] / seconds[column] for seconds in rounds):.1f}×" for column in range(5)]
+        print_row(name, *rates[:2], ratios[1], rates[2], ratios[2], *rates[3:], ratios[4], f"{agree:.1f}%")
+
+
+def torch_path(data: Path, device: str) -> None:
+    from nltk.tag.tnt import TnT
+
+    text = real_text(data)
+    print_heading("tokens/s", "NLTK TnT", "torch path", "ratio", "first pass", "agree")
+    for name, (train, _) in (("Penn tags", corpora.penn(data)), ("17 tags", corpora.ewt(data, "upos"))):
+        tagger = torchhmm.Tagger.fit(train).to(device)
+        peer = TnT(C=True)
+        peer.train(train)
+        first, _ = timed(partial(tagger.tag, text, backend="torch"), device)
+        # TnT is slow, so the rounds share out the text.
+        rounds, ours, theirs = [], [], []
+        for share in (text[start::ROUNDS] for start in range(ROUNDS)):
+            peer_seconds, tagged = timed(partial(peer.tagdata, share))
+            seconds, tags = timed(partial(tagger.tag, share, backend="torch"), device)
+            rounds.append((peer_seconds, seconds))
+            ours += tags
+            theirs += tags_of(tagged)
+        agree = agreement(ours, theirs)
+        assert agree > 90, f"TnT agrees on only {agree:.1f}% of tags"
+        rates = [rate(text, sum(seconds)) for seconds in zip(*rounds, strict=True)]
+        print_row(
+            name, *rates, f"{median(slow / fast for slow, fast in rounds):.0f}×", rate(text, first), f"{agree:.1f}%"
+        )
+
+
+def crf_features(words: list[str]) -> list[list[str]]:
+    """Affixes, shape, and two words on each side."""
+    from torchhmm.tagging.hmm.features import word_shape
+
+    padded = ["<s>", "<s>", *(word.lower() for word in words), "</s>", "</s>"]
+    return [
+        [
+            "bias",
+            f"shape={word_shape(word)}",
+            *(f"word{offset}={padded[index + 2 + offset]}" for offset in range(-2, 3)),
+            *(f"suffix={word.lower()[-size:]}" for size in range(1, min(len(word), 4) + 1)),
+            *(f"prefix={word.lower()[:size]}" for size in range(1, min(len(word), 3) + 1)),
+        ]
+        for index, word in enumerate(words)
+    ]
+
+
+def training(data: Path, device: str) -> None:
+    import pycrfsuite
+
+    print_heading("training on EWT", "CRFsuite", "accuracy", "torchhmm", "accuracy", "share of the time", "first fit")
+    for column in ("upos", "xpos"):
+        train, dev = corpora.ewt(data, column)
+        fits = [timed(partial(torchhmm.Tagger.fit, train)) for _ in range(3)]
+        ours = median(seconds for seconds, _ in fits)
+        trainer = pycrfsuite.Trainer(params={"c1": 0.1, "c2": 0.1, "max_iterations": 100}, verbose=False)
+        for words, tags in zip(corpora.words_of(train), tags_of(train), strict=True):
+            trainer.append(crf_features(words), tags)
+        with tempfile.TemporaryDirectory() as folder:
+            theirs, _ = timed(partial(trainer.train, f"{folder}/crf"))
+            peer = pycrfsuite.Tagger()
+            peer.open(f"{folder}/crf")
+            peer_accuracy = agreement([peer.tag(crf_features(words)) for words in corpora.words_of(dev)], tags_of(dev))
+        own_accuracy = fits[0][1].to(device).evaluate(dev).accuracy
+        print_row(
+            column.upper(), f"{theirs:.1f} s", f"{peer_accuracy:.2f}", f"{ours:.2f} s", f"{own_accuracy:.2f}",
+            f"1/{theirs / ours:.0f}", f"{fits[0][0]:.2f} s",
+        )  # fmt: skip
+
+
+def shell(data: Path, device: str) -> None:
+    def seconds(*arguments: str) -> float:
+        command = [sys.executable, *arguments]
+        return timed(
+            partial(subprocess.run, command, input=b"They can't book that flight.\n", capture_output=True, check=True)
+        )[0]
+
+    tag = ("-m", "torchhmm", "tag", "--device", device)
+    commands = {
+        "tag": tag,
+        "tag -m en-xpos": (*tag, "-m", "en-xpos"),
+        "tag --backend fused": (*tag[:3], "--backend", "fused"),
+    }
+    print_heading("one sentence from the shell", "seconds", "`import torch`", "more")
+    for name, command in commands.items():
+        seconds(*command)
+        rounds = [(seconds(*command), seconds("-c", "import torch")) for _ in range(ROUNDS)]
+        own, bare = (median(column) for column in zip(*rounds, strict=True))
+        print_row(f"`{name}`", f"{own:.2f}", f"{bare:.2f}", f"{median(whole - base for whole, base in rounds):.2f}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (training, accuracy, speed, torch_path, shell)}
+    parser = corpora.argument_parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
+    print_machine(arguments.device)
+    for name in arguments.only:
+        parts[name](arguments.data, arguments.device)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""The corpora that the scripts and tests use, and their splits."""
+
+import argparse
+import os
+from pathlib import Path
+
+import torchhmm
+
+PENN_TRAINING_TREES = 3522
+
+
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    folder = os.environ.get("TORCHHMM_DATA")
+    parser.add_argument(
+        "--data", type=Path, default=folder, required=not folder, help="corpus folder (default: $TORCHHMM_DATA)"
+    )
+    return parser
+
+
+def ewt_path(data: Path, split: str) -> Path:
+    return data / "ewt" / f"en_ewt-ud-{split}.conllu"
+
+
+def ewt(data: Path, column: str):
+    """Train and dev."""
+    return tuple(torchhmm.read_tagged(ewt_path(data, split), column=column) for split in ("train", "dev"))
+
+
+def penn(data: Path):
+    """Train and test."""
+    sentences = torchhmm.read_tagged(data / "ptb-sample")
+    return sentences[:PENN_TRAINING_TREES], sentences[PENN_TRAINING_TREES:]
+
+
+def words_of(sentences):
+    return [[word for word, _ in sentence] for sentence in sentences]
+
+
+def token_f1(path: Path) -> float:
+    """The tokenizer's F1 in percent on a CoNLL-U file's `# text` lines. A token is right if both its ends are."""
+    lines = path.read_text(encoding="utf-8").split("\n")
+    texts = [line.removeprefix("# text = ") for line in lines if line.startswith("# text = ")]
+
+    def spans(words):
+        end = 0
+        return {(end, end := end + len("".join(word.split()))) for word in words}
+
+    right = total = 0
+    for text, gold in zip(texts, words_of(torchhmm.read_tagged(path)), strict=True):
+        found = [token.word for sentence in torchhmm.tokenize(text) for token in sentence]
+        right += len(spans(gold) & spans(found))
+        total += len(gold) + len(found)
+    return 200 * right / total

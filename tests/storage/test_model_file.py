@@ -1,0 +1,98 @@
+import copy
+import json
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchhmm
+from tests import toy
+from torchhmm import InputError
+from torchhmm.storage.model_file import read_model, write_model
+from torchhmm.tagging.options import PRESETS
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+SAVED = FIXTURES / "tagger-v1.safetensors"
+TEXT = toy.words_of(toy.shuffled(30, seed=1))
+
+
+def test_format_version_1_opens_and_answers_as_when_it_was_saved():
+    expected = json.loads((FIXTURES / "tagger-v1.json").read_text(encoding="utf-8"))
+    tagger = torchhmm.load(SAVED)
+    assert tagger.info() == expected["info"]
+    (found,) = tagger.tag_with_confidence([expected["words"]])
+    assert [tag for tag, _ in found] == expected["tags"]
+    assert [confidence for _, confidence in found] == pytest.approx(expected["confidences"], abs=1e-4)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_saved_tagger_is_the_same_tagger(tmp_path, preset):
+    tagger = torchhmm.Tagger.fit([*toy.shuffled(100), [("a\nb\0\ud800", "é\n")]], preset=preset, credit="Ünknown")
+    tagger.save(tmp_path / "model")
+    loaded = torchhmm.load(tmp_path / "model")
+    assert loaded.info() == tagger.info()
+    assert loaded.tag_with_confidence(TEXT) == tagger.tag_with_confidence(TEXT)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "not a torchhmm model, or a truncated one"),
+        (SAVED.read_bytes()[:100], "truncated"),
+        (SAVED.read_bytes()[:-1], "truncated"),
+        (pickle.dumps({"weights": [1]}), "not a torchhmm model"),
+        (safetensors.numpy.save({"weight": np.zeros(2)}), "a safetensors file, but not a torchhmm model"),
+        (safetensors.numpy.save({}, {"torchhmm": "[]"}), "damaged"),
+        (SAVED.read_bytes()[:-3] + b"\1\2\3", "checksum"),
+    ],
+    ids=["empty", "cut header", "cut data", "pickle", "foreign", "bad header", "flipped"],
+)
+def test_a_file_that_is_no_whole_model_is_refused(tmp_path, content, message):
+    (tmp_path / "model").write_bytes(content)
+    with pytest.raises(InputError, match=f"model: .*{message}"):
+        torchhmm.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("change", [{"format_version": 99}, {"kind": "oracle"}])
+def test_a_later_releases_file_asks_for_an_upgrade(tmp_path, change):
+    write_model(tmp_path / "model", replace(read_model(SAVED), **change))
+    with pytest.raises(InputError, match="upgrade"):
+        torchhmm.load(tmp_path / "model")
+
+
+def test_a_missing_model_lists_the_bundled_ones():
+    with pytest.raises(InputError, match="en-upos, en-xpos"):
+        torchhmm.load("en_upos")
+
+
+@settings(max_examples=300)
+@given(data=st.data())
+def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, data):
+    file = copy.deepcopy(read_model(SAVED))
+    holder = data.draw(
+        st.sampled_from([file.arrays, file.arrays, file.metadata, file.metadata["options"], file.metadata["training"]])
+    )
+    key = data.draw(st.sampled_from(sorted(holder)))
+    old = holder.pop(key)
+    if holder is file.arrays:
+        poked = old.copy()
+        poked.flat[data.draw(st.sampled_from([0, 7, -1]))] = np.array(
+            data.draw(st.sampled_from([-1, 0, 3, 10**4]))
+        ).astype(old.dtype)
+        values = [old[:0], old[1:], old[:-1], old[::-1], old[None], old.astype(np.float32), old * 2, poked]
+    else:
+        values = [None, -1, 0, 1, 10**9, "x", [], ["x"], {}, {"x": 1}, False]
+    if (choice := data.draw(st.integers(0, len(values)))) < len(values):
+        holder[key] = values[choice]
+    path = tmp_path_factory.getbasetemp() / "inconsistent"
+    write_model(path, file)
+    try:
+        tagger = torchhmm.load(path)
+    except InputError:
+        return
+    assert tagger.tag(TEXT[:4]) == tagger.tag(TEXT[:4], backend="torch")

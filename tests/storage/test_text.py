@@ -1,0 +1,60 @@
+import pytest
+
+from torchhmm import InputError
+from torchhmm.storage import text
+from torchhmm.storage.text import TextFile, find_files
+
+
+def lines_of(tmp_path, content, encoding=None):
+    (tmp_path / "file").write_bytes(content)
+    return list(TextFile(str(tmp_path / "file"), encoding).lines())
+
+
+@pytest.mark.parametrize("block", [1, 2, 3, 1000])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_lines_keep_their_ends_wherever_blocks_fall(tmp_path, monkeypatch, block, encoding):
+    monkeypatch.setattr(text, "_BLOCK_BYTES", block)
+    lines = ["é😀\r\n", "a\u2028b\x85c\x0c\n", "\r", "\r\n", "end"]
+    assert lines_of(tmp_path, "".join(lines).encode(encoding)) == lines
+
+
+@pytest.mark.parametrize(
+    ("content", "lines"), [(b"", []), (b"a", ["a"]), (b"\xef\xbb\xbf", []), (b"\xff\xfea\0", ["a"])]
+)
+def test_tiny_files(tmp_path, content, lines):
+    assert lines_of(tmp_path, content) == lines
+
+
+def test_a_code_page_must_be_named(tmp_path):
+    content = "one\r\ntwo\rcafé\n".encode("cp1252")
+    with pytest.raises(InputError, match=r"file:3: byte 0xe9 is not valid utf-8; .*--encoding"):
+        lines_of(tmp_path, content)
+    assert lines_of(tmp_path, content, "cp1252")[2] == "café\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding", "message"),
+    [
+        (b"\x1f\x8b\x08\0", None, "compressed"),
+        (b"some text\nand a \0", None, "file:2: a NUL byte"),
+        (b"a", "rot13", "unknown encoding"),
+    ],
+)
+def test_what_is_not_text_is_refused(tmp_path, content, encoding, message):
+    with pytest.raises(InputError, match=message):
+        lines_of(tmp_path, content, encoding)
+
+
+def test_an_endless_line_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 300_000)
+    with pytest.raises(InputError, match="file:2: the line is longer"):
+        lines_of(tmp_path, b"a\n" + b"b" * 1_000_000)
+
+
+def test_folders_give_their_data_files_in_order(tmp_path):
+    for name in ("b.txt", "a/z.txt", "README.md", "LICENSE", ".hidden", ".git/config", "readme_tags.conllu"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert find_files([tmp_path]) == [str(tmp_path / name) for name in ("a/z.txt", "b.txt", "readme_tags.conllu")]
+    with pytest.raises(InputError, match="no such file"):
+        find_files([tmp_path / "absent"])

@@ -1,0 +1,65 @@
+"""The `torchhmm` command: argument handling and printing only. Torch is imported when a command needs it."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from torchhmm.cli import evaluate, info, tag, train
+from torchhmm.storage.errors import InputError
+from torchhmm.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("tag")(tag.run)
+app.add_typer(train.app, name="train")
+app.command("eval")(evaluate.run)
+app.command("info")(info.run)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchhmm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Tag text with hidden Markov models. Try: echo "Time flies." | torchhmm tag"""
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A user's mistake becomes one line on standard error."""
+    try:
+        status = app(arguments, prog_name="torchhmm", standalone_mode=False)
+        sys.stdout.flush()
+    except typer.TyperException as error:
+        message, status = error.format_message(), 2
+        message = message and f"{message.rstrip('.')}; see --help"
+    except InputError as error:
+        message, status = str(error), 1
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python's last flush must not complain of it.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        message, status = f"{error.filename or 'output'}: {error.strerror or error}", 1
+    else:
+        return status or 0
+    if message:
+        print("torchhmm: " + " ".join(message.splitlines()), file=sys.stderr)
+    return status
+
+
+def main() -> None:
+    sys.exit(run())

@@ -1,0 +1,130 @@
+"""Options and helpers that several commands share."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from torchhmm.storage.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from rich.console import Console
+    from rich.table import Table
+
+    from torchhmm.tagging.tagger import Tagger
+
+FILES, DECODING = "Files", "Decoding"
+
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos.")]
+TaggedFormat = Annotated[
+    Literal["conllu", "conll", "slash", "jsonl", "penn"] | None,
+    typer.Option("--format", help="By default detected for each file.", rich_help_panel=FILES),
+]
+Column = Annotated[
+    str | None,
+    typer.Option(
+        help="Where the tags are: upos or xpos in CoNLL-U, a number from 1 in CoNLL columns, a key in JSON Lines.",
+        rich_help_panel=FILES,
+    ),
+]
+WordColumn = Annotated[
+    int | None, typer.Option(min=1, help="Where the words are in CoNLL columns, from 1.", rich_help_panel=FILES)
+]
+Encoding = Annotated[
+    str | None, typer.Option(help="For input that is not UTF-8 and has no byte-order mark.", rich_help_panel=FILES)
+]
+Backend = Annotated[
+    Literal["auto", "torch", "fused"],
+    typer.Option(help="The torch path, or fused CPU kernels. The tags are the same.", rich_help_panel=DECODING),
+]
+Device = Annotated[str, typer.Option(help="Such as cpu, cuda or cuda:1.", rich_help_panel=DECODING)]
+Beam = Annotated[
+    int | None, typer.Option(min=1, help="Keep only this many tags at each word.", rich_help_panel=DECODING)
+]
+Prune = Annotated[
+    bool | None,
+    typer.Option(
+        "--prune/--no-prune",
+        help="Consider only each word's plausible tags. By default as the model was trained.",
+        rich_help_panel=DECODING,
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+# Below this many words, the torch path is done before Numba could even be loaded.
+_WORDS_WORTH_FUSING = 20_000
+
+
+def load_tagger(model: str, device: str, backend: str) -> "Tagger":
+    import torch
+
+    from torchhmm.loading import load
+    from torchhmm.ops.backend import use_fused
+
+    try:
+        probe = torch.zeros(1, device=device)
+        probe.item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"cannot use device {device!r} ({str(error).splitlines()[0][:80]}); try --device cpu"
+        ) from None
+    if backend == "fused":
+        try:
+            use_fused(backend, probe)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+    return load(model).to(device)
+
+
+def backend_for(backend: str, words: int, prune: bool | None) -> Any:
+    """A process that lives for one small job does not wait for the fused kernels."""
+    return "torch" if backend == "auto" and words < _WORDS_WORTH_FUSING and prune is not False else backend
+
+
+@contextmanager
+def progress(verb: str, wanted: bool = True) -> Iterator["Callable[[int], None]"]:
+    """Yields a function to report more words done. Shows a bar only on a terminal."""
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda words: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = (verb, BarColumn(), "{task.completed:,.0f} words", TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(verb, total=None)
+        yield lambda words: bar.advance(task, words)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2))
+
+
+def printable(text: str) -> str:
+    """A tag as text that neither steers the terminal nor defeats its encoding."""
+    visible = "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return visible.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def console() -> "Console":
+    from rich.console import Console
+
+    # Tags such as "[x]" or ":smile:" are text, not markup.
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120)
+
+
+def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> "Table":
+    from rich.table import Table
+
+    drawn = Table(box=None, pad_edge=False, show_header=any(headings))
+    for index, heading in enumerate(headings):
+        drawn.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows:
+        drawn.add_row(*map(printable, row))
+    return drawn

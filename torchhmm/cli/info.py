@@ -1,0 +1,29 @@
+"""`torchhmm info`"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torchhmm.cli import common
+
+
+def run(model: common.Model, as_json: common.Json = False) -> None:
+    """Show what a model is and how it was trained."""
+    from torchhmm.loading import load
+
+    description = load(model).info()
+    if as_json:
+        common.print_json(description)
+    else:
+        common.console().print(common.table(["", ""], list(_rows(description)), text_columns=2))
+
+
+def _rows(description: dict[str, Any]) -> Iterator[list[str]]:
+    for key, value in description.items():
+        if key in ("options", "training"):
+            yield from _rows(value)
+        elif isinstance(value, list):
+            yield [key, f"{len(value)}: {' '.join(value)}"]
+        elif isinstance(value, dict):
+            yield [key, " ".join(f"{fine}>{coarse}" for fine, coarse in value.items()) or "none"]
+        else:
+            yield [key, "none" if value is None else f"{value:,}" if type(value) is int else str(value)]

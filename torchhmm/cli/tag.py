@@ -1,0 +1,88 @@
+"""`torchhmm tag`"""
+
+import sys
+from typing import Annotated, Literal
+
+import typer
+
+from torchhmm.cli import common
+from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.storage.text import STANDARD_STREAM, find_files
+from torchhmm.storage.writing import check_destination, safe_write
+
+
+def run(
+    files: Annotated[
+        list[str] | None, typer.Argument(metavar="[FILE]...", help="Files or folders; standard input by default.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option("--model", "-m", help="A model file, or a bundled model: en-upos (default), en-xpos.")
+    ] = None,
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="Where to write; - is standard output.")
+    ] = STANDARD_STREAM,
+    confidence: Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")] = False,
+    pretokenized: Annotated[
+        bool, typer.Option("--pretokenized", help="A sentence per line, with spaces between its tokens.")
+    ] = False,
+    format: Annotated[
+        Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"] | None,
+        typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=common.FILES),
+    ] = None,
+    output_format: Annotated[
+        Literal["conllu", "conll", "slash", "jsonl"] | None,
+        typer.Option(help="By default the input's format; slash (word/TAG) for text.", rich_help_panel=common.FILES),
+    ] = None,
+    column: Annotated[
+        str | None,
+        typer.Option(
+            help="The CoNLL-U column to fill: upos or xpos. By default the model's.", rich_help_panel=common.FILES
+        ),
+    ] = None,
+    word_column: common.WordColumn = None,
+    encoding: common.Encoding = None,
+    backend: common.Backend = "auto",
+    device: common.Device = "cpu",
+    beam: common.Beam = None,
+    prune: common.Prune = None,
+) -> None:
+    """Tag raw text, or a corpus."""
+    from torchhmm.tagging.corpus import CorpusFile, CorpusWriter
+    from torchhmm.tagging.formats import conllu
+
+    if pretokenized and format not in (None, "pretokenized"):
+        raise InputError(f"--pretokenized contradicts --format {format}; use --output-format to choose the output")
+    if column is not None:
+        check_choice("column", column, conllu.COLUMNS)
+    model = model or f"en-{column or 'upos'}"
+    paths = find_files(files or [STANDARD_STREAM])
+    check_destination(output, [*paths, model])
+    typing = STANDARD_STREAM in paths and sys.stdin.isatty()
+    if typing:
+        print("Type some text, then Ctrl-D on a line of its own.", file=sys.stderr)
+
+    from torchhmm.tagging.file_tagging import batches, label_records
+
+    tagger = common.load_tagger(model, device, backend)
+    column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"])
+    shares_terminal = typing or (output == STANDARD_STREAM and sys.stdout.isatty())
+    words = 0
+    with safe_write(output) as stream, common.progress("Tagging", not shares_terminal) as advance:
+        writer = CorpusWriter(stream, output_format)
+        for path in paths:
+            file = CorpusFile(
+                path,
+                needs_tags=False,
+                format="pretokenized" if pretokenized else format,
+                word_column=word_column,
+                encoding=encoding,
+            )
+            writer.begin(file)
+            for batch in batches(file):
+                size = sum(len(record.words) for record in batch)
+                words += size
+                decoding = {"prune": prune, "beam": beam, "backend": common.backend_for(backend, words, prune)}
+                writer.write(
+                    batch, label_records(tagger, batch, confidence=confidence, conllu_column=column, **decoding)
+                )
+                advance(size)

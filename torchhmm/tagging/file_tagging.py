@@ -1,0 +1,37 @@
+"""Tags a file's records a batch at a time, so that memory does not grow with the file."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import Any
+
+from torchhmm.tagging.formats.record import Labels, Record
+from torchhmm.tagging.tagger import Tagger
+
+BATCH_SIZE = 50_000
+
+
+def batches(records: Iterable[Record]) -> Iterator[list[Record]]:
+    """Groups of about `BATCH_SIZE` words. Empty records count too, or a blank file would be one batch."""
+    batch, size = [], 0
+    for record in records:
+        batch.append(record)
+        size += len(record.words) + 1
+        if size >= BATCH_SIZE:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def label_records(
+    tagger: Tagger, records: list[Record], *, confidence: bool, conllu_column: str, **decoding: Any
+) -> Iterator[Labels]:
+    sentences = [record.sentences() for record in records]
+    decode = tagger.tag_with_confidence if confidence else tagger.tag
+    answers: Iterator[list[Any]] = iter(decode(chain.from_iterable(sentences), **decoding))
+    for own in sentences:
+        found = list(chain.from_iterable(islice(answers, len(own))))
+        if confidence:
+            yield Labels([tag for tag, _ in found], [posterior for _, posterior in found], conllu_column)
+        else:
+            yield Labels(found, None, conllu_column)

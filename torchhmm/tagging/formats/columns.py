@@ -1,0 +1,124 @@
+"""CoNLL columns: a word to a line, and a blank line after each sentence. New tags become the last column."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+from torchhmm.storage.errors import InputError, excerpt
+from torchhmm.tagging.formats.record import Labels, Record, Source, on_one_line
+from torchhmm.tagging.formats.tables import BLANKS, Dialect
+
+_WORD_HEADINGS = ("word", "token", "form", "words", "tokens")
+_TAG_HEADINGS = ("tag", "pos", "upos", "xpos", "label", "tags", "pos_tag", "postag")
+_METADATA = re.compile(r"#\s*[\w.]+( \w+)? ?= ")
+
+
+@dataclass(slots=True, kw_only=True)
+class ColumnsRecord(Record):
+    format: ClassVar[str] = "conll"
+
+    dialect: Dialect
+    lines: list[str]
+    word_lines: list[int]
+    header_line: int | None = None
+
+    def rewrite(self, labels: Labels) -> str:
+        lines = self.lines.copy()
+        if self.header_line is not None:
+            headings = ["predicted"] if labels.confidences is None else ["predicted", "confidence"]
+            lines[self.header_line] = self.dialect.extend(lines[self.header_line], headings)
+        for index, cells in zip(self.word_lines, _new_cells(labels), strict=True):
+            lines[index] = self.dialect.extend(lines[index], cells)
+        return "".join(lines)
+
+
+def _new_cells(labels: Labels) -> list[list[str]]:
+    confidences = labels.confidence_texts()
+    return [[on_one_line(tag), *confidences[index : index + 1]] for index, tag in enumerate(labels.tags)]
+
+
+def sample_rows(sample: list[str], dialect: Dialect) -> list[list[str]]:
+    rows = (dialect.cells(line) for line in sample if not line.startswith(("#", "-DOCSTART-")))
+    return [cells for cells in rows if cells]
+
+
+def is_header(cells: list[str]) -> bool:
+    names = {cell.lower() for cell in cells}
+    return not names.isdisjoint(_WORD_HEADINGS) and not names.isdisjoint(_TAG_HEADINGS)
+
+
+def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[int, int]:
+    """Where the word and the tag are, counting from 0."""
+    headings = [cell.lower() for cell in rows[0]] if rows and is_header(rows[0]) else []
+    if source.word_column is not None:
+        word = source.word_column - 1
+    elif headings:
+        word = next(headings.index(name) for name in _WORD_HEADINGS if name in headings)
+    else:
+        firsts = [cells[0] for cells in rows]
+        numbered = all(re.fullmatch("[0-9]{1,9}", first) for first in firsts) and all(
+            int(following) in (0, 1, int(first) + 1) for first, following in pairwise(firsts)
+        )
+        word = 1 if numbered and width > 1 + source.needs_tags else 0
+    for name in (source.column, source.usual_column):
+        if name is not None and name.lower() in headings:
+            return word, headings.index(name.lower())
+        if name is not None and name.isdecimal() and int(name) > 0:
+            return word, int(name) - 1
+        if name is not None and name == source.column and source.needs_tags:
+            raise InputError(f"{source.name}: there is no column {name!r}; give --column a number, counting from 1")
+    return word, next((headings.index(name) for name in _TAG_HEADINGS if name in headings), word + 1)
+
+
+def read(source: Source) -> Iterator[Record]:
+    dialect = Dialect.of(source.sample)
+    rows = sample_rows(source.sample, dialect)
+    word_column, tag_column = _choose_columns(source, rows, dialect.width)
+    needed = [word_column, tag_column] if source.needs_tags else [word_column]
+    header = rows[0] if rows and is_header(rows[0]) else None
+    record = ColumnsRecord(words=[], dialect=dialect, lines=[], word_lines=[])
+    for number, line in source.numbered():
+        record.lines.append(line)
+        cells = dialect.cells(line.lstrip("\ufeff"))
+        if not cells:
+            yield record
+            record = ColumnsRecord(words=[], dialect=dialect, lines=[], word_lines=[])
+            continue
+        if cells[0] == "-DOCSTART-" or (not record.words and line[0] == "#" and _is_comment(line, cells, dialect)):
+            continue
+        if cells == header and not record.words:
+            record.header_line = len(record.lines) - 1
+            continue
+        # Where spaces divide the columns, one too many means that every later column is misread.
+        if len(cells) != dialect.width and (dialect.separator != "\t" or "\t" not in line):
+            message = f"expected {dialect.width} columns, found {len(cells)} in {excerpt(line.strip(BLANKS))}"
+            raise source.error(number, f"{message}; mend the line, or name another --format")
+        for column in needed:
+            if column >= len(cells) or not cells[column]:
+                what, flag = ("word", "--word-column") if column == word_column else ("tag", "--column")
+                message = f"no {what} in column {column + 1} of {excerpt(line.strip(BLANKS))}"
+                raise source.error(number, f"{message}; mend the line, or choose another {flag}")
+        record.word_lines.append(len(record.lines) - 1)
+        record.words.append(cells[word_column])
+        if source.needs_tags:
+            record.tags.append(cells[tag_column])
+    if record.lines:
+        yield record
+
+
+def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:
+    """A "#" or a hashtag can also be a word, and then its row looks like any other."""
+    if _METADATA.match(line) or len(cells) != dialect.width:
+        return True
+    if dialect.separator == " ":
+        return cells[0] == "#" and cells[1].islower()
+    return " " in cells[0] or (dialect.width > 1 and dialect.separator not in line)
+
+
+def write(record: Record, labels: Labels, number: int) -> str:
+    rows = zip(record.words, _new_cells(labels), strict=True)
+    return "".join("\t".join([on_one_line(word) or "_", *cells]) + "\n" for word, cells in rows) + "\n" * bool(
+        record.words
+    )

@@ -1,0 +1,69 @@
+"""What every reader yields and every writer takes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from torchhmm.storage.errors import InputError, error_at
+
+
+@dataclass(slots=True, kw_only=True)
+class Record:
+    """Usually one sentence. A format that can be written back as it was read has a subclass."""
+
+    format: ClassVar[str | None] = None
+
+    words: list[str]
+    tags: list[str] = field(default_factory=list)
+    """The gold tags, when they are asked for."""
+    spans: list[tuple[int, int]] | None = None
+    """Character offsets, when the words come from raw text."""
+    sentence_lengths: list[int] | None = None
+    """Set when the record holds several sentences."""
+
+    def sentences(self) -> list[list[str]]:
+        if self.sentence_lengths is None:
+            return [self.words]
+        words = iter(self.words)
+        return [[next(words) for _ in range(length)] for length in self.sentence_lengths]
+
+    def rewrite(self, labels: "Labels") -> str:
+        """The record's own text, with the new tags in it."""
+        raise NotImplementedError
+
+
+class Labels(NamedTuple):
+    """A tagger's answer for one record."""
+
+    tags: Sequence[str]
+    confidences: Sequence[float] | None = None
+    conllu_column: str = "upos"
+
+    def confidence_texts(self) -> list[str]:
+        return [f"{confidence:.4f}" for confidence in self.confidences or ()]
+
+
+class Source(NamedTuple):
+    """An open file, and what is wanted from it."""
+
+    name: str
+    lines: Iterator[str]
+    sample: list[str]
+    """The first few of `lines`."""
+    needs_tags: bool
+    column: str | None
+    """The column that the user named."""
+    usual_column: str | None
+    """The model's own column, used in the formats where it makes sense."""
+    word_column: int | None
+
+    def numbered(self) -> Iterator[tuple[int, str]]:
+        return enumerate(self.lines, start=1)
+
+    def error(self, line: int, message: str) -> InputError:
+        return error_at(self.name, line, message)
+
+
+def on_one_line(text: str) -> str:
+    """For formats in which a tab or a line end would split a word."""
+    return text if text.isprintable() else text.translate({9: " ", 10: " ", 13: " "})

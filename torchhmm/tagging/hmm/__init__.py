@@ -1,0 +1,1 @@
+"""The hidden Markov model behind `Tagger`: counting, smoothing, unknown words and decoding."""

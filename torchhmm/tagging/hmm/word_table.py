@@ -1,0 +1,133 @@
+"""Fused twin of `word_cache.WordNumbers`.
+
+A dict look-up chases pointers for every token. Joining a batch into one buffer and hashing that in a
+kernel is about three times as fast, and word look-up is the largest part of tagging.
+"""
+
+import secrets
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from numpy import ndarray
+
+from torchhmm.ops.fused.runtime import inline, kernel
+from torchhmm.ops.fused.vectors import first_lane
+
+# Words are UTF-8, each followed by a NUL. A NUL inside a word is written as a byte that UTF-8 never uses.
+_INNER_NUL = b"\xff"
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_ONES = np.uint64(0x0101010101010101)
+# The kernel reads eight bytes at a time, so it may read this far past the last word.
+_PADDING = "\0" * 8
+_FULL, _MISCOUNTED = -1, -2
+
+
+class FusedWordNumbers:
+    def __init__(self) -> None:
+        self._seed = np.uint64(secrets.randbits(64))  # so that no text can be made to collide
+        self._slots = np.zeros((1 << 12, 2), np.uint64)
+        """A word's first eight bytes; and its size and its number plus one, 32 bits each."""
+        self._pool = np.empty(1 << 14, np.uint8)
+        """The words so far, in order."""
+        self._starts = np.zeros(len(self._slots), np.int64)
+        self._words = 0
+
+    def __call__(self, sentences: Sequence[Sequence[str]], lengths: ndarray) -> tuple[ndarray, list[str]]:
+        numbers = np.empty(lengths.sum(), np.int32)
+        if len(numbers) == 0:
+            return numbers, []
+        before = self._words
+        rows = sentences if lengths.all() else (words for words in sentences if len(words))
+        text = "\0".join([*map("\0".join, rows), _PADDING]).encode("utf-8", "surrogatepass")
+        if not self._look_up(text, numbers):
+            encoded = (word.encode("utf-8", "surrogatepass") for words in sentences for word in words)
+            text = b"\0".join([*(word.replace(b"\0", _INNER_NUL) for word in encoded), _PADDING.encode()])
+            if not self._look_up(text, numbers):
+                raise ValueError("a sentence's length is not its number of words")
+        new = self._pool[self._starts[before] : self._starts[self._words]].tobytes().split(b"\0")[:-1]
+        return numbers, [word.replace(_INNER_NUL, b"\0").decode("utf-8", "surrogatepass") for word in new]
+
+    def _look_up(self, text: bytes, numbers: ndarray) -> bool:
+        """False if the text does not hold exactly that many words."""
+        used = self._starts[self._words]
+        if used + len(text) > len(self._pool):
+            self._pool = np.concatenate([self._pool[:used], np.empty(used + 2 * len(text), np.uint8)])
+        while (words := self._insert(text, numbers, self._words)) == _FULL:
+            self._slots = np.zeros((4 * len(self._slots), 2), np.uint64)
+            self._starts = np.zeros(len(self._slots), np.int64)
+            self._insert(self._pool[:used].tobytes() + _PADDING.encode(), np.empty(self._words, np.int32), 0)
+        if words != _MISCOUNTED:
+            self._words = words
+        return words != _MISCOUNTED
+
+    def _insert(self, text: bytes, numbers: ndarray, words: int) -> int:
+        return _number_words(
+            np.frombuffer(text, np.uint8), numbers, self._slots, self._pool, self._starts, words, self._seed
+        )
+
+
+@intrinsic
+def _eight_bytes(_: Any, array: Any, index: Any) -> Any:
+    """The little-endian number at any byte offset."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        value = builder.load(builder.bitcast(byte, context.get_value_type(types.uint64).as_pointer()), align=1)
+        return value if sys.byteorder == "little" else builder.bswap(value)
+
+    return types.uint64(array, types.int64), generate
+
+
+@inline
+def _piece(text: ndarray, index: int) -> tuple[np.uint64, int]:
+    """Up to eight bytes, stopping at a NUL; and how many they are."""
+    value = _eight_bytes(text, index)
+    nuls = (value - _ONES) & ~value & _ONES << np.uint64(7)
+    below_first_nul = (nuls ^ nuls - np.uint64(1)) >> np.uint64(8 if nuls else 0)
+    return value & below_first_nul, first_lane(np.int64(nuls)) >> 3
+
+
+@kernel
+def _number_words(
+    text: ndarray, numbers: ndarray, slots: ndarray, pool: ndarray, starts: ndarray, words: int, seed: np.uint64
+) -> int:
+    """Fills `numbers`, adding new words to the table, and returns how many words it then holds."""
+    separators = 0
+    for index in range(len(text)):
+        separators += text[index] == 0
+    if separators != len(numbers) + len(_PADDING):
+        return _MISCOUNTED
+    half, last_slot = np.uint64(32), np.uint64(len(slots) - 1)
+    start = 0
+    for token in range(len(numbers)):
+        head, size = _piece(text, start)
+        mixed, taken = (seed ^ head) * _MULTIPLIER, size
+        while taken == 8:
+            more, taken = _piece(text, start + size)
+            mixed, size = (mixed ^ mixed >> half ^ more) * _MULTIPLIER, size + taken
+        slot = ((mixed ^ mixed >> half) * _MULTIPLIER) >> half & last_slot
+        while slots[slot, 1]:
+            if slots[slot, 0] == head and slots[slot, 1] >> half == np.uint64(size):
+                same = True
+                for index in range(8, size, 8):
+                    same &= (
+                        _piece(pool, starts[np.uint32(slots[slot, 1]) - 1] + index)[0] == _piece(text, start + index)[0]
+                    )
+                if same:
+                    break
+            slot = slot + np.uint64(1) & last_slot
+        if not slots[slot, 1]:
+            if 2 * words >= len(slots):
+                return _FULL
+            for index in range(size + 1):
+                pool[starts[words] + index] = text[start + index]
+            starts[words + 1] = starts[words] + size + 1
+            words += 1
+            slots[slot, 0], slots[slot, 1] = head, np.uint64(size) << half | np.uint64(words)
+        numbers[token] = np.uint32(slots[slot, 1]) - 1
+        start += size + 1
+    return words

@@ -1,0 +1,204 @@
+"""The tagger as users meet it."""
+
+import copy
+import gc
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchhmm.ops.backend import Backend, check_backend
+from torchhmm.storage.errors import InputError
+from torchhmm.storage.model_file import ModelFile, write_model
+from torchhmm.storage.text import PathLike
+from torchhmm.tagging.hmm.arrays import from_arrays, to_arrays
+from torchhmm.tagging.hmm.counts import TaggedSentence
+from torchhmm.tagging.hmm.model import Model
+from torchhmm.tagging.metrics import Evaluation, score_tags
+from torchhmm.tagging.options import resolve_options
+from torchhmm.tagging.sentences import tokenize
+from torchhmm.tagging.tag_maps import resolve_tag_map
+from torchhmm.version import __version__
+
+KIND = "tagger"
+FORMAT_VERSION = 1
+
+# Enough words to keep every core busy, and few enough that their arrays stay in cache.
+_WORDS_AT_ONCE = 1 << 18
+
+
+class TaggedToken(NamedTuple):
+    """A token of raw text; `text[start:end]` is `word`."""
+
+    word: str
+    tag: str
+    confidence: float
+    start: int
+    end: int
+
+
+class Tagger:
+    """A hidden Markov model that gives each word a tag. Make one with `Tagger.fit` or `torchhmm.load`."""
+
+    def __init__(self, model: Model, training: dict[str, Any]) -> None:
+        self._model, self._training = model, training
+
+    @classmethod
+    def fit(
+        cls,
+        sentences: Iterable[TaggedSentence],
+        *,
+        preset: str = "default",
+        tag_map: Mapping[str, str] | PathLike | None = None,
+        drop_contacts: bool = False,
+        column: str | None = None,
+        credit: str | None = None,
+        **options: Any,
+    ) -> "Tagger":
+        """Train on sentences of (word, tag) pairs.
+
+        Args:
+            preset: a named set of options: "default", "most-frequent", "most-frequent-classes",
+                "bigram-classes" or "bigram-add-alpha".
+            tag_map: fine tags to coarse ones: a mapping, a two-column file, or "universal" for Penn tags.
+                Tags that it does not list stay as they are.
+            drop_contacts: keep e-mail addresses, URLs and phone numbers out of the vocabulary.
+            column: where the tags came from, such as "xpos"; the command line then uses it by default.
+            credit: the data's source and licence, to travel with the model.
+            options: changes to the preset: order, smoothing, unknown, alpha, word_states, case_states, prune.
+        """
+        mapping = resolve_tag_map(tag_map)
+        model = Model.fit(sentences, resolve_options(preset, options), mapping, drop_contacts)
+        pairs = model.counts.state_pairs
+        sentence_count = int(pairs.values[pairs.columns == pairs.width - 1].sum())
+        training = {
+            "sentences": sentence_count,
+            "tokens": int(pairs.values.sum()) - sentence_count,
+            "column": None if column is None else str(column),
+            "tag_map": mapping,
+            "drop_contacts": bool(drop_contacts),
+            "credit": credit,
+            "torchhmm_version": __version__,
+        }
+        return cls(model, training)
+
+    @property
+    def tags(self) -> list[str]:
+        """The tag set, commonest first."""
+        return list(self._model.counts.tags)
+
+    def knows(self, word: str) -> bool:
+        """Whether the word is in the model's vocabulary."""
+        return word in self._model.lexicon
+
+    def tag(
+        self,
+        sentences: Iterable[Sequence[str]],
+        *,
+        prune: bool | None = None,
+        beam: int | None = None,
+        backend: Backend = "auto",
+    ) -> list[list[str]]:
+        """The likeliest tags for each list of words.
+
+        Args:
+            prune: whether to consider only each word's plausible tags; by default as the model was trained.
+            beam: keep only this many tags at each word. By default the search is exact.
+            backend: "torch", "fused" (CPU kernels) or "auto". All give the same tags.
+        """
+        return self._decode(sentences, prune=prune, beam=beam, backend=backend, confidence=False)
+
+    def tag_with_confidence(
+        self,
+        sentences: Iterable[Sequence[str]],
+        *,
+        prune: bool | None = None,
+        beam: int | None = None,
+        backend: Backend = "auto",
+    ) -> list[list[tuple[str, float]]]:
+        """The tags of `tag`, each with its posterior probability given the whole sentence."""
+        return self._decode(sentences, prune=prune, beam=beam, backend=backend, confidence=True)
+
+    def tag_text(self, text: str, **decoding: Any) -> list[list[TaggedToken]]:
+        """Split raw English text into sentences and tokens, and tag them. Options as for `tag`."""
+        sentences = tokenize(text)
+        tagged = self.tag_with_confidence([[token.word for token in tokens] for tokens in sentences], **decoding)
+        return [
+            [TaggedToken(word, *found, start, end) for (word, start, end), found in zip(tokens, tags, strict=True)]
+            for tokens, tags in zip(sentences, tagged, strict=True)
+        ]
+
+    def evaluate(self, sentences: Iterable[TaggedSentence], **decoding: Any) -> Evaluation:
+        """Score against sentences of (word, gold tag), mapped as in training. Options as for `tag`."""
+        gold = [list(sentence) for sentence in sentences]
+        predicted = self.tag([[word for word, _ in sentence] for sentence in gold], **decoding)
+        tag_map = self._training["tag_map"]
+        return score_tags(
+            (tag_map.get(tag, tag), guess, self.knows(word))
+            for sentence, guesses in zip(gold, predicted, strict=True)
+            for (word, tag), guess in zip(sentence, guesses, strict=True)
+        )
+
+    def to(self, device: torch.device | str) -> "Tagger":
+        """Decode on `device` from now on. Returns this tagger."""
+        self._model.move_to(torch.device(device))
+        return self
+
+    def info(self) -> dict[str, Any]:
+        """What the model is and how it was trained, as `torchhmm info` prints it."""
+        return copy.deepcopy(self._to_file().describe())
+
+    def save(self, path: PathLike) -> None:
+        write_model(path, self._to_file())
+
+    def __repr__(self) -> str:
+        counts = self._model.counts
+        return f"<Tagger: order {self._model.options.order}, {len(counts.tags)} tags, {len(counts.words):,} words>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles as its file would load: on the CPU, with nothing cached."""
+        return tagger_from_file, (self._to_file(),)
+
+    def _to_file(self) -> ModelFile:
+        metadata, arrays = to_arrays(self._model)
+        return ModelFile(KIND, FORMAT_VERSION, metadata | {"training": self._training}, arrays)
+
+    def _decode(self, sentences: Iterable[Sequence[str]], *, backend: Backend, **decoding: Any) -> list[list[Any]]:
+        check_backend(backend)
+        sentences = [sentences] if isinstance(sentences, str) else list(sentences)
+        if any(issubclass(kind, str | bytes) for kind in set(map(type, sentences))):
+            raise TypeError(
+                'each sentence must be a list of words, as in [["Time", "flies"]]; for raw text use tag_text'
+            )
+        lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
+        ends = np.concatenate([[0], lengths.cumsum()])
+        tagged: list[list[Any]] = []
+        with _collector_paused():
+            while (first := len(tagged)) < len(sentences):
+                stop = min(int(ends.searchsorted(ends[first] + _WORDS_AT_ONCE)), len(sentences))
+                found = self._model.decode(sentences[first:stop], lengths[first:stop], backend=backend, **decoding)
+                tagged += [found[start:end] for start, end in pairwise((ends[first : stop + 1] - ends[first]).tolist())]
+        return tagged
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Making thousands of lists sets off sweeps of the whole heap, which can cost more than the tagging."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def tagger_from_file(file: ModelFile) -> Tagger:
+    training = file.metadata["training"]
+    if not isinstance(training["column"], str | None) or not isinstance(training["tag_map"], dict):
+        raise InputError("its training record is malformed")
+    resolve_tag_map(training["tag_map"])
+    return Tagger(from_arrays(file), training)

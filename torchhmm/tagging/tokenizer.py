@@ -1,0 +1,98 @@
+"""Splits a line of English into tokens, by the conventions of the English Web Treebank."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Token(NamedTuple):
+    """`text[start:end]` is `word`."""
+
+    word: str
+    start: int
+    end: int
+
+
+def _either(words: str) -> str:
+    return "(?:" + "|".join(sorted(words.split(), key=len, reverse=True)) + ")"
+
+
+TITLES = "Mr Mrs Ms Dr Prof Rev St Mt Ft Gen Lt Col Capt Sgt Maj Gov Sen Rep Reps Pres Hon Messrs vs"
+_ABBREVIATIONS = (
+    f"{TITLES} Jr Sr Inc Corp Co Ltd Bros Dept Univ Ave Blvd Rd etc approx esp ext cf viz eg ie lb lbs oz yrs "
+    "Jan Feb Apr Aug Sep Sept Oct Nov Dec Tue Tues Thu Thur Thurs Fri Calif Fla Attn"
+)
+# These are ordinary words too, so they are abbreviations only before a number.
+_BEFORE_NUMBERS = "No Nos Vol Fig Sec Art Ch Mar Jun Jul Mon Wed Sat Sun pp p"
+_BOUND_PREFIXES = (
+    "e x anti arch bi co counter de ex inter intra macro micro mid mis multi neo non over "
+    "post pre pro pseudo re semi socio sub tri ultra un vice"
+)
+_ENDINGS = "com org net edu gov mil info io co uk doc docx xls xlsx ppt pdf txt htm html jpg jpeg gif png zip exe"
+
+# `\w` leaves out combining marks and joiners, without which NFD and most Asian scripts would fall apart.
+_MARKS = "".join(mark for mark in map(chr, range(0x300, 0xFE30)) if unicodedata.category(mark)[0] == "M")
+_LETTER = rf"[\w{_MARKS}\u00ad\u200c\u200d]"
+_EMOJI_TAIL = r"[\ufe0f\u20e3\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]*"
+
+# Wherever a match can fail after a repeat, the repeat is bounded. That keeps the time linear.
+_TOKEN = re.compile(
+    rf"""
+      [A-Za-z]++(?=\s|$)
+    | (?i:https?://|ftp://|www\.|mailto:) [^\s<>"“”]{{0,2000}} [^\s<>"“”.,;:!?'’)\]]
+    | \w[\w.+%-]{{0,63}}@[\w-]{{1,63}}(?:\.[\w-]{{1,63}}){{0,8}}
+    | \w[\w.\#-]{{0,80}}\.(?i:{_either(_ENDINGS)})\b(?:/[^\s<>"]{{0,2000}}[\w/])?
+    | (?:[A-Za-z]\.){{2,8}}(?!\w) | (?:[A-Z]\.){{1,8}}[A-Z]\b | Ph\.D\.? | [ap]\.m\b
+    | {_either(_ABBREVIATIONS)}\.(?!\.) | (?i:mrs?|dr)\.(?!\.) | {_either(_BEFORE_NUMBERS)}\.(?=\ ?\d)
+    | (?<!\S)[A-HJ-Z]\.(?=\ [A-Z]) | (?<=\bet\ )al\. | v\.(?=\ )
+    | (?:1-)?\d{{3}}[-./]\d{{3}}[-.]\d{{4}}\b | \d{{3}}-\d{{4}}\b | \d{{5}}-\d{{4}}\b | x?\d-\d{{4}}\b
+    | \d{{1,4}}/\d{{1,2}}(?:/\d{{2,4}})?(?!\d) | \d{{1,4}}-(?:\d\d?|[A-Z][a-z]{{2}})-\d{{2,4}}\b
+    | \d++(?:st|nd|rd|th|ST|ND|RD|TH|s)\b | \d{{1,3}}0['’]s\b | (?<!\S)['’](?:\d\ds?|em|til)\b(?!['’])
+    | (?:\d++|(?<!\S)(?=\.\d))(?:[.,:]\d++)++ | \d++(?=[A-Za-z]{{1,8}}\b)
+    | (?<!\S)(?:[:;=][-o']?[()DPp/]+|\(:|<3|\^_\^|-_-)(?!\w) | :-?\)+(?!\S)
+    | [A-Z]{{1,2}}&[A-Z]{{1,2}}\b | (?i:w/o|b/c|n/a|c/o)\b | w/(?=\ ) | (?<!\S)[@\#][A-Za-z]\w*
+    | ['’`](?i:s|m|d|ll|re|ve)\b(?!['’]) | US\$
+    | (?:(?i:{_either(_BOUND_PREFIXES)})-(?=[^\W\d]))? (?!_){_LETTER}++ (?:['’`](?=[^\W\d]){_LETTER}++)*+
+    | [.!?…]+ | -{{2,}} | [*=+~_\#<>$]+ | '' | `` | ’’ | ‘’
+    | [\U0001f1e6-\U0001f1ff]{{2}} | [^\s\u200b\ufeff]{_EMOJI_TAIL}(?:\u200d\S{_EMOJI_TAIL})*
+    """,
+    re.VERBOSE,
+)
+_CLITICS = re.compile(r"(?i)(?:n['’`]t|['’`](?:s|m|d|ll|re|ve))$")
+_RUN_TOGETHER = {
+    first + second: len(first)
+    for first, _, second in (
+        pair.partition("|")
+        for pair in (
+            "can|not gon|na wan|na got|ta out|ta lem|me gim|me do|nt does|nt did|nt ca|nt wo|nt is|nt was|nt are|nt "
+            "were|nt ai|nt has|nt have|nt could|nt would|nt should|nt i|m i|ve you|re you|ve they|re that|s there|s "
+            "what|s he|s she|s"
+        ).split()
+    )
+}
+
+
+def split_tokens(line: str, offset: int = 0) -> Iterator[Token]:
+    """The tokens of one line, which begins `offset` characters into its text."""
+    for match in _TOKEN.finditer(line):
+        word, start = match[0], match.start() + offset
+        if word.isalpha() and word.lower() not in _RUN_TOGETHER:
+            yield Token(word, start, start + len(word))
+            continue
+        previous = 0
+        for cut in (*_cuts(word), len(word)):
+            yield Token(word[previous:cut], start + previous, start + cut)
+            previous = cut
+
+
+def _cuts(word: str) -> list[int]:
+    """Where a contraction comes apart: "shouldn't've" is should + n't + 've."""
+    if word.lower() in _RUN_TOGETHER:
+        return [] if word == "IM" else [_RUN_TOGETHER[word.lower()]]
+    cuts: list[int] = []
+    end = len(word)
+    while not word[0].isdigit() and (clitic := _CLITICS.search(word, max(end - 3, 1), end)):
+        end = clitic.start()
+        cuts.append(end)
+    return cuts[::-1]

@@ -1,0 +1,83 @@
+"""What can be told from a word's spelling alone."""
+
+import re
+import unicodedata
+
+_PENN_BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
+
+# Corpora disagree on these. The first spelling that a model knows stands in for one that it does not.
+STAND_INS = {
+    "“": ("``", '"'),
+    "”": ("''", '"'),
+    "‘": ("`", "'"),
+    "``": ("“", '"'),
+    "''": ("”", '"'),
+    "…": ("...",),
+    "—": ("--", "-"),
+    "–": ("--", "-"),
+}
+
+_CONTACT = re.compile(
+    r"""
+      \w@ | @\w                                                 # e-mail addresses, their pieces, handles
+    | :// | \bwww\. | ^mailto:                                  # URLs
+    | \w\.(?:com|org|net|edu|gov|mil|info|biz|io|html?|php|aspx?)\b
+    | \w\w\.[a-z]{2,4}/ | \w\.(?:co|ac)\.[a-z]{2}\b
+    | \d(?:[-./() +]{0,2}\d){6}                                 # phone numbers: seven digits or more
+    | ^(?:x|ext\.?)[-\d]{4,}$ | ^\d{1,2}-\d{4}$ | ^\d{3}-\d{3}$  # extensions, and pieces of numbers
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+
+_SUFFIX_CLASSES = {
+    "noun": (
+        "tion",
+        "sion",
+        "ment",
+        "ness",
+        "ity",
+        "ship",
+        "hood",
+        "dom",
+        "ism",
+        "ist",
+        "ance",
+        "ence",
+        "age",
+        "er",
+        "or",
+    ),
+    "verb": ("ate", "ify", "ise", "ize", "ing", "ed"),
+    "adjective": ("able", "ible", "al", "ful", "ic", "ish", "ive", "less", "ous", "ian", "ese"),
+    "adverb": ("ly", "ward", "wards", "wise"),
+}
+UNKNOWN_CLASSES = ("digit", "punctuation", "capital", *_SUFFIX_CLASSES, "other")
+
+
+def normal_form(word: str) -> str:
+    """The spelling under which a word is counted and looked up: NFC, plain apostrophes, no Penn escapes."""
+    if not word.isascii():
+        word = unicodedata.normalize("NFC", word).replace("’", "'")
+    if "\\" in word:
+        word = word.replace("\\/", "/").replace("\\*", "*")
+    return _PENN_BRACKETS.get(word, word)
+
+
+def is_capitalised(word: str) -> bool:
+    return word[:1].isupper()
+
+
+def is_contact(word: str) -> bool:
+    """Whether a word looks like an e-mail address, a URL or a phone number."""
+    return not word.isalpha() and _CONTACT.search(word) is not None
+
+
+def unknown_class(word: str) -> str:
+    """The first of `UNKNOWN_CLASSES` that fits."""
+    if any(character.isdigit() for character in word):
+        return "digit"
+    if any(unicodedata.category(character)[0] in "PS" for character in word):
+        return "punctuation"
+    if any(character.isupper() for character in word):
+        return "capital"
+    return next((name for name, suffixes in _SUFFIX_CLASSES.items() if word.endswith(suffixes)), "other")
