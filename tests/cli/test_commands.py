@@ -32,7 +32,7 @@ def shell(capsys, monkeypatch, tmp_path):
 def python(*arguments, text="", **environment):
     environment = os.environ | environment
     return subprocess.run(
-        [sys.executable, *arguments], input=text, capture_output=True, text=True, env=environment, cwd=ROOT
+        [sys.executable, *arguments], input=text, capture_output=True, encoding="utf-8", env=environment, cwd=ROOT
     )
 
 
@@ -130,6 +130,15 @@ def test_the_report_prints_tags_as_they_are(shell):
     assert ["all", "25.00", "4"] in rows
     assert all(row in rows for row in (["[bold]", "NOUN", "1"], [":smile:", "VERB", "1"], ["\\x1b[2J", "PUNCT", "1"]))
     assert Path("matrix.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_swapped_columns_get_a_warning(shell):
+    assert "more tags than words" in shell("train tagger - -o other", "DET the\nNOUN dog\nNOUN cat\n")[2]
+
+
+def test_output_is_utf_8_in_any_locale():
+    done = python("-m", "torchhmm", "tag", text="café\n", LC_ALL="C", PYTHONIOENCODING="ascii", PYTHONUTF8="0")
+    assert done.stdout.startswith("café/")
 
 
 def test_info_shows_how_a_model_was_trained(shell):

@@ -200,6 +200,7 @@ def test_a_very_deep_tree(saved):
         (conllu_row(1, "a"), ":1: 'a' has no UPOS tag"),
         ("a X\nb X\nNew York X\n", ":3: expected 2 columns, found 3"),
         ("a\tX\nb\tX\nc\n", ":3: expected 2 columns, found 1"),
+        ("My report\t\n\na\tX\nb\tX\n", ":1: no tag in column 2"),
         ("a\tX\tO\nb\t\tO\n", ":2: no tag in column 2"),
         ("a/X b/X\nc/X d\n", ":2: expected word/TAG, found 'd'"),
         ('{"tokens": ["a"], "tags": ["X"]}\n{"tokens": [', ":2: not valid JSON"),

@@ -17,7 +17,7 @@ _CONFUSIONS_SHOWN = 10
 
 def run(
     model: common.Model,
-    gold: Annotated[list[str], typer.Argument(metavar="GOLD...", help="Tagged files or folders.")],
+    gold: Annotated[list[str], typer.Argument(metavar="GOLD", help="Tagged files or folders.")],
     as_json: common.Json = False,
     plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
     format: common.TaggedFormat = None,

@@ -13,7 +13,7 @@ from torchhmm.storage.writing import check_destination, safe_write
 
 def run(
     files: Annotated[
-        list[str] | None, typer.Argument(metavar="[FILE]...", help="Files or folders; standard input by default.")
+        list[str] | None, typer.Argument(metavar="FILE", help="Files or folders; standard input by default.")
     ] = None,
     model: Annotated[
         str | None, typer.Option("--model", "-m", help="A model file, or a bundled model: en-upos (default), en-xpos.")

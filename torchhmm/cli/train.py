@@ -22,7 +22,7 @@ def _change(*flags: str, help: str) -> Any:
 
 @app.command("tagger")
 def tagger(
-    data: Annotated[list[str], typer.Argument(metavar="DATA...", help="Tagged files or folders.")],
+    data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: Annotated[str, typer.Option("--output", "-o", help="The model file to write.")],
     preset: Annotated[str, typer.Option(help=f"One of {', '.join(PRESETS)}.")] = "default",
     tag_map: Annotated[
@@ -98,7 +98,10 @@ def tagger(
             **changes,
         )
     trained.save(output)
-    training = trained.info()["training"]
+    description = trained.info()
+    training = description["training"]
+    if len(trained.tags) > description["vocabulary"]:
+        print("torchhmm: warning: there are more tags than words; check --column and --word-column", file=sys.stderr)
     print(
         f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({first.format}), "
         f"with {len(trained.tags)} tags, in {time.perf_counter() - started:.1f} s. Saved {output}",

@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib import import_module
-from typing import Literal, get_args
+from typing import Literal
 
 from torch import Tensor
 
@@ -18,18 +18,14 @@ def fused_available() -> bool:
     return runtime.COMPILES
 
 
-def check_backend(backend: str) -> None:
-    if backend not in get_args(Backend):
-        raise ValueError(f"backend must be 'auto', 'torch' or 'fused', got {backend!r}")
-
-
 def use_fused(backend: str, scores: Tensor) -> bool:
     """Whether to run the fused kernel on `scores`."""
     if backend == "auto":
         return scores.is_cpu and fused_available()
     if backend == "torch":
         return False
-    check_backend(backend)
+    if backend != "fused":
+        raise ValueError(f"backend must be 'auto', 'torch' or 'fused', got {backend!r}")
     if not scores.is_cpu:
         raise ValueError(f"backend 'fused' runs on the CPU, not on {scores.device}; use 'auto'")
     if not fused_available():

@@ -43,6 +43,7 @@ def resolve_tag_map(source: Mapping[str, str] | PathLike | None, encoding: str |
             cells = dialect.cells(line)
             if not cells or (line.startswith("# ") and len(cells) != 2):
                 continue
+            cells = cells if dialect.separator == " " else cells[:2]
             if len(cells) != 2 or not all(cells):
                 raise error_at(file.name, number, f"expected a tag and its coarser tag, found {excerpt(line.strip())}")
             if mapping.setdefault(*cells) != cells[1]:

@@ -2,15 +2,14 @@
 
 import copy
 import gc
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchhmm.ops.backend import Backend, check_backend
+from torchhmm.ops.backend import Backend
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, write_model
 from torchhmm.storage.text import PathLike
@@ -26,7 +25,7 @@ from torchhmm.version import __version__
 KIND = "tagger"
 FORMAT_VERSION = 1
 
-# Enough words to keep every core busy, and few enough that their arrays stay in cache.
+# Enough words to hide the cost of a call, and few enough that look-up and decoding can overlap.
 _WORDS_AT_ONCE = 1 << 18
 
 
@@ -167,7 +166,6 @@ class Tagger:
         return ModelFile(KIND, FORMAT_VERSION, metadata | {"training": self._training}, arrays)
 
     def _decode(self, sentences: Iterable[Sequence[str]], *, backend: Backend, **decoding: Any) -> list[list[Any]]:
-        check_backend(backend)
         sentences = [sentences] if isinstance(sentences, str) else list(sentences)
         if any(issubclass(kind, str | bytes) for kind in set(map(type, sentences))):
             raise TypeError(
@@ -175,22 +173,23 @@ class Tagger:
             )
         lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
         ends = np.concatenate([[0], lengths.cumsum()])
-        tagged: list[list[Any]] = []
-        with _collector_paused():
-            while (first := len(tagged)) < len(sentences):
-                stop = min(int(ends.searchsorted(ends[first] + _WORDS_AT_ONCE)), len(sentences))
-                found = self._model.decode(sentences[first:stop], lengths[first:stop], backend=backend, **decoding)
-                tagged += [found[start:end] for start, end in pairwise((ends[first : stop + 1] - ends[first]).tolist())]
+        cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], _WORDS_AT_ONCE)).tolist(), 0, len(sentences)})
+        batches = [(sentences[first:stop], lengths[first:stop]) for first, stop in pairwise(cuts)]
+        tagged = _empty_lists(len(sentences))
+        answers = self._model.decode(batches, backend=backend, **decoding)
+        for (first, stop), found in zip(pairwise(cuts), answers, strict=True):
+            bounds = (ends[first : stop + 1] - ends[first]).tolist()
+            for row, start, end in zip(tagged[first:stop], bounds, bounds[1:], strict=False):
+                row += found[start:end]
         return tagged
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Making thousands of lists sets off sweeps of the whole heap, which can cost more than the tagging."""
+def _empty_lists(count: int) -> list[list[Any]]:
+    """Made one by one and full, these would set the garbage collector sweeping, at a cost above the tagging's."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        return [[] for _ in range(count)]
     finally:
         if was_enabled:
             gc.enable()

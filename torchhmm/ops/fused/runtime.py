@@ -1,23 +1,29 @@
 """Compiling kernels, and spreading their rows over threads."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import Context, ContextVar
 from functools import cache
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
 from numba.core.caching import FunctionCache
 
+Result = TypeVar("Result")
+
 COMPILES: bool = not numba.config.DISABLE_JIT
 
 # Waking an idle core can take as long as a piece, so work of less than three stays on the calling thread.
 _NANOSECONDS_PER_PIECE = 400_000
 _MAX_PIECES_PER_THREAD = 8
+
+# Set for a background job, whose caller keeps one core.
+_thread_limit: ContextVar[int] = ContextVar("thread_limit", default=0)
 
 
 class _OptionalCache(FunctionCache):
@@ -63,7 +69,7 @@ def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments
     """
     rows = len(sizes)
     pieces = int(nanoseconds // _NANOSECONDS_PER_PIECE)
-    if pieces < 3 or (threads := min(pieces, rows, torch.get_num_threads())) < 2:
+    if pieces < 3 or (threads := min(pieces, rows, _thread_limit.get() or torch.get_num_threads())) < 2:
         return [rows_kernel(0, rows, *arguments)]
     pieces = min(pieces, rows, _MAX_PIECES_PER_THREAD * threads)
     done = np.cumsum(sizes)
@@ -84,3 +90,18 @@ def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments
             if not helper.cancel():
                 helper.result()
     return results
+
+
+def one_ahead(jobs: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    """The jobs' results in order. Each runs on another thread while the caller prepares the next."""
+    if torch.get_num_threads() < 2:
+        yield from (job() for job in jobs)
+        return
+    running: list[Future[Result]] = []
+    for job in jobs:
+        context = Context()
+        context.run(_thread_limit.set, torch.get_num_threads() - 1)
+        running.append(_pool().submit(context.run, job))
+        if len(running) > 1:
+            yield running.pop(0).result()
+    yield from (future.result() for future in running)

@@ -37,7 +37,7 @@ class Dialect(NamedTuple):
 
     def cells(self, line: str) -> list[str]:
         """Without padding, spreadsheet quoting or empty cells at the end."""
-        if self.separator == " " or (self.separator == "\t" and self.width != 1 and "\t" not in line.strip(BLANKS)):
+        if self.separator == " " or (self.separator == "\t" and self.width != 1 and "\t" not in line):
             return FIELD.findall(line)
         if self.separator == "\t":
             cells = [_unquoted(cell.strip(BLANKS)) for cell in line.split("\t")]

@@ -10,7 +10,7 @@ _PADDED_CELLS = 1 << 22
 
 
 def decode_lattice(
-    lattice: Lattice, transitions: Transitions, beam: int | None, backend: Backend, confidence: bool
+    lattice: Lattice, transitions: Transitions, *, beam: int | None, backend: Backend, confidence: bool
 ) -> tuple[Tensor, Tensor | None]:
     """[N] states, and their [N] posteriors if `confidence` is set."""
     states, _ = lattice_viterbi(lattice, transitions, beam=beam, backend=backend)
@@ -24,7 +24,7 @@ def decode_lattice(
 
 
 def decode_dense(
-    lattice: Lattice, transitions: Transitions, backend: Backend, confidence: bool
+    lattice: Lattice, transitions: Transitions, *, backend: Backend, confidence: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The same for a first-order model in which every word may take every state, where the chain is faster."""
     from torchhmm.ops.chain import forward_backward, viterbi

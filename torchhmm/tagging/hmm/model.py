@@ -1,6 +1,7 @@
 """A trained model: its counts, and the tables that follow from them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -41,25 +42,39 @@ class Model:
 
     def decode(
         self,
-        sentences: Sequence[Sequence[str]],
-        lengths: np.ndarray,
+        batches: list[tuple[Sequence[Sequence[str]], np.ndarray]],
         *,
         prune: bool | None,
         beam: int | None,
         backend: Backend,
         confidence: bool,
-    ) -> list[str] | list[tuple[str, float]]:
-        """All the words' tags in a row, paired with their posterior probabilities if `confidence` is set."""
-        options = self.options
+    ) -> Iterator[list[str] | list[tuple[str, float]]]:
+        """For each batch of sentences and their lengths, all the words' tags in a row.
+
+        With `confidence`, each tag is paired with its posterior probability.
+        """
+        options, pairs = self.options, self.transitions.pairs
         prune = options.prune if prune is None else bool(prune)
-        key = (prune, use_fused(backend, self.transitions.pairs))
-        if key not in self._caches:
-            self._caches[key] = WordCache(self.lexicon, len(self.counts.tags), self.transitions.pairs.device, *key)
-        lattice = self._caches[key].lattice(sentences, lengths)
+        fused = use_fused(backend, pairs)
+        if (prune, fused) not in self._caches:
+            self._caches[prune, fused] = WordCache(self.lexicon, len(self.counts.tags), pairs.device, prune, fused)
+        cache = self._caches[prune, fused]
+        search = partial(decode_lattice, beam=beam)
         is_plain_bigram = options.order == 1 and len(self._tag_names) == len(self.counts.tags)
         if is_plain_bigram and options.unknown in ("classes", "add-alpha") and not prune and beam is None:
-            states, posteriors = decode_dense(lattice, self.transitions, backend, confidence)
+            search = partial(decode_dense)
+
+        jobs = (
+            partial(search, cache.lattice(*batch), self.transitions, backend=backend, confidence=confidence)
+            for batch in batches
+        )
+        if fused and len(batches) > 1:
+            from torchhmm.ops.fused.runtime import one_ahead
+
+            # Strings need the GIL and kernels do not, so one batch is decoded while the next is looked up.
+            results = one_ahead(jobs)
         else:
-            states, posteriors = decode_lattice(lattice, self.transitions, beam, backend, confidence)
-        tags = self._tag_names.take(states.cpu().numpy()).tolist()
-        return tags if posteriors is None else list(zip(tags, posteriors.tolist(), strict=True))
+            results = (job() for job in jobs)
+        for states, posteriors in results:
+            tags = self._tag_names.take(states.cpu().numpy()).tolist()
+            yield tags if posteriors is None else list(zip(tags, posteriors.tolist(), strict=True))

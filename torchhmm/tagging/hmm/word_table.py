@@ -22,7 +22,7 @@ _INNER_NUL = b"\xff"
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _ONES = np.uint64(0x0101010101010101)
 # The kernel reads eight bytes at a time, so it may read this far past the last word.
-_PADDING = "\0" * 8
+_PADDING = b"\0" * 8
 _FULL, _MISCOUNTED = -1, -2
 
 
@@ -42,10 +42,14 @@ class FusedWordNumbers:
             return numbers, []
         before = self._words
         rows = sentences if lengths.all() else (words for words in sentences if len(words))
-        text = "\0".join([*map("\0".join, rows), _PADDING]).encode("utf-8", "surrogatepass")
-        if not self._look_up(text, numbers):
+        try:
+            # Encoded sentence by sentence, or one curly quote would widen the whole batch.
+            done = self._look_up(b"\0".join([*map(str.encode, map("\0".join, rows)), _PADDING]), numbers)
+        except UnicodeEncodeError:
+            done = False
+        if not done:  # some word holds a NUL or a lone surrogate
             encoded = (word.encode("utf-8", "surrogatepass") for words in sentences for word in words)
-            text = b"\0".join([*(word.replace(b"\0", _INNER_NUL) for word in encoded), _PADDING.encode()])
+            text = b"\0".join([*(word.replace(b"\0", _INNER_NUL) for word in encoded), _PADDING])
             if not self._look_up(text, numbers):
                 raise ValueError("a sentence's length is not its number of words")
         new = self._pool[self._starts[before] : self._starts[self._words]].tobytes().split(b"\0")[:-1]
@@ -59,7 +63,7 @@ class FusedWordNumbers:
         while (words := self._insert(text, numbers, self._words)) == _FULL:
             self._slots = np.zeros((4 * len(self._slots), 2), np.uint64)
             self._starts = np.zeros(len(self._slots), np.int64)
-            self._insert(self._pool[:used].tobytes() + _PADDING.encode(), np.empty(self._words, np.int32), 0)
+            self._insert(self._pool[:used].tobytes() + _PADDING, np.empty(self._words, np.int32), 0)
         if words != _MISCOUNTED:
             self._words = words
         return words != _MISCOUNTED
