@@ -42,7 +42,7 @@ class Model:
 
     def decode(
         self,
-        batches: list[tuple[Sequence[Sequence[str]], np.ndarray]],
+        batches: Sequence[tuple[Sequence[Sequence[str]], np.ndarray]],
         *,
         prune: bool | None,
         beam: int | None,
