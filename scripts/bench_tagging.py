@@ -1,11 +1,12 @@
 """The tagger's accuracy and speed beside rustling, NLTK's TnT and CRFsuite. Needs the `bench` extra."""
 
 import copy
+import random
 import subprocess
 import sys
 import tempfile
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from statistics import median
 
@@ -67,6 +68,16 @@ def accuracy(data: Path, device: str) -> None:
     for decoding in ({"prune": False}, {"beam": 2}, {"beam": 1}):
         report(decoding, taggers, **decoding)
     print(f"\nToken F1 on EWT dev's text lines: {corpora.token_f1(corpora.ewt_path(data, 'dev')):.2f}")
+
+
+def unlabelled(data: Path, device: str) -> None:
+    train, dev = corpora.ewt(data, "upos")
+    random.Random(0).shuffle(train)
+    print_heading("labelled sentences", "preset", "accuracy", "after `adapt` on the rest")
+    for size, preset in product((200, 2000), ("default", "bigram-classes")):
+        tagger = torchhmm.Tagger.fit(train[:size], preset=preset).to(device)
+        adapted = tagger.adapt(corpora.words_of(train[size:]))
+        print_row(size, f"`{preset}`", *(f"{model.evaluate(dev).accuracy:.2f}" for model in (tagger, adapted)))
 
 
 def speed(data: Path, device: str) -> None:
@@ -197,7 +208,7 @@ def shell(data: Path, device: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (training, accuracy, speed, torch_path, shell)}
+    parts = {part.__name__: part for part in (training, accuracy, unlabelled, speed, torch_path, shell)}
     parser = corpora.argument_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--device", default="cpu")

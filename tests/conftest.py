@@ -27,3 +27,11 @@ def backend(request):
     if request.param == "fused" and not fused_available():
         pytest.skip("needs Numba")
     return request.param
+
+
+@pytest.fixture(scope="session", params=["torch", "fused", "scan"])
+def route(request):
+    """Keyword arguments for each way of running a chain."""
+    if request.param == "fused" and not fused_available():
+        pytest.skip("needs Numba")
+    return {"scan": True} if request.param == "scan" else {"backend": request.param}

@@ -6,8 +6,19 @@ from typing import TYPE_CHECKING, Any
 from torchhmm.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from torchhmm import nn, semirings
     from torchhmm.loading import load
-    from torchhmm.ops.chain import forward_backward, log_partition, viterbi
+    from torchhmm.ops.chain import (
+        entropy,
+        forward_backward,
+        kbest,
+        log_partition,
+        posterior_decode,
+        sample,
+        semiring_sum,
+        viterbi,
+    )
+    from torchhmm.ops.chain.inputs import Banded
     from torchhmm.ops.second_order import second_order_forward_backward, second_order_viterbi
     from torchhmm.storage.errors import InputError
     from torchhmm.tagging.corpus import read_tagged
@@ -15,38 +26,46 @@ if TYPE_CHECKING:
     from torchhmm.tagging.tagger import Tagger
 
 __all__ = [
+    "Banded",
     "InputError",
     "Tagger",
+    "entropy",
     "forward_backward",
+    "kbest",
     "load",
     "log_partition",
+    "nn",
+    "posterior_decode",
     "read_tagged",
+    "sample",
     "second_order_forward_backward",
     "second_order_viterbi",
+    "semiring_sum",
+    "semirings",
     "tokenize",
     "viterbi",
 ]
 
 # Names are imported on first use, so that `torchhmm --help` does not wait for torch.
 _HOMES = {
-    "InputError": "storage.errors",
-    "Tagger": "tagging.tagger",
-    "forward_backward": "ops.chain",
-    "load": "loading",
-    "log_partition": "ops.chain",
-    "read_tagged": "tagging.corpus",
-    "second_order_forward_backward": "ops.second_order",
-    "second_order_viterbi": "ops.second_order",
-    "tokenize": "tagging.sentences",
-    "viterbi": "ops.chain",
+    "loading": "load",
+    "ops.chain": "Banded entropy forward_backward kbest log_partition posterior_decode sample semiring_sum viterbi",
+    "ops.second_order": "second_order_forward_backward second_order_viterbi",
+    "storage.errors": "InputError",
+    "tagging.corpus": "read_tagged",
+    "tagging.sentences": "tokenize",
+    "tagging.tagger": "Tagger",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchhmm' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"torchhmm.{_HOMES[name]}"), name)
-    return value
+    if name in ("nn", "semirings"):
+        return import_module(f"torchhmm.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            value = globals()[name] = getattr(import_module(f"torchhmm.{home}"), name)
+            return value
+    raise AttributeError(f"module 'torchhmm' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -141,6 +141,13 @@ def test_output_is_utf_8_in_any_locale():
     assert done.stdout.startswith("café/")
 
 
+def test_training_goes_on_over_unlabelled_text(shell):
+    Path("raw.txt").write_text("The zorb sleeps. They read the zorb.")
+    assert shell("train tagger train.txt --unlabelled raw.txt --unlabelled-weight 1 -o other")[0] == 0
+    assert ["unlabelled", "tokens", "9"] in [line.split() for line in shell("info other")[1].splitlines()]
+    assert shell("tag -m other", "zorb")[1] == "zorb/NOUN\n"
+
+
 def test_info_shows_how_a_model_was_trained(shell):
     shell("train tagger train.txt -o other --preset bigram-add-alpha --alpha 0.5 --prune")
     options = json.loads(shell("info other --json")[1])["options"]

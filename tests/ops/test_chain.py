@@ -2,75 +2,18 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import assume, given
 from torch.testing import assert_close
 
 import torchhmm
-from tests.oracles import chain_paths, padded_path, posterior, random_scores
-
-
-@st.composite
-def chains(draw):
-    generator = torch.Generator().manual_seed(draw(st.integers(0, 10**6)))
-    batch, steps, states = draw(st.integers(0, 4)), draw(st.integers(0, 5)), draw(st.integers(1, 3))
-    style = draw(st.sampled_from(["plain", "ties", "sparse", "wide"]))
-    dtype = draw(st.sampled_from([torch.float32, torch.float64]))
-    lead = draw(st.sampled_from([(), (batch, max(steps - 1, 0))]))
-    shapes = [(batch, steps, states), (*lead, states, states), (states,), (states,)]
-    emissions, transitions, start, end = (random_scores(generator, style, *shape).to(dtype) for shape in shapes)
-    lengths = torch.randint(0, steps + 1, (batch,), generator=generator).maximum(
-        torch.tensor(draw(st.integers(0, steps)))
-    )
-    mask = torch.rand(batch, steps, generator=generator) < draw(st.sampled_from([0.7, 1.0]))
-    live = mask & (torch.arange(steps) < lengths[:, None])
-    emissions[~live] = math.nan
-    return {
-        "emissions": emissions,
-        "transitions": transitions,
-        "lengths": lengths,
-        "start": start,
-        "end": end,
-        "mask": mask,
-    }
-
-
-def rows_of(chain):
-    """Per row: its live positions, and all its paths."""
-    for row, emissions in enumerate(chain["emissions"]):
-        positions = [t for t in range(chain["lengths"][row]) if chain["mask"][row, t]]
-        transitions = chain["transitions"] if chain["transitions"].dim() == 2 else chain["transitions"][row]
-        yield positions, chain_paths(emissions, transitions, chain["start"], chain["end"], positions)
-
-
-def enumerated(chain):
-    """Marginals, per-position transition counts, start and end counts, and log-partitions."""
-    batch, steps, states = chain["emissions"].shape
-    marginals = torch.zeros(batch, steps, states, dtype=torch.float64)
-    moves = marginals.new_zeros(batch, max(steps - 1, 0), states, states)
-    starts, ends, totals = (
-        marginals.new_zeros(batch, states),
-        marginals.new_zeros(batch, states),
-        marginals.new_zeros(batch),
-    )
-    for row, (positions, scored) in enumerate(rows_of(chain)):
-        totals[row], paths = posterior(scored)
-        for path, probability in paths if positions else []:
-            marginals[row, positions, list(path)] += probability
-            moves[row, [t - 1 for t in positions[1:]], list(path[:-1]), list(path[1:])] += probability
-            starts[row, path[0]] += probability
-            ends[row, path[-1]] += probability
-    return marginals, moves, starts, ends, totals
-
-
-def close(found, expected):
-    tolerance = 2e-5 if found.dtype == torch.float32 else 1e-10
-    assert_close(found.double(), expected, rtol=tolerance, atol=tolerance)
+from tests.chains import chains, close, enumerated, in_layout_of, rows_of, tracked
+from tests.oracles import padded_path, random_scores
 
 
 @given(chain=chains())
-def test_viterbi_agrees_with_enumeration(backend, chain):
-    paths, scores = torchhmm.viterbi(**chain, backend=backend)
+def test_viterbi_agrees_with_enumeration(route, chain):
+    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
+    paths, scores = torchhmm.viterbi(**chain, **route)
     assert paths.shape == chain["mask"].shape
     for row, (positions, scored) in enumerate(rows_of(chain)):
         assert paths[row].tolist() == padded_path(scored[0], positions, paths.shape[1])
@@ -78,26 +21,28 @@ def test_viterbi_agrees_with_enumeration(backend, chain):
 
 
 @given(chain=chains())
-def test_forward_backward_agrees_with_enumeration(backend, chain):
+def test_forward_backward_agrees_with_enumeration(route, chain):
+    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
     marginals, moves, _, _, totals = enumerated(chain)
-    found = torchhmm.forward_backward(**chain, backend=backend)
+    found = torchhmm.forward_backward(**chain, **route)
     close(found.marginals, marginals)
-    close(found.transition_counts, moves.sum(1) if chain["transitions"].dim() == 2 else moves)
+    close(found.transition_counts, in_layout_of(chain, moves, per_row=True))
     close(found.log_partition, totals)
-    close(torchhmm.log_partition(**chain, backend=backend), totals)
+    close(torchhmm.log_partition(**chain, **route), totals)
     assert ((found.marginals >= 0) & (found.marginals <= 1)).all()
 
 
 @given(chain=chains())
-def test_gradients_are_the_enumerated_expectations(backend, chain):
+def test_gradients_are_the_enumerated_expectations(route, chain):
+    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
     marginals, moves, starts, ends, _ = enumerated(chain)
-    inputs = [chain[name].requires_grad_() for name in ("emissions", "transitions", "start", "end")]
+    inputs = tracked(chain)
     weights = torch.arange(len(marginals), dtype=torch.float64) - 1.5
-    totals = torchhmm.log_partition(**chain, backend=backend)
+    totals = torchhmm.log_partition(**chain, **route)
     found = torch.autograd.grad(totals, inputs, weights.to(totals.dtype))
     moves = moves * weights.view(-1, 1, 1, 1)
     close(found[0], marginals * weights.view(-1, 1, 1))
-    close(found[1], moves.sum((0, 1)) if inputs[1].dim() == 2 else moves)
+    close(found[1], in_layout_of(chain, moves, per_row=False))
     close(found[2], weights @ starts)
     close(found[3], weights @ ends)
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 FILES, DECODING = "Files", "Decoding"
 
+InputFormat = Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"]
+
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos.")]
 TaggedFormat = Annotated[
     Literal["conllu", "conll", "slash", "jsonl", "penn"] | None,

@@ -21,6 +21,8 @@ def _rows(description: dict[str, Any]) -> Iterator[list[str]]:
     for key, value in description.items():
         if key in ("options", "training"):
             yield from _rows(value)
+        elif key == "unlabelled":
+            yield from ([f"{key} {name}", text] for name, text in _rows(value))
         elif isinstance(value, list):
             yield [key, f"{len(value)}: {' '.join(value)}"]
         elif isinstance(value, dict):

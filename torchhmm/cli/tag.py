@@ -26,7 +26,7 @@ def run(
         bool, typer.Option("--pretokenized", help="A sentence per line, with spaces between its tokens.")
     ] = False,
     format: Annotated[
-        Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"] | None,
+        common.InputFormat | None,
         typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=common.FILES),
     ] = None,
     output_format: Annotated[

@@ -20,6 +20,10 @@ def _change(*flags: str, help: str) -> Any:
     return typer.Option(*flags, help=help, rich_help_panel="Changes to the preset")
 
 
+def _unlabelled(**settings: Any) -> Any:
+    return typer.Option(**settings, rich_help_panel="Unlabelled text")
+
+
 @app.command("tagger")
 def tagger(
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
@@ -41,6 +45,12 @@ def tagger(
         bool | None, _change("--case-states/--no-case-states", help="Separate states for capitalised words.")
     ] = None,
     prune: Annotated[bool | None, _change("--prune/--no-prune", help="Whether tagging prunes unlikely tags.")] = None,
+    unlabelled: Annotated[
+        list[str] | None, _unlabelled(help="A file or folder to go on training on, by Baum-Welch. May be repeated.")
+    ] = None,
+    unlabelled_format: Annotated[common.InputFormat | None, _unlabelled(help="By default detected.")] = None,
+    unlabelled_weight: Annotated[float, _unlabelled(min=1e-6, help="What a word counts beside a labelled one.")] = 0.1,
+    unlabelled_iterations: Annotated[int, _unlabelled(min=1, help="Rounds of Baum-Welch.")] = 2,
     format: common.TaggedFormat = None,
     column: common.Column = None,
     word_column: common.WordColumn = None,
@@ -63,7 +73,8 @@ def tagger(
     resolve_options(preset, changes)
     mapping = resolve_tag_map(tag_map, encoding)
     paths = find_files(data)
-    check_destination(output, [*paths, *filter(None, [tag_map])])
+    text_paths = find_files(unlabelled or [])
+    check_destination(output, [*paths, *text_paths, *filter(None, [tag_map])])
 
     def opened(path: str) -> CorpusFile:
         return CorpusFile(
@@ -97,6 +108,12 @@ def tagger(
             credit=credit,
             **changes,
         )
+        if text_paths:
+            files = (
+                CorpusFile(path, needs_tags=False, format=unlabelled_format, encoding=encoding) for path in text_paths
+            )
+            text = (words for file in files for record in file for words in record.sentences())
+            trained = trained.adapt(text, iterations=unlabelled_iterations, weight=unlabelled_weight)
     trained.save(output)
     description = trained.info()
     training = description["training"]

@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib import import_module
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -16,6 +16,12 @@ def fused_available() -> bool:
     except (ImportError, OSError):  # OSError: llvmlite could not load its library
         return False
     return runtime.COMPILES
+
+
+@cache
+def fused_module(name: str) -> Any:
+    """A module of kernels, imported on first use. An import statement would cost a microsecond a call."""
+    return import_module(f"torchhmm.ops.fused.{name}")
 
 
 def use_fused(backend: str, scores: Tensor) -> bool:

@@ -10,6 +10,9 @@ LOG_ZERO = -math.inf
 # Viterbi subtracts each row's best score this often, so that float32 can still tell close paths apart
 # after thousands of steps. Both backends do it at the same steps, and so round alike.
 RECENTRE_EVERY = 32
+# That backfires if the best prefix leads nowhere, and the winning path is left far below zero. A row whose
+# path was ever further behind than this is decoded again in float64.
+MAX_LAG = 1024.0
 
 
 def finite_or_zero(peaks: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain.inputs import check_extent, check_shape, common_type, emission_sizes, live_on_host
 from torchhmm.ops.chain.results import BestPaths
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi
+from torchhmm.ops.numerics import widest_float
 
 
 class StatePosteriors(NamedTuple):
@@ -27,6 +28,7 @@ class _Problem(NamedTuple):
     """[E]: each candidate's index into the flattened [B, T, K]."""
     has_nan: Tensor
     """[B]"""
+    dtype: torch.dtype
 
 
 @torch.no_grad()
@@ -57,7 +59,10 @@ def second_order_viterbi(
     states, scores = lattice_viterbi(problem.lattice, problem.transitions, beam=beam, backend=backend)
     paths = torch.full(emissions.shape[:2], -1, device=emissions.device)
     paths.view(-1)[problem.positions] = states.long()
-    return BestPaths(paths.masked_fill_(problem.has_nan[:, None], -1), scores.masked_fill_(problem.has_nan, torch.nan))
+    return BestPaths(
+        paths.masked_fill_(problem.has_nan[:, None], -1),
+        scores.to(problem.dtype).masked_fill_(problem.has_nan, torch.nan),
+    )
 
 
 @torch.no_grad()
@@ -73,11 +78,11 @@ def second_order_forward_backward(
     """Posterior state probabilities; not differentiable. Arguments as for `second_order_viterbi`."""
     problem = _as_lattice(emissions, transitions, lengths, candidates, mask)
     found, log_partition = lattice_marginals(problem.lattice, problem.transitions, backend=backend)
-    marginals = found.new_zeros(emissions.shape)
-    marginals.view(-1)[problem.cells] = found
+    marginals = found.new_zeros(emissions.shape, dtype=problem.dtype)
+    marginals.view(-1)[problem.cells] = found.to(problem.dtype)
     return StatePosteriors(
         marginals.masked_fill_(problem.has_nan[:, None, None], torch.nan),
-        log_partition.masked_fill_(problem.has_nan, torch.nan),
+        log_partition.to(problem.dtype).masked_fill_(problem.has_nan, torch.nan),
     )
 
 
@@ -88,6 +93,9 @@ def _as_lattice(
     size, device = states + 1, emissions.device
     check_shape("transitions", transitions, (size, size, size), "[K+1, K+1, K+1]")
     emissions, transitions = common_type(emissions=emissions.detach(), transitions=transitions.detach())
+    # Paths may lag far behind a prefix that leads nowhere, where float32 could not tell them apart.
+    dtype, wide = emissions.dtype, widest_float(emissions)
+    transitions = transitions.to(wide)
     live = torch.from_numpy(live_on_host(*check_extent(lengths, mask, batch, steps), batch, steps))
     positions = live.flatten().nonzero().squeeze(1)
     allowed = torch.ones(len(positions), states, dtype=torch.bool)
@@ -102,7 +110,7 @@ def _as_lattice(
     allowed[:, 0] |= blocked
     owners, chosen = allowed.nonzero().unbind(1)
     cells = (positions[owners] * states + chosen).to(device)
-    scores = emissions.flatten().index_select(0, cells).masked_fill_(blocked[owners].to(device), -torch.inf)
+    scores = emissions.flatten().index_select(0, cells).to(wide).masked_fill_(blocked[owners].to(device), -torch.inf)
     offsets = torch.cat([owners.new_zeros(1), allowed.sum(1).cumsum(0)])
     symbols = torch.arange(len(positions), dtype=torch.int32)
     numbers = torch.arange(size * size, dtype=torch.int32, device=device)
@@ -116,4 +124,5 @@ def _as_lattice(
         positions.to(device),
         cells,
         nans > 0,
+        dtype,
     )

@@ -84,6 +84,25 @@ class Tagger:
         }
         return cls(model, training)
 
+    def adapt(self, sentences: Iterable[Sequence[str]], *, iterations: int = 2, weight: float = 0.1) -> "Tagger":
+        """A new tagger that has gone on training on unlabelled lists of words, by Baum-Welch.
+
+        Args:
+            weight: how much an unlabelled word counts beside a labelled one.
+        """
+        from torchhmm.tagging.hmm.adaptation import adapt
+
+        if type(iterations) is not int or iterations < 1 or not 1e-6 <= weight <= 1e6:
+            raise InputError(f"iterations must be at least 1 and weight positive, got {iterations!r} and {weight!r}")
+        if self._model.options.order == 0:
+            raise InputError("a model of order 0 has no context to learn from unlabelled text with; use order 1 or 2")
+        text = _word_lists(sentences)
+        if not any(map(len, text)):
+            raise InputError("there are no unlabelled words to train on")
+        model = adapt(self._model, text, iterations, weight, bool(self._training.get("drop_contacts")))
+        record = {"tokens": sum(map(len, text)), "iterations": iterations, "weight": weight}
+        return Tagger(model, self._training | {"unlabelled": record}).to(self._model.transitions.pairs.device)
+
     @property
     def tags(self) -> list[str]:
         """The tag set, commonest first."""
@@ -166,11 +185,7 @@ class Tagger:
         return ModelFile(KIND, FORMAT_VERSION, metadata | {"training": self._training}, arrays)
 
     def _decode(self, sentences: Iterable[Sequence[str]], *, backend: Backend, **decoding: Any) -> list[list[Any]]:
-        sentences = [sentences] if isinstance(sentences, str) else list(sentences)
-        if any(issubclass(kind, str | bytes) for kind in set(map(type, sentences))):
-            raise TypeError(
-                'each sentence must be a list of words, as in [["Time", "flies"]]; for raw text use tag_text'
-            )
+        sentences = _word_lists(sentences)
         lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
         ends = np.concatenate([[0], lengths.cumsum()])
         cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], _WORDS_AT_ONCE)).tolist(), 0, len(sentences)})
@@ -182,6 +197,13 @@ class Tagger:
             for row, start, end in zip(tagged[first:stop], bounds, bounds[1:], strict=False):
                 row += found[start:end]
         return tagged
+
+
+def _word_lists(sentences: Iterable[Sequence[str]]) -> list[Sequence[str]]:
+    listed: list[Sequence[str]] = [sentences] if isinstance(sentences, str) else list(sentences)
+    if any(issubclass(kind, str | bytes) for kind in set(map(type, listed))):
+        raise TypeError('each sentence must be a list of words, as in [["Time", "flies"]]; for raw text use tag_text')
+    return listed
 
 
 def _empty_lists(count: int) -> list[list[Any]]:

@@ -6,17 +6,112 @@ A path y scores `start[y[0]] + Σ emissions[t, y[t]] + Σ transitions[y[t-1], y[
 import torch
 from torch import Tensor
 
-from torchhmm.ops.backend import Backend, use_fused
-from torchhmm.ops.chain.autograd import LogPartition, needs_gradient
-from torchhmm.ops.chain.best_path import best_path
-from torchhmm.ops.chain.inputs import make_chain
-from torchhmm.ops.chain.results import BestPaths, Posteriors
-from torchhmm.ops.chain.sums import sums_of
+from torchhmm.ops.backend import Backend
+from torchhmm.ops.chain.dispatch import route_for
+from torchhmm.ops.chain.evaluate import best_path_of, best_paths_of, posteriors_of, total_of
+from torchhmm.ops.chain.inputs import Banded, Chain, make_chain
+from torchhmm.ops.chain.recurrence import sum_over_paths
+from torchhmm.ops.chain.results import BestPaths, Posteriors, Samples
+from torchhmm.ops.chain.several_paths import sample_paths
+from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.semirings import Entropy, Semiring, check_count
 
 
 def viterbi(
     emissions: Tensor,
-    transitions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+    backend: Backend = "auto",
+    scan: bool = False,
+) -> BestPaths:
+    """The best path of each row. Ties go to the lower state, from the last position back.
+
+    Args:
+        emissions: [B, T, K] log-scores.
+        transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
+            into position t; or `Banded`.
+        lengths: [B]; by default every row has T positions.
+        start: [K] scores of the first state.
+        end: [K] scores of the last state.
+        mask: [B, T]; positions where it is false are never read, and the rest form one chain.
+        backend: "torch", "fused" (CPU kernels) or "auto".
+        scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory.
+    """
+    return best_path_of(make_chain(emissions, transitions, lengths, start, end, mask), route_for(backend, scan))
+
+
+def log_partition(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+    backend: Backend = "auto",
+    scan: bool = False,
+) -> Tensor:
+    """[B]: log of the sum of exp(score) over all paths; differentiable. Arguments as for `viterbi`."""
+    return total_of(make_chain(emissions, transitions, lengths, start, end, mask), route_for(backend, scan))
+
+
+def forward_backward(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+    backend: Backend = "auto",
+    scan: bool = False,
+) -> Posteriors:
+    """Posterior state probabilities and expected transition counts; differentiable. Arguments as for `viterbi`."""
+    return posteriors_of(make_chain(emissions, transitions, lengths, start, end, mask), route_for(backend, scan))
+
+
+def kbest(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+    k: int,
+    backend: Backend = "auto",
+) -> BestPaths:
+    """The k best paths of each row, best first: `.paths` [B, k, T] and `.scores` [B, k].
+
+    Where a row has fewer, the rest are -1 and score -inf. There is no fused kernel for this.
+    """
+    route_for(backend, False)
+    return best_paths_of(make_chain(emissions, transitions, lengths, start, end, mask), k)
+
+
+def sample(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+    samples: int = 1,
+    generator: torch.Generator | None = None,
+) -> Samples:
+    """Paths drawn with probability proportional to exp(score): `.paths` [B, samples, T] and `.log_probs`."""
+    chain = make_chain(emissions, transitions, lengths, start, end, mask)
+    return Samples(*sample_paths(chain, check_count("samples", samples), generator))
+
+
+def posterior_decode(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
     lengths: Tensor | None = None,
     *,
     start: Tensor | None = None,
@@ -24,55 +119,41 @@ def viterbi(
     mask: Tensor | None = None,
     backend: Backend = "auto",
 ) -> BestPaths:
-    """The best path of each row. Ties go to the lower state, from the last position back.
+    """The possible path with the most states expected to be right; `.scores` is that expected number.
 
-    Args:
-        emissions: [B, T, K] log-scores.
-        transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
-            into position t.
-        lengths: [B]; by default every row has T positions.
-        start: [K] scores of the first state.
-        end: [K] scores of the last state.
-        mask: [B, T]; positions where it is false are never read, and the rest form one chain.
-        backend: "torch", "fused" (CPU kernels) or "auto".
+    If no move is forbidden, it is the likeliest state at each position.
     """
-    chain = make_chain(emissions, transitions, lengths, start, end, mask)
-    if use_fused(backend, emissions):
-        from torchhmm.ops.fused import chain_viterbi
-
-        return BestPaths(*chain_viterbi.best_path(chain))
-    return BestPaths(*best_path(chain))
-
-
-def log_partition(
-    emissions: Tensor,
-    transitions: Tensor,
-    lengths: Tensor | None = None,
-    *,
-    start: Tensor | None = None,
-    end: Tensor | None = None,
-    mask: Tensor | None = None,
-    backend: Backend = "auto",
-) -> Tensor:
-    """[B]: log of the sum of exp(score) over all paths; differentiable. Arguments as for `viterbi`."""
-    chain = make_chain(emissions, transitions, lengths, start, end, mask)
-    if needs_gradient(chain):
-        return LogPartition.apply(backend, *chain)
-    return sums_of(chain, backend).log_partition()
-
-
-def forward_backward(
-    emissions: Tensor,
-    transitions: Tensor,
-    lengths: Tensor | None = None,
-    *,
-    start: Tensor | None = None,
-    end: Tensor | None = None,
-    mask: Tensor | None = None,
-    backend: Backend = "auto",
-) -> Posteriors:
-    """Posterior state probabilities and expected transition counts. Arguments as for `viterbi`."""
-    chain = make_chain(emissions, transitions, lengths, start, end, mask)
+    chain, route = make_chain(emissions, transitions, lengths, start, end, mask), route_for(backend, False)
     with torch.no_grad():
-        found = sums_of(chain, backend).expectations(None)
-    return Posteriors(found.emissions, found.transitions, found.log_partition)
+        gains = posteriors_of(chain, route).marginals.masked_fill(chain.emissions == LOG_ZERO, LOG_ZERO)
+        rules = [None if scores is None else scores.where(scores == LOG_ZERO, 0.0) for scores in chain[1:4]]
+        return best_path_of(Chain._make([gains, *rules, *chain[4:]]), route)
+
+
+def entropy(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """[B]: the entropy of the distribution over paths, in nats; differentiable."""
+    return semiring_sum(Entropy(), emissions, transitions, lengths, start=start, end=end, mask=mask)
+
+
+def semiring_sum(
+    semiring: Semiring,
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None = None,
+    *,
+    start: Tensor | None = None,
+    end: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """[B, ...]: the semiring's sum, over all paths, of the product of each path's scores."""
+    if not isinstance(semiring, Semiring):
+        raise TypeError(f"semiring must be an instance such as torchhmm.semirings.Log(), got {semiring!r:.60}")
+    return sum_over_paths(semiring, make_chain(emissions, transitions, lengths, start, end, mask))

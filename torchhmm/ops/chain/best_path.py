@@ -1,44 +1,91 @@
 """Viterbi's torch path."""
 
+from functools import reduce
+from itertools import pairwise
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.moves import PackedMoves, may_be_sparse
 from torchhmm.ops.chain.packing import Packing
-from torchhmm.ops.numerics import LOG_ZERO, RECENTRE_EVERY, finite_or_zero
+from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_zero
+
+_MIN_TILE = 48
+_VECTOR = 16
 
 
-@torch.no_grad()
-def best_path(chain: Chain) -> tuple[Tensor, Tensor]:
-    """Keeps only maxima going forward, and finds the argmax again along the one path that needs it."""
+class MaxPass:
+    """The forward pass over a packing with at least one position. It keeps maxima, and no back-pointers."""
+
+    def __init__(self, chain: Chain, packing: Packing) -> None:
+        best = packing.pack(chain.emissions)
+        spare = -best.shape[1] % _VECTOR
+        if spare and best.shape[1] > 2 * _VECTOR and chain.is_shared and not may_be_sparse(chain):
+            # Impossible states fill the last vector, which is quicker than a scalar loop over what is left.
+            best = pad(best, (0, spare), value=LOG_ZERO)
+            start, end = (None if edge is None else pad(edge, (0, spare)) for edge in (chain.start, chain.end))
+            chain = chain._replace(transitions=pad(chain.transitions, (0, spare, 0, spare)), start=start, end=end)
+        self.moves = moves = PackedMoves(chain, packing, best.dtype)
+        is_plain = moves.sources is None and not moves.picks
+        if is_plain:
+            # Stored state by state, the sums come out as [K, n, K], and their maximum runs along whole slabs.
+            best = best.T.contiguous().T
+            cuts = [size for before, after in pairwise([*packing.sizes, 0]) for size in (after, before - after)]
+            slabs = best.T.unsqueeze(2).split_with_sizes(cuts, 1)[::2]
+            table = moves.tables.contiguous().unsqueeze(1)
+        self.steps = steps = packing.steps(best)
+        self.earlier = packing.continuing(steps)
+        """Per step but the last: [n, K], the best score of a prefix, for the rows that go on."""
+        self.shifts = best.new_zeros(len(packing.rows))
+        """[R]: what was subtracted from each row on the way."""
+        # Many states are taken in tiles, so that the sums need no more room than the emissions.
+        tile = max(len(steps), _MIN_TILE)
+        is_tiled = moves.tables.shape[-2] > tile
+
+        if chain.start is not None:
+            steps[0].add_(chain.start)
+        for index, current in enumerate(steps[1:]):
+            if not is_plain:
+                current.add_((moves.spread(self.earlier[index]) + moves.at(index)).amax(1))
+            elif is_tiled:
+                tiles = zip(slabs[index].split(tile), table.split(tile), strict=True)
+                current.add_(reduce(torch.maximum, ((part + scores).amax(0) for part, scores in tiles)))
+            else:
+                current.add_((slabs[index] + table).amax(0))
+            if (index + 2) % RECENTRE_EVERY == 0:
+                peaks = finite_or_zero(current.amax(1))
+                current.sub_(peaks.unsqueeze(1))
+                self.shifts[: len(peaks)] += peaks
+        final = best.index_select(0, packing.last)
+        self.final = final if chain.end is None else final.add_(chain.end)
+        """[R, K]: the best score of a whole path that ends in each state, less `shifts`."""
+
+
+def best_path(chain: Chain) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Paths, scores, and if there are any, the [B] rows whose path lagged too far for this precision.
+
+    The backtrace finds the argmax again along the one path that needs it.
+    """
     packing = Packing.of(chain)
-    best = packing.pack(chain.emissions)
-    states = torch.empty_like(packing.sources)
-    shifts = best.new_zeros(len(packing.rows))
     if not packing.sizes:
-        return packing.unpack(states, -1), packing.unsort(shifts)
-    steps = packing.steps(best)
-    earlier = packing.continuing(steps)
-    table = chain.transitions if chain.is_shared else chain.transitions.flatten(0, 1)
-    moves = () if chain.is_shared else packing.moves()
-
-    if chain.start is not None:
-        steps[0].add_(chain.start)
-    for index, (before, current) in enumerate(zip(earlier, steps[1:], strict=True)):
-        matrix = table.index_select(0, moves[index]) if moves else table
-        current.add_((before.unsqueeze(2) + matrix).amax(1))
-        if (index + 2) % RECENTRE_EVERY == 0:
-            peaks = finite_or_zero(current.amax(1))
-            current.sub_(peaks.unsqueeze(1))
-            shifts[: len(peaks)] += peaks
-
-    final = best.index_select(0, packing.last)
-    scores, winners = (final if chain.end is None else final + chain.end).max(1)
-    chosen = packing.steps(states.index_copy_(0, packing.last, winners))
-    columns = table.mT.contiguous() if chain.is_shared else table.mT
-    for index, target in reversed(list(enumerate(packing.continuing(chosen)))):
-        following = chosen[index + 1]
-        into = columns[moves[index], following] if moves else columns.index_select(0, following)
-        torch.argmax(into.add_(earlier[index]), 1, out=target)
-    states = states.where((scores > LOG_ZERO).index_select(0, packing.ranks), -1)
-    return packing.unpack(states, -1), packing.unsort(scores + shifts)
+        return packing.unpack(packing.sources, -1), chain.emissions.new_zeros(len(chain.emissions)), None
+    with torch.inference_mode():  # where views and operators cost less
+        forward = MaxPass(chain, packing)
+        moves, sizes = forward.moves, packing.sizes
+        scores, winners = forward.final.max(1)
+        chosen = [winners[: sizes[-1]]]
+        for index in reversed(range(len(sizes) - 1)):
+            states = moves.source(moves.into(chosen[-1], forward.earlier[index], index).argmax(1), chosen[-1])
+            ending = sizes[index] > sizes[index + 1]
+            chosen.append(torch.cat([states, winners[sizes[index + 1] : sizes[index]]]) if ending else states)
+        chosen.reverse()
+        possible = scores > LOG_ZERO
+        states = torch.cat(chosen).where(possible.index_select(0, packing.ranks), -1)
+        lagging = torch.zeros_like(possible)
+        for index in range(RECENTRE_EVERY - 1, len(sizes), RECENTRE_EVERY):
+            lagging[: sizes[index]] |= forward.steps[index].gather(1, chosen[index].unsqueeze(1)).squeeze(1) < -MAX_LAG
+        any_lagging = not lagging.is_meta and lagging.logical_and_(possible).any()
+    scores = packing.unsort(scores + forward.shifts)
+    return packing.unpack(states, -1), scores, packing.unsort(lagging) if any_lagging else None

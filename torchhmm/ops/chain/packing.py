@@ -1,5 +1,7 @@
 """Packs the live positions of a padded batch step by step, so that no work is spent on padding."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,17 +18,17 @@ class Packing:
     def __init__(self, live: np.ndarray, device: torch.device) -> None:
         """`live` [B, T] bool."""
         self.live = live
+        cells = live.ravel().nonzero()[0]
         lengths = live.sum(1)
-        order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
-        lengths = lengths[order]
-        steps, ranks = np.nonzero(np.arange(lengths.max(initial=0))[:, None] < lengths)
-        sizes = np.bincount(steps)
-        sources = np.flatnonzero(live)[(np.cumsum(live.sum(1)) - live.sum(1))[order][ranks] + steps]
-        starts = np.cumsum(sizes) - sizes
-        previous = starts[steps[len(order) :] - 1] + ranks[len(order) :]
-        last = starts[lengths - 1] + np.arange(len(order))
-        indices = (order, ranks, sources, previous, last)
-        moved = torch.from_numpy(np.concatenate(indices)).to(device).split_with_sizes([len(index) for index in indices])
+        order = (-lengths).argsort(kind="stable")[: np.count_nonzero(lengths)]
+        rows, firsts, lengths = len(order), (lengths.cumsum() - lengths)[order], lengths[order]
+        sizes = (-lengths).searchsorted(-np.arange(lengths[0] if rows else 0))
+        starts = sizes.cumsum() - sizes
+        ranks = np.arange(len(cells)) - starts.repeat(sizes)
+        sources = cells[firsts[ranks] + np.arange(len(sizes)).repeat(sizes)]
+        previous = starts[:-1].repeat(sizes[1:]) + ranks[rows:]
+        indices = (order, ranks, sources, previous, starts[lengths - 1] + ranks[:rows])
+        moved = torch.from_numpy(np.concatenate(indices)).to(device).split_with_sizes(list(map(len, indices)))
 
         self.sizes: list[int] = sizes.tolist()
         """How many rows are running at each step."""
@@ -63,14 +65,32 @@ class Packing:
         """Views of [N, ...], one per step."""
         return packed.split_with_sizes(self.sizes)
 
-    def continuing(self, steps: tuple[Tensor, ...]) -> list[Tensor]:
+    def continuing(self, steps: Sequence[Tensor]) -> list[Tensor]:
         """Of every step but the last, the rows that go on to the next."""
         return [
             step if size == following else step[:following]
             for step, size, following in zip(steps, self.sizes, self.sizes[1:], strict=False)
         ]
 
+    def movers(self) -> tuple[Tensor, ...]:
+        """For every step but the first, the batch rows that move into it."""
+        return self.rows.index_select(0, self.ranks[len(self.rows) :]).split_with_sizes(self.sizes[1:])
+
     def moves(self) -> tuple[Tensor, ...]:
         """For every step but the first, the index into flattened [B, T-1] transitions of the move into it."""
         arrivals = self.sources[len(self.rows) :]
         return (arrivals - arrivals // self.live.shape[1] - 1).split_with_sizes(self.sizes[1:])
+
+
+def pad_in_groups(lengths: Tensor, budget: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The reverse: padded batches of about `budget` positions, from sequences that lie one after another.
+
+    Yields [B, T] indices into the sequences' positions, and a [B, T] mask. Empty sequences are left out.
+    """
+    starts = lengths.cumsum(0) - lengths
+    waiting = lengths.argsort(descending=True)[: int(lengths.count_nonzero())]
+    while len(waiting):
+        steps = torch.arange(int(lengths[waiting[0]]))
+        rows, waiting = waiting.tensor_split([max(budget // len(steps), 1)])
+        mask = steps < lengths[rows, None]
+        yield (starts[rows, None] + steps) * mask, mask

@@ -17,6 +17,7 @@ from torchhmm.ops.fused.vectors import (
     maximum,
     multiply_add,
     store,
+    store_part,
 )
 from torchhmm.ops.numerics import LOG_ZERO
 
@@ -58,6 +59,21 @@ def copy_padded(source: ndarray, start: int, rows: int, states: int, target: nda
             nans |= lanes_nan(scores, scores)
             store(target, row * width + column, scores)
     return nans != 0
+
+
+@inline
+def clear(array: ndarray, start: int, size: int) -> None:
+    for index in range(0, size, BLOCK_BYTES // array.itemsize):
+        store_part(array, start + index, min(size - index, BLOCK_BYTES), fill(array, 0.0, 1))
+
+
+@inline
+def add_ends(totals: ndarray, marginals: ndarray, first: int, last: int) -> None:
+    """Add the marginals at a row's first and last positions to the last two rows of `totals` [K + 2, K]."""
+    states = totals.shape[1]
+    for state in range(states):
+        totals[states, state] += marginals[first * states + state]
+        totals[states + 1, state] += marginals[last * states + state]
 
 
 @inline

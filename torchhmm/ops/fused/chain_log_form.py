@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.fused.blocks import copy_padded, live_positions, max_plus, padded, product, workspace
+from torchhmm.ops.fused.blocks import add_ends, clear, copy_padded, live_positions, max_plus, padded, product, workspace
+from torchhmm.ops.fused.chain_arrays import Addresses, open_chain
 from torchhmm.ops.fused.runtime import kernel
 from torchhmm.ops.fused.vectors import exp, fill, lane_sum, load, load_part, maximum, store, store_part
 from torchhmm.ops.numerics import LOG_ZERO
@@ -15,16 +16,16 @@ _LOWEST = float(np.finfo(np.float64).min)
 
 @kernel
 def log_form_rows(
-    first_row: int, stop_row: int, lengths: ndarray, mask: ndarray, emissions: ndarray, transitions: ndarray,
-    start: ndarray, end: ndarray, weights: ndarray, pending: ndarray, log_partition: ndarray,
-    marginals: ndarray, counts: ndarray, shared: bool,
+    first_row: int, stop_row: int, addresses: Addresses, smoothing: bool, weights: ndarray, log_partition: ndarray,
+    marginals: ndarray, counts: ndarray,
 ) -> ndarray:  # fmt: skip
-    """Does the rows marked `pending`, in float64."""
+    """Works in float64. With shared transitions, it does only the rows whose log-partition is NaN."""
+    emissions, transitions, start, end, lengths, mask = open_chain(addresses, log_partition)
+    shared = addresses[3] != 0
     _, steps, states = emissions.shape
     wide = np.empty(0, np.float64)
     lanes, width = padded(states, wide)
-    smoothing = len(weights) > 0
-    totals = np.zeros((states + 2 if smoothing else 0, states), emissions.dtype)
+    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
     positions = np.empty(steps, np.int64)
     forward, arriving = workspace(steps * width, wide), workspace(steps * width, wide)
     matrix, used = workspace(states * width, wide), workspace(states * width if smoothing else 0, wide)
@@ -32,11 +33,11 @@ def log_form_rows(
     if shared:
         copy_padded(transitions, 0, states, states, matrix)
     for row in range(first_row, stop_row):
-        if not pending[row]:
+        if shared and not math.isnan(log_partition[row]):
             continue
         log_partition[row] = 0
         if smoothing:
-            marginals[row * steps * states : (row + 1) * steps * states] = 0
+            clear(marginals, row * steps * states, steps * states)
         count = live_positions(lengths, mask, row, positions)
         if count == 0:
             continue
@@ -78,12 +79,13 @@ def log_form_rows(
 
         # A state hands its posterior back to the states before it, by their shares of what arrived.
         used[:] = 0
+        weight = weights[row] if len(weights) else 1.0
         for step in range(count - 1, -1, -1):
             here, target = step * width, (row * steps + positions[step]) * states
             mass = posterior.sum()
             for column in range(0, width, lanes):
                 store(posterior, column, load(posterior, column, 1) / mass)
-                store_part(marginals, target + column, states - column, load(posterior, column, 1) * weights[row])
+                store_part(marginals, target + column, states - column, load(posterior, column, 1) * weight)
             if step == 0:
                 break
             corner = (row * (steps - 1) + positions[step] - 1) * states * states
@@ -101,14 +103,14 @@ def log_form_rows(
                     if shared:
                         store(used, cell, load(used, cell, 1) + share)
                     else:
-                        store_part(counts, corner + previous * states + column, states - column, share * weights[row])
+                        store_part(counts, corner + previous * states + column, states - column, share * weight)
                 earlier[previous] = lane_sum(total)
             posterior, earlier = earlier, posterior
 
         sink, corner = (counts, row * states * states) if len(counts) else (totals.ravel(), 0)
+        if len(weights):
+            add_ends(totals, marginals, row * steps + positions[0], row * steps + positions[count - 1])
         for state in range(states):
-            totals[states, state] += marginals[(row * steps + positions[0]) * states + state]
-            totals[states + 1, state] += marginals[(row * steps + positions[count - 1]) * states + state]
             for following in range(states if shared else 0):
-                sink[corner + state * states + following] += used[state * width + following] * weights[row]
+                sink[corner + state * states + following] += used[state * width + following] * weight
     return totals

@@ -6,7 +6,18 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.fused.blocks import copy_padded, largest, live_positions, padded, plus_times, product, workspace
+from torchhmm.ops.fused.blocks import (
+    add_ends,
+    clear,
+    copy_padded,
+    largest,
+    live_positions,
+    padded,
+    plus_times,
+    product,
+    workspace,
+)
+from torchhmm.ops.fused.chain_arrays import Addresses, open_chain
 from torchhmm.ops.fused.runtime import inline, kernel
 from torchhmm.ops.fused.vectors import (
     exp,
@@ -58,16 +69,16 @@ def _dot(left: ndarray, left_start: int, right: ndarray, right_start: int, lanes
 
 @kernel
 def scaled_rows(
-    first_row: int, stop_row: int, lengths: ndarray, mask: ndarray, emissions: ndarray, transitions: ndarray,
-    start: ndarray, end: ndarray, weights: ndarray, pending: ndarray, log_partition: ndarray,
+    first_row: int, stop_row: int, addresses: Addresses, smoothing: bool, weights: ndarray, log_partition: ndarray,
     marginals: ndarray, counts: ndarray,
-) -> ndarray:  # fmt: skip
-    """Clears `pending` for the rows that it could do without underflow."""
+) -> tuple[ndarray, bool]:  # fmt: skip
+    """Gives NaN as the log-partition of a row that underflows, and says whether there was one."""
+    emissions, transitions, start, end, lengths, mask = open_chain(addresses, log_partition)
     _, steps, states = emissions.shape
     lanes, width = padded(states, emissions)
     floor = UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64
-    smoothing = len(weights) > 0
-    totals = np.zeros((states + 2 if smoothing else 0, states), emissions.dtype)
+    any_unsafe = False
+    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
     matrix, matrix_peak = _exponentiate(transitions, states, states)
     opening, opening_peak = _exponentiate(start, 1, states)
     closing, closing_peak = _exponentiate(end, 1, states)
@@ -79,7 +90,7 @@ def scaled_rows(
         store(floors, column, peaks * floor)
     transposed = workspace(states * width if smoothing else 0, emissions)
     if smoothing:
-        transposed[:] = 0
+        clear(transposed, 0, len(transposed))
         for corner in range(0, states, lanes):
             for state in range(states):
                 for previous in range(corner, min(corner + lanes, states)):
@@ -93,10 +104,10 @@ def scaled_rows(
     for row in range(first_row, stop_row):
         count = live_positions(lengths, mask, row, positions)
         if smoothing:
-            marginals[row * steps * states : (row + 1) * steps * states] = 0
-            counts[row * states * states : (row + 1) * states * states] = 0
+            clear(marginals, row * steps * states, steps * states)
+            clear(counts, row * states * states, states * states if len(counts) else 0)
         if count == 0:
-            log_partition[row], pending[row] = 0, False
+            log_partition[row] = 0
             continue
 
         log_total = np.float64(opening_peak) + closing_peak + (count - 1) * np.float64(matrix_peak)
@@ -137,13 +148,14 @@ def scaled_rows(
                 log_total, running = log_total + math.log(running), 1.0
         total = _dot(forward, (count - 1) * width, closing, 0, lanes, width)
         if unsafe or not total >= floor:
+            log_partition[row], any_unsafe = np.nan, True
             continue
-        log_partition[row], pending[row] = log_total + math.log(running * total), False
+        log_partition[row] = log_total + math.log(running * total)
         if not smoothing:
             continue
 
         # `work` holds the backward vector; `emitted` becomes what each step hands back to the one before.
-        weight = weights[row]
+        weight = weights[row] if len(weights) else emissions.dtype.type(1)
         for column in range(0, width, lanes):
             store(work, column, load(closing, column, 1))
         for step in range(count - 1, -1, -1):
@@ -156,9 +168,8 @@ def scaled_rows(
                 store(emitted, here + column, load(emitted, here + column, 1) * (backward / total) * scales[step])
             if step > 0:
                 _product(emitted, here, 1, states, transposed, 0, width, work, 0)
-        for state in range(states):
-            totals[states, state] += marginals[(row * steps + positions[0]) * states + state]
-            totals[states + 1, state] += marginals[(row * steps + positions[count - 1]) * states + state]
+        if len(weights):
+            add_ends(totals, marginals, row * steps + positions[0], row * steps + positions[count - 1])
 
         sink, corner = (counts, row * states * states) if len(counts) else (totals.ravel(), 0)
         for first in range(0, count - 1, _STRETCH):
@@ -170,4 +181,4 @@ def scaled_rows(
                     used = load(work, column, 1) * load(matrix, state * width + column, 1) * weight
                     so_far = load_part(sink, sink, target, states - column, 0.0)
                     store_part(sink, target, states - column, so_far + used)
-    return totals
+    return totals, any_unsafe

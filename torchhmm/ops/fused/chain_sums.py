@@ -1,60 +1,63 @@
 """Twin of `ops.chain.sums`: chooses the kernel for each row and gathers the results."""
 
 import numpy as np
-import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.results import Expectations
-from torchhmm.ops.fused.chain_arrays import as_array, chain_arrays
+from torchhmm.ops.fused.chain_arrays import ChainMemory, as_array
+from torchhmm.ops.fused.chain_labelled import FusedLabelledPath
 from torchhmm.ops.fused.chain_log_form import log_form_rows
 from torchhmm.ops.fused.chain_scaled import scaled_rows
-from torchhmm.ops.fused.runtime import run_rows
+
+_LOG_FORM_PRODUCTS = 20
 
 
 class FusedSums:
     """Keeps nothing between the two passes: running forward again is cheaper than storing it."""
 
     def __init__(self, chain: Chain) -> None:
-        self._shared = chain.is_shared
-        self._arrays, self._positions = chain_arrays(chain)
+        self._memory = ChainMemory(chain)
 
-    def log_partition(self) -> Tensor:
-        emissions = self._arrays[2]
-        nothing = np.empty(0, emissions.dtype)
-        return torch.from_numpy(self._run(nothing, nothing, nothing)[0])
+    def labelled(self, tags: Tensor) -> FusedLabelledPath:
+        return FusedLabelledPath(self._memory, tags)
+
+    def value(self) -> Tensor:
+        nothing = np.empty(0, self._memory.dtype)
+        return from_numpy(self._run(False, nothing, nothing, nothing)[0])
 
     def expectations(self, weights: Tensor | None) -> Expectations:
-        emissions = self._arrays[2]
-        batch, steps, states = emissions.shape
-        marginals = np.empty(emissions.shape, emissions.dtype)
-        if not self._shared:
-            counts = np.zeros((batch, max(steps - 1, 0), states, states), emissions.dtype)
+        batch, steps, states, shared = self._memory.addresses[:4]
+        dtype = self._memory.dtype
+        marginals = np.empty((batch, steps, states), dtype)
+        if shared:
+            counts = np.empty((batch if weights is None else 0, states, states), dtype)
         else:
-            counts = np.empty((batch if weights is None else 0, states, states), emissions.dtype)
-        scales = np.ones(batch, emissions.dtype) if weights is None else as_array(weights)
-        log_partition, totals = self._run(scales, marginals.ravel(), counts.ravel())
-        sums = sum(totals[1:], totals[0]) if batch else np.zeros((states + 2, states), emissions.dtype)
-        if self._shared and weights is not None:
-            counts = sums[:states]
-        return Expectations(*map(torch.from_numpy, (marginals, counts, sums[states], sums[states + 1], log_partition)))
+            counts = np.zeros((batch, max(steps - 1, 0), states, states), dtype)
+        scales = np.empty(0, dtype) if weights is None else as_array(weights)
+        values, totals = self._run(True, scales, marginals.ravel(), counts.ravel())
+        if weights is None:
+            return Expectations(from_numpy(marginals), from_numpy(counts), None, None, from_numpy(values))
+        sums = sum(totals[1:], totals[0]) if batch else np.zeros((states + 2, states), dtype)
+        return Expectations(*map(from_numpy, (marginals, sums[:states] if shared else counts, *sums[states:], values)))
 
-    def _run(self, weights: ndarray, marginals: ndarray, counts: ndarray) -> tuple[ndarray, list[ndarray]]:
-        """The log-partitions, and each thread's [K + 2, K] sums of transition, start and end counts.
+    def _run(
+        self, smoothing: bool, weights: ndarray, marginals: ndarray, counts: ndarray
+    ) -> tuple[ndarray, list[ndarray]]:
+        """The log-partitions; and with `weights`, each piece's [K + 2, K] sums of transition, start and end counts.
 
-        With no `weights` the kernels stop after the forward pass. Rows' transition counts go to `counts`,
-        unless that is empty, and then into the sums.
+        Rows' transition counts go to `counts`, unless that is empty, and then into the sums.
         """
-        lengths, _, emissions, *_ = self._arrays
-        states = emissions.shape[2]
-        log_partition = np.empty(len(lengths), emissions.dtype)
-        pending = np.ones(len(lengths), np.bool_)
-        nanoseconds = self._positions * (40 + states * states / 30) * (3 if len(weights) else 1)
-        arguments = (*self._arrays, weights, pending, log_partition, marginals, counts)
-        totals = []
-        if self._shared:
-            totals += run_rows(scaled_rows, lengths, nanoseconds, *arguments)
-        if not self._shared or np.count_nonzero(pending):
-            totals += run_rows(log_form_rows, lengths * pending, 20 * nanoseconds, *arguments, self._shared)
-        return log_partition, totals
+        memory, products = self._memory, 3 if smoothing else 1
+        values = np.empty(memory.addresses[0], memory.dtype)
+        totals, unfinished = [], not memory.addresses[3]
+        if memory.addresses[3]:
+            for sums, unsafe in memory.run(scaled_rows, products, smoothing, weights, values, marginals, counts):
+                totals.append(sums)
+                unfinished |= unsafe
+        if unfinished:
+            totals += memory.run(
+                log_form_rows, _LOG_FORM_PRODUCTS * products, smoothing, weights, values, marginals, counts
+            )
+        return values, totals

@@ -3,14 +3,13 @@
 import math
 
 import numpy as np
-import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.fused.blocks import copy_padded, largest, live_positions, max_plus, padded, product, workspace
-from torchhmm.ops.fused.chain_arrays import chain_arrays
-from torchhmm.ops.fused.runtime import inline, kernel, run_rows
+from torchhmm.ops.fused.chain_arrays import Addresses, ChainMemory, open_chain
+from torchhmm.ops.fused.runtime import inline, kernel
 from torchhmm.ops.fused.vectors import (
     fill,
     first_lane,
@@ -23,16 +22,15 @@ from torchhmm.ops.fused.vectors import (
     maximum,
     store,
 )
-from torchhmm.ops.numerics import LOG_ZERO, RECENTRE_EVERY
+from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY
 
 
-def best_path(chain: Chain) -> tuple[Tensor, Tensor]:
-    arrays, positions = chain_arrays(chain)
-    batch, steps, states = arrays[2].shape
-    paths = np.empty((batch, steps), np.int64)
-    scores = np.empty(batch, arrays[2].dtype)
-    run_rows(_rows, arrays[0], positions * (40 + states * states / 30), *arrays, chain.is_shared, paths, scores)
-    return torch.from_numpy(paths), torch.from_numpy(scores)
+def best_path(chain: Chain) -> tuple[Tensor, Tensor, Tensor | None]:
+    memory = ChainMemory(chain)
+    paths, scores = np.empty(memory.addresses[:2], np.int64), np.empty(memory.addresses[0], memory.dtype)
+    lagging = np.zeros(len(scores), np.bool_)
+    found = any(memory.run(_rows, 1, paths, scores, lagging))
+    return from_numpy(paths), from_numpy(scores), from_numpy(lagging) if found else None
 
 
 @inline
@@ -54,9 +52,10 @@ def _best_sum(left: ndarray, left_start: int, right: ndarray, right_start: int, 
 
 @kernel
 def _rows(
-    first_row: int, stop_row: int, lengths: ndarray, mask: ndarray, emissions: ndarray, transitions: ndarray,
-    start: ndarray, end: ndarray, shared: bool, paths: ndarray, scores: ndarray,
-) -> None:  # fmt: skip
+    first_row: int, stop_row: int, addresses: Addresses, paths: ndarray, scores: ndarray, lagging: ndarray
+) -> bool:
+    emissions, transitions, start, end, lengths, mask = open_chain(addresses, scores)
+    shared = addresses[3] != 0
     _, steps, states = emissions.shape
     lanes, width = padded(states, emissions)
     positions = np.empty(steps, np.int64)
@@ -101,6 +100,8 @@ def _rows(
             continue
         for step in range(count - 1, 0, -1):
             paths[row, positions[step]] = state
+            if (step + 1) % RECENTRE_EVERY == 0 and best[step * width + state] < -MAX_LAG:
+                lagging[row] = True
             if not (shared and transposed[state]):
                 corner = 0 if shared else (row * (steps - 1) + positions[step] - 1) * states * states
                 for previous in range(width):
@@ -109,3 +110,4 @@ def _rows(
                 transposed[state] = True
             state, _ = _best_sum(best, (step - 1) * width, columns, state * width, states)
         paths[row, positions[0]] = state
+    return bool(lagging[first_row:stop_row].any())

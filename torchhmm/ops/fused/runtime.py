@@ -20,6 +20,7 @@ COMPILES: bool = not numba.config.DISABLE_JIT
 
 # Waking an idle core can take as long as a piece, so work of less than three stays on the calling thread.
 _NANOSECONDS_PER_PIECE = 400_000
+MIN_SHARED_NANOSECONDS = 3 * _NANOSECONDS_PER_PIECE
 _MAX_PIECES_PER_THREAD = 8
 
 # Set for a background job, whose caller keeps one core.
@@ -69,7 +70,10 @@ def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments
     """
     rows = len(sizes)
     pieces = int(nanoseconds // _NANOSECONDS_PER_PIECE)
-    if pieces < 3 or (threads := min(pieces, rows, _thread_limit.get() or torch.get_num_threads())) < 2:
+    if (
+        nanoseconds < MIN_SHARED_NANOSECONDS
+        or (threads := min(pieces, rows, _thread_limit.get() or torch.get_num_threads())) < 2
+    ):
         return [rows_kernel(0, rows, *arguments)]
     pieces = min(pieces, rows, _MAX_PIECES_PER_THREAD * threads)
     done = np.cumsum(sizes)

@@ -4,7 +4,7 @@ Both are exact over the candidates. With C of them per position a position costs
 whatever the number of states.
 """
 
-from torchhmm.ops.backend import Backend, use_fused
+from torchhmm.ops.backend import Backend, fused_module, use_fused
 from torchhmm.ops.lattice import recurrences
 from torchhmm.ops.lattice.layout import candidate_counts, expand
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions
@@ -23,16 +23,12 @@ def lattice_viterbi(
     if beam is not None and beam < 1:
         raise ValueError(f"beam must be at least 1, got {beam}")
     if use_fused(backend, lattice.emissions):
-        from torchhmm.ops.fused import lattice as fused
-
-        return LatticePaths(*fused.viterbi(lattice, transitions, beam))
+        return LatticePaths(*fused_module("lattice").viterbi(lattice, transitions, beam))
     return recurrences.viterbi(lattice, transitions, beam)
 
 
 def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:
     """The posterior probability of every candidate; zeros throughout an impossible sequence."""
     if use_fused(backend, lattice.emissions):
-        from torchhmm.ops.fused import lattice as fused
-
-        return LatticeMarginals(*fused.marginals(lattice, transitions))
+        return LatticeMarginals(*fused_module("lattice").marginals(lattice, transitions))
     return recurrences.marginals(lattice, transitions)

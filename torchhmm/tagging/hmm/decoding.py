@@ -1,6 +1,5 @@
 """The best state of every word, and optionally its posterior probability."""
 
-import torch
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend
@@ -28,21 +27,16 @@ def decode_dense(
 ) -> tuple[Tensor, Tensor | None]:
     """The same for a first-order model in which every word may take every state, where the chain is faster."""
     from torchhmm.ops.chain import forward_backward, viterbi
+    from torchhmm.ops.chain.packing import pad_in_groups
 
     pairs, size, device = transitions.pairs, len(transitions.pairs) - 1, transitions.pairs.device
     emissions = lattice.emissions.view(-1, size)
     states = lattice.states.new_empty(len(lattice.symbols))
     posteriors = emissions.new_empty(len(states)) if confidence else None
-    starts = lattice.lengths.cumsum(0) - lattice.lengths
-    waiting = lattice.lengths.argsort(descending=True)
-    while len(waiting) and (steps := int(lattice.lengths[waiting[0]])):
-        rows, waiting = waiting.tensor_split([max(_PADDED_CELLS // (steps * size), 1)])
-        lengths = lattice.lengths[rows]
-        positions = (starts[rows, None] + torch.arange(steps)).clamp_(max=len(states) - 1)
-        live = (torch.arange(steps) < lengths[:, None]).flatten().nonzero().squeeze(1)
-        targets, live = positions.take(live).to(device), live.to(device)
-        scores = emissions.index_select(0, lattice.symbols.take(positions).flatten().to(device)).view(-1, steps, size)
-        chain = (scores, pairs[:size, :size], lengths)
+    for positions, mask in pad_in_groups(lattice.lengths, _PADDED_CELLS // size):
+        targets, live = positions[mask].to(device), mask.flatten().nonzero().squeeze(1).to(device)
+        scores = emissions.index_select(0, lattice.symbols.take(positions).flatten().to(device))
+        chain = (scores.unflatten(0, mask.shape), pairs[:size, :size], mask.sum(1))
         best = viterbi(*chain, start=pairs[size, :size], end=pairs[:size, size], backend=backend).paths.take(live)
         states[targets] = best.int()
         if posteriors is not None:

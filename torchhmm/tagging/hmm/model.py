@@ -24,6 +24,7 @@ class Model:
         self.lexicon = Lexicon(counts, self.states, options, guesser)
         self.transitions = estimate_transitions(counts, self.states, options)
         self._tag_names = np.array(counts.tags, object)[self.states.tags[:-1].numpy()]
+        self.is_plain_bigram = options.order == 1 and len(self._tag_names) == len(counts.tags)
         self.move_to(torch.device("cpu"))
 
     @classmethod
@@ -60,8 +61,7 @@ class Model:
             self._caches[prune, fused] = WordCache(self.lexicon, len(self.counts.tags), pairs.device, prune, fused)
         cache = self._caches[prune, fused]
         search = partial(decode_lattice, beam=beam)
-        is_plain_bigram = options.order == 1 and len(self._tag_names) == len(self.counts.tags)
-        if is_plain_bigram and options.unknown in ("classes", "add-alpha") and not prune and beam is None:
+        if self.is_plain_bigram and options.unknown in ("classes", "add-alpha") and not prune and beam is None:
             search = partial(decode_dense)
 
         jobs = (

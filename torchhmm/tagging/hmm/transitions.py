@@ -33,12 +33,18 @@ def state_totals(counts: Counts) -> Tensor:
     return totals.where(totals > 0, _UNSEEN_STATE_COUNT)
 
 
+def tag_bigrams(counts: Counts, states: States) -> list[Level]:
+    """The counts of tags and of tag pairs, ready for smoothing."""
+    size, tags, pairs = len(counts.tags) + 1, states.tags, counts.state_pairs
+    bigrams = add_up(tags[pairs.rows], tags[pairs.columns], pairs.values, size, size)
+    return [Level(bigrams.sum(0, keepdim=True), tags.new_zeros(1)), Level(bigrams, tags.new_zeros(size))]
+
+
 def estimate_transitions(counts: Counts, states: States, options: Options) -> Transitions:
     size, tags, pairs = len(counts.tags) + 1, states.tags, counts.state_pairs
     if options.order == 0:
         return Transitions.first_order(torch.zeros(size, size, dtype=torch.float32))
-    bigrams = add_up(tags[pairs.rows], tags[pairs.columns], pairs.values, size, size)
-    levels = [Level(bigrams.sum(0, keepdim=True), tags.new_zeros(1)), Level(bigrams, tags.new_zeros(size))]
+    levels = tag_bigrams(counts, states)
     after_tag = smooth(levels, options.smoothing, options.alpha)
     after_state = after_tag[tags]
     is_split = len(tags) > size
