@@ -19,7 +19,7 @@ import torchhmm
 # Multiply-adds per position and pair of states that each task needs, whatever a kernel really does.
 PRODUCTS = {"viterbi": 1, "forward-backward": 3, "loss": 3, "decode": 1}
 SHAPES = list(product((17, 45, 256), (1, 32, 512)))
-ROUNDS = 5
+ROUNDS = 9
 
 
 def make_batch(lengths: list[int], states: int, device: str) -> chain_peers.Batch:
@@ -51,18 +51,19 @@ def race(task: str, contestants: dict, device: str) -> dict[str, list[float]]:
         runs = [tasks[task][0] for tasks in contestants[name]] * repeats
         return timed(lambda: [run() is None for run in runs], device, collect=False)[0] / len(runs)
 
-    answers = {
-        name: [answer(run()) for run, answer in (tasks[task] for tasks in batches)]
-        for name, batches in contestants.items()
-    }
-    for name, found in answers.items():
-        for pair in zip(found, answers["auto"], strict=True):
-            check_agreement(name, task, *pair)
-    times = {name: [seconds(name, 1)] for name in contestants}
+    times, expected = {}, None
+    for name, (first, *_) in contestants.items():
+        run, answer = first[task]
+        taken, result = timed(run, device)
+        expected = answer(result) if expected is None else expected
+        check_agreement(name, task, answer(result), expected)
+        # A first run includes warming up, which matters only when it is short.
+        times[name] = [taken if taken > 0.5 and name in chain_peers.PEERS else seconds(name, 1)]
     best_peer = min(times[name][0] for name in times if name in chain_peers.PEERS)
-    close = [name for name in times if name not in chain_peers.PEERS or times[name][0] < 3 * best_peer]
+    close = [name for name in times if name not in chain_peers.PEERS or times[name][0] < 2 * best_peer]
     repeats = {name: max(int(0.03 / (times[name][0] * len(contestants[name]))), 1) for name in close}
-    rounds = [{name: seconds(name, repeats[name]) for name in close} for _ in range(ROUNDS)]
+    count = ROUNDS if best_peer < 0.1 else 3 if best_peer < 10 else 1
+    rounds = [{name: seconds(name, repeats[name]) for name in close} for _ in range(count)]
     return times | {name: [lap[name] for lap in rounds] for name in close}
 
 
@@ -78,6 +79,7 @@ def speed(data: Path, device: str, shapes=SHAPES) -> None:
     print(f"\nMatrix multiply: {2 * matmul_rate / 1e9:.0f} GFLOP/s in float32")
     rows: dict[str, list[list[str]]] = {task: [] for task in PRODUCTS}
     for states, size in shapes:
+        print(f"{states} states, batch {size}", file=sys.stderr)
         torch.manual_seed(0)
         chance = random.Random(0)
         batches = [make_batch(chance.sample(lengths, size), states, device) for _ in range({1: 16, 32: 3}.get(size, 1))]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.moves import PackedMoves, may_be_sparse
 from torchhmm.ops.chain.packing import Packing
-from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_zero
+from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_zero, widest_float
 
 _MIN_TILE = 48
 _VECTOR = 16
@@ -63,14 +63,14 @@ class MaxPass:
         """[R, K]: the best score of a whole path that ends in each state, less `shifts`."""
 
 
-def best_path(chain: Chain) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Paths, scores, and if there are any, the [B] rows whose path lagged too far for this precision.
+def best_path(chain: Chain) -> tuple[Tensor, Tensor, bool]:
+    """Paths, scores, and whether a path lagged too far for float32. Such a row scores NaN.
 
     The backtrace finds the argmax again along the one path that needs it.
     """
     packing = Packing.of(chain)
     if not packing.sizes:
-        return packing.unpack(packing.sources, -1), chain.emissions.new_zeros(len(chain.emissions)), None
+        return packing.unpack(packing.sources, -1), chain.emissions.new_zeros(len(chain.emissions)), False
     with torch.inference_mode():  # where views and operators cost less
         forward = MaxPass(chain, packing)
         moves, sizes = forward.moves, packing.sizes
@@ -86,6 +86,8 @@ def best_path(chain: Chain) -> tuple[Tensor, Tensor, Tensor | None]:
         lagging = torch.zeros_like(possible)
         for index in range(RECENTRE_EVERY - 1, len(sizes), RECENTRE_EVERY):
             lagging[: sizes[index]] |= forward.steps[index].gather(1, chosen[index].unsqueeze(1)).squeeze(1) < -MAX_LAG
-        any_lagging = not lagging.is_meta and lagging.logical_and_(possible).any()
-    scores = packing.unsort(scores + forward.shifts)
-    return packing.unpack(states, -1), scores, packing.unsort(lagging) if any_lagging else None
+        can_widen = scores.dtype is not widest_float(scores) and not scores.is_meta
+        any_lagging = can_widen and bool(lagging.logical_and_(possible).any())
+        if any_lagging:
+            scores.masked_fill_(lagging, torch.nan)
+    return packing.unpack(states, -1), packing.unsort(scores + forward.shifts), any_lagging

@@ -11,7 +11,6 @@ from torchhmm.ops.chain.inputs import Chain, widened
 from torchhmm.ops.chain.moves import may_be_sparse
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.chain.sums import TorchSums
-from torchhmm.ops.numerics import widest_float
 
 SCAN = "scan"
 
@@ -41,9 +40,10 @@ def decode(chain: Chain, route: str) -> tuple[Tensor, Tensor]:
     if route == SCAN:
         return scan.best_path(chain)
     search = fused_module("chain_viterbi").best_path if _is_fused(chain, route) else best_path.best_path
-    paths, scores, lagging = search(chain)
-    if lagging is None or scores.dtype is widest_float(scores):
+    paths, scores, any_lagging = search(chain)
+    if not any_lagging:
         return paths, scores
+    lagging = scores.isnan()
     exact_paths, exact_scores, _ = search(widened(chain))
     return exact_paths.where(lagging.unsqueeze(1), paths), exact_scores.to(scores.dtype).where(lagging, scores)
 

@@ -12,6 +12,7 @@ from torchhmm.ops.fused.vectors import (
     item,
     lane_max,
     lanes_nan,
+    lanes_of,
     load,
     load_part,
     maximum,
@@ -25,7 +26,7 @@ from torchhmm.ops.numerics import LOG_ZERO
 @inline
 def padded(states: int, like: ndarray) -> tuple[int, int]:
     """The lanes in a block of `like`, and `states` rounded up to whole blocks."""
-    lanes = BLOCK_BYTES // like.itemsize
+    lanes = lanes_of(like)
     return lanes, (states + lanes - 1) // lanes * lanes
 
 
@@ -33,7 +34,7 @@ def padded(states: int, like: ndarray) -> tuple[int, int]:
 def workspace(size: int, like: ndarray) -> ndarray:
     """An uninitialised array that starts on a cache line, so that no block straddles two."""
     memory = np.empty(size + BLOCK_BYTES, like.dtype)
-    skip = (BLOCK_BYTES - np.int64(memory.ctypes.data) % BLOCK_BYTES) // like.itemsize
+    skip = (BLOCK_BYTES - np.int64(memory.ctypes.data) % BLOCK_BYTES) * lanes_of(like) // BLOCK_BYTES
     return memory[skip : skip + size]
 
 
@@ -63,7 +64,7 @@ def copy_padded(source: ndarray, start: int, rows: int, states: int, target: nda
 
 @inline
 def clear(array: ndarray, start: int, size: int) -> None:
-    for index in range(0, size, BLOCK_BYTES // array.itemsize):
+    for index in range(0, size, lanes_of(array)):
         store_part(array, start + index, min(size - index, BLOCK_BYTES), fill(array, 0.0, 1))
 
 
@@ -80,7 +81,7 @@ def add_ends(totals: ndarray, marginals: ndarray, first: int, last: int) -> None
 def largest(array: ndarray, start: int, size: int) -> Any:
     """The largest of a whole number of blocks."""
     peaks = fill(array, LOG_ZERO, 1)
-    for column in range(0, size, BLOCK_BYTES // array.itemsize):
+    for column in range(0, size, lanes_of(array)):
         peaks = maximum(load(array, start + column, 1), peaks)
     return lane_max(peaks)
 
@@ -108,18 +109,34 @@ def _tile(
 
 
 @inline
+def _tile_of_three(
+    combine: Any, zero: float, vector: ndarray, start: int, stride: int, count: int,
+    matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
+) -> None:  # fmt: skip
+    """As two blocks and one: LLVM makes slow code of a vector whose size is no power of two."""
+    third = 2 * lanes_of(matrix)
+    pair, single = fill(matrix, zero, 2), fill(matrix, zero, 1)
+    for row in range(count):
+        weight = item(vector, start + row * stride)
+        pair = combine(pair, fill(matrix, weight, 2), load(matrix, corner + row * width, 2))
+        single = combine(single, fill(matrix, weight, 1), load(matrix, corner + row * width + third, 1))
+    store(out, target, pair)
+    store(out, target + third, single)
+
+
+@inline
 def product(
     combine: Any, zero: float, vector: ndarray, start: int, stride: int, count: int,
     matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
 ) -> None:  # fmt: skip
     """A vector of `count` elements times a [count, width] matrix, up to four blocks staying in registers."""
-    lanes = BLOCK_BYTES // matrix.itemsize
+    lanes = lanes_of(matrix)
     for column in range(0, width, 4 * lanes):
         left, first, last = width - column, corner + column, target + column
         if left >= 4 * lanes:
             _tile(4, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
         elif left == 3 * lanes:
-            _tile(3, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
+            _tile_of_three(combine, zero, vector, start, stride, count, matrix, first, width, out, last)
         elif left == 2 * lanes:
             _tile(2, combine, zero, vector, start, stride, count, matrix, first, width, out, last)
         else:

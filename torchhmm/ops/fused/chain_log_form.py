@@ -38,6 +38,7 @@ def log_form_rows(
         log_partition[row] = 0
         if smoothing:
             clear(marginals, row * steps * states, steps * states)
+            clear(counts, row * states * states, states * states if shared and len(counts) else 0)
         count = live_positions(lengths, mask, row, positions)
         if count == 0:
             continue

@@ -96,6 +96,8 @@ def scaled_rows(
                 for previous in range(corner, min(corner + lanes, states)):
                     transposed[np.uint64(state * width + previous)] = matrix[np.uint64(previous * width + state)]
 
+    moves = workspace(len(transposed), emissions)
+    clear(moves, 0, len(moves))
     positions = np.empty(steps, np.int64)
     forward = workspace(steps * width, emissions)
     emitted = workspace(steps * width, emissions)
@@ -105,8 +107,8 @@ def scaled_rows(
         count = live_positions(lengths, mask, row, positions)
         if smoothing:
             clear(marginals, row * steps * states, steps * states)
-            clear(counts, row * states * states, states * states if len(counts) else 0)
         if count == 0:
+            clear(counts, row * states * states, states * states if len(counts) else 0)
             log_partition[row] = 0
             continue
 
@@ -171,14 +173,31 @@ def scaled_rows(
         if len(weights):
             add_ends(totals, marginals, row * steps + positions[0], row * steps + positions[count - 1])
 
-        sink, corner = (counts, row * states * states) if len(counts) else (totals.ravel(), 0)
         for first in range(0, count - 1, _STRETCH):
             size = min(_STRETCH, count - 1 - first)
             for state in range(states):
                 _product(forward, first * width + state, width, size, emitted, (first + 1) * width, width, work, 0)
                 for column in range(0, width, lanes):
-                    target = corner + state * states + column
-                    used = load(work, column, 1) * load(matrix, state * width + column, 1) * weight
-                    so_far = load_part(sink, sink, target, states - column, 0.0)
-                    store_part(sink, target, states - column, so_far + used)
+                    store(
+                        moves,
+                        state * width + column,
+                        load(moves, state * width + column, 1) + load(work, column, 1) * weight,
+                    )
+        if len(counts):
+            _flush(moves, matrix, states, counts, row * states * states)
+    if len(weights):
+        _flush(moves, matrix, states, totals.ravel(), 0)
     return totals, any_unsafe
+
+
+@kernel
+def _flush(moves: ndarray, matrix: ndarray, states: int, counts: ndarray, corner: int) -> None:
+    """Write `moves` times `matrix`, without padding, and leave `moves` at zero."""
+    lanes, width = padded(states, matrix)
+    for state in range(states):
+        for column in range(0, width, lanes):
+            cell = state * width + column
+            store_part(
+                counts, corner + state * states + column, states - column, load(moves, cell, 1) * load(matrix, cell, 1)
+            )
+            store(moves, cell, fill(moves, 0.0, 1))

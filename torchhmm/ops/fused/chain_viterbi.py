@@ -25,12 +25,11 @@ from torchhmm.ops.fused.vectors import (
 from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY
 
 
-def best_path(chain: Chain) -> tuple[Tensor, Tensor, Tensor | None]:
+def best_path(chain: Chain) -> tuple[Tensor, Tensor, bool]:
     memory = ChainMemory(chain)
     paths, scores = np.empty(memory.addresses[:2], np.int64), np.empty(memory.addresses[0], memory.dtype)
-    lagging = np.zeros(len(scores), np.bool_)
-    found = any(memory.run(_rows, 1, paths, scores, lagging))
-    return from_numpy(paths), from_numpy(scores), from_numpy(lagging) if found else None
+    any_lagging = True in memory.run(_rows, 1, paths, scores)
+    return from_numpy(paths), from_numpy(scores), any_lagging
 
 
 @inline
@@ -51,11 +50,9 @@ def _best_sum(left: ndarray, left_start: int, right: ndarray, right_start: int, 
 
 
 @kernel
-def _rows(
-    first_row: int, stop_row: int, addresses: Addresses, paths: ndarray, scores: ndarray, lagging: ndarray
-) -> bool:
+def _rows(first_row: int, stop_row: int, addresses: Addresses, paths: ndarray, scores: ndarray) -> bool:
     emissions, transitions, start, end, lengths, mask = open_chain(addresses, scores)
-    shared = addresses[3] != 0
+    shared, any_lagging = addresses[3] != 0, False
     _, steps, states = emissions.shape
     lanes, width = padded(states, emissions)
     positions = np.empty(steps, np.int64)
@@ -100,8 +97,8 @@ def _rows(
             continue
         for step in range(count - 1, 0, -1):
             paths[row, positions[step]] = state
-            if (step + 1) % RECENTRE_EVERY == 0 and best[step * width + state] < -MAX_LAG:
-                lagging[row] = True
+            if (step + 1) % RECENTRE_EVERY == 0 and best[step * width + state] < -MAX_LAG and scores.itemsize == 4:
+                scores[row], any_lagging = np.nan, True
             if not (shared and transposed[state]):
                 corner = 0 if shared else (row * (steps - 1) + positions[step] - 1) * states * states
                 for previous in range(width):
@@ -110,4 +107,4 @@ def _rows(
                 transposed[state] = True
             state, _ = _best_sum(best, (step - 1) * width, columns, state * width, states)
         paths[row, positions[0]] = state
-    return bool(lagging[first_row:stop_row].any())
+    return any_lagging

@@ -62,6 +62,12 @@ def _maximum(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """The lanes in one block, as a constant; `itemsize` would be read and divided by at run time."""
+    return types.int64(array), lambda context, builder, signature, arguments: ir.IntType(64)(_blocks_of(array).lanes)
+
+
 @intrinsic(prefer_literal=True)
 def fill(_: Any, array: Any, value: Any, blocks: Any) -> Any:
     """`blocks` (a constant) blocks of `array`'s element type, with `value` in every lane."""
