@@ -12,7 +12,7 @@ from statistics import median
 import chain_peers
 import corpora
 import torch
-from timing import print_heading, print_machine, print_row, timed
+from timing import print_heading, print_row, run_parts, timed
 
 import torchhmm
 
@@ -72,13 +72,13 @@ def milliseconds(times: list[float]) -> str:
     return f"{value:.3g}" if value < 1000 else f"{value:,.0f}"
 
 
-def speed(data: Path, device: str, shapes=SHAPES) -> None:
+def speed(data: Path, device: str) -> None:
     lengths = [len(sentence) for sentence in corpora.penn(data)[0] if len(sentence) > 1]
     square = torch.randn(2048, 2048, device=device)
     matmul_rate = 2048**3 / min(timed(partial(torch.mm, square, square), device)[0] for _ in range(8))
     print(f"\nMatrix multiply: {2 * matmul_rate / 1e9:.0f} GFLOP/s in float32")
     rows: dict[str, list[list[str]]] = {task: [] for task in PRODUCTS}
-    for states, size in shapes:
+    for states, size in SHAPES:
         print(f"{states} states, batch {size}", file=sys.stderr)
         torch.manual_seed(0)
         chance = random.Random(0)
@@ -159,16 +159,5 @@ def long_chains(data: Path, device: str) -> None:
         )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, long_chains)}
-    parser = corpora.argument_parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    print_machine(arguments.device)
-    for name in arguments.only:
-        parts[name](arguments.data, arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, speed, memory, long_chains)

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 import corpora
-from timing import print_heading, print_machine, print_row, timed
+from timing import print_heading, print_row, run_parts, timed
 
 import torchhmm
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
@@ -207,16 +207,5 @@ def shell(data: Path, device: str) -> None:
         print_row(f"`{name}`", f"{own:.2f}", f"{bare:.2f}", f"{median(whole - base for whole, base in rounds):.2f}")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (training, accuracy, unlabelled, speed, torch_path, shell)}
-    parser = corpora.argument_parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    print_machine(arguments.device)
-    for name in arguments.only:
-        parts[name](arguments.data, arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, training, accuracy, unlabelled, speed, torch_path, shell)

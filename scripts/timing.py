@@ -1,12 +1,14 @@
-"""What the benchmarks share: a clock that waits for the device, and Markdown tables."""
+"""What the benchmarks share: a command line, a clock that waits for the device, and Markdown tables."""
 
 import gc
 import os
 import platform
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import corpora
 import torch
 
 
@@ -26,11 +28,19 @@ def timed(function: Callable[[], Any], device: str = "cpu", *, collect: bool = T
     return time.perf_counter() - started, result
 
 
-def print_machine(device: str) -> None:
+def run_parts(description: str | None, *parts: Callable[[Path, str], None]) -> None:
+    """A benchmark's command line. Each part takes the corpus folder and the device."""
+    by_name = {part.__name__: part for part in parts}
+    parser = corpora.argument_parser(description)
+    parser.add_argument("--only", nargs="+", choices=list(by_name), default=list(by_name))
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, device {device}; "
+        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, device {arguments.device}; "
         f"Python {platform.python_version()}, torch {torch.__version__}"
     )
+    for name in arguments.only:
+        by_name[name](arguments.data, arguments.device)
 
 
 def print_heading(*cells: str) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.export import Dim
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
@@ -123,6 +124,19 @@ def test_inference_mode_and_back(backend):
     assert_close(network.crf.transitions.grad, 2 * once)
     marginals = torchhmm.forward_backward(batch[0], torch.zeros(6, 6), backend=backend)
     assert not any(tensor.is_inference() for tensor in (*decoded, *marginals, network.crf.transitions.grad))
+
+
+def test_per_row_gradients_by_torch_func_and_forward_mode(backend):
+    crf, (emissions, tags, mask) = CRF(6, backend=backend), batch_of(3, 7)
+    (expected,) = torch.autograd.grad(crf(emissions.requires_grad_(), tags, mask), emissions)
+    emissions = emissions.detach()
+    per_row = torch.vmap(torch.func.grad(lambda *row: crf(*(tensor[None] for tensor in row))))
+    assert_close(per_row(emissions, tags, mask), expected)
+    with forward_ad.dual_level(), torch.no_grad():
+        dual = forward_ad.make_dual(emissions, emissions)
+        assert_close(forward_ad.unpack_dual(crf(dual, tags, mask)).tangent, (expected * emissions).sum())
+        with pytest.raises(NotImplementedError, match="forward mode"):
+            crf.marginals(dual, mask)
 
 
 def test_copies_state_dicts_and_types():

@@ -15,7 +15,7 @@ from tests import toy
 from tests.oracles import posterior
 from torchhmm import InputError, Tagger
 from torchhmm.tagging import tagger as tagger_module
-from torchhmm.tagging.hmm import word_cache
+from torchhmm.tagging.hmm import counts, word_cache
 from torchhmm.tagging.options import PRESETS
 
 CORPUS = toy.shuffled(200)
@@ -87,6 +87,13 @@ def test_any_mix_of_options_tags_every_word(backend, order, unknown):
     tagger = Tagger.fit(CORPUS, order=order, unknown=unknown)
     for decoding in ({}, {"prune": False}, {"beam": 1}):
         assert tagger.evaluate(toy.shuffled(80, seed=1), backend=backend, **decoding).accuracy > 80
+
+
+def test_fewer_words_get_states_when_those_would_be_too_many(monkeypatch):
+    monkeypatch.setattr(counts, "MAX_OWN_STATES", 5)
+    tagger = Tagger.fit(CORPUS)
+    assert 0 < len(tagger._model.states.tags) - 1 - 2 * len(tagger.tags) <= 5
+    assert tagger.evaluate(CORPUS).accuracy > 95
 
 
 def test_a_corpus_of_one_word(backend):

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchhmm.ops.chain.dispatch import sums_of
 from torchhmm.ops.chain.inputs import Chain
@@ -19,6 +20,11 @@ def needs_gradient(chain: Chain) -> bool:
     tracked = emissions.requires_grad or transitions.requires_grad
     tracked = tracked or (start is not None and start.requires_grad) or (end is not None and end.requires_grad)
     return tracked and torch.is_grad_enabled()
+
+
+def is_transformed() -> bool:
+    """Under forward-mode AD or torch.func, which only the plain recurrence can serve."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
 def restrict(chain: Chain, allowed: Tensor) -> Chain:
@@ -56,7 +62,7 @@ class ChainSum(torch.autograd.Function):
         found: Sequence[Tensor | None]
         if torch.is_grad_enabled():
             chain = Chain._make([*tensors, ctx.offset])
-            found = _pull_back(lambda tracked: [_plain_value(tracked, tags)], chain, [weights])
+            found = _pull_back(lambda tracked: [plain_value(tracked, tags)], chain, [weights])
         elif ctx.summed is None:
             found = ctx.sums.expectations(weights).gradients()
         else:
@@ -119,7 +125,7 @@ def _gradients(
     return torch.autograd.grad(outputs, inputs, weights, create_graph=keep_graph, materialize_grads=True)
 
 
-def _plain_value(chain: Chain, tags: Tensor | None) -> Tensor:
+def plain_value(chain: Chain, tags: Tensor | None) -> Tensor:
     whole = sum_over_paths(Log(), chain)
     if tags is None:
         return whole

@@ -3,7 +3,14 @@
 from torch import Tensor
 
 from torchhmm.ops.chain import operators
-from torchhmm.ops.chain.autograd import ChainSum, ForwardBackward, needs_gradient, posteriors
+from torchhmm.ops.chain.autograd import (
+    ChainSum,
+    ForwardBackward,
+    is_transformed,
+    needs_gradient,
+    plain_value,
+    posteriors,
+)
 from torchhmm.ops.chain.dispatch import decode, sums_of
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.results import BestPaths, Posteriors
@@ -30,6 +37,8 @@ def total_of(chain: Chain, route: str, tags: Tensor | None = None, *, summed: bo
     """[B], or their sum: the log-partitions; with `tags` [B, T], the negative log-probabilities of those."""
     if operators.is_tracing():
         values = operators.chain_sum(route, tags, *chain)
+    elif is_transformed():
+        values = plain_value(chain, tags)
     elif needs_gradient(chain):
         values = ChainSum.apply(route, summed, tags, *chain)
     else:
@@ -40,6 +49,6 @@ def total_of(chain: Chain, route: str, tags: Tensor | None = None, *, summed: bo
 def posteriors_of(chain: Chain, route: str) -> Posteriors:
     if operators.is_tracing():
         return Posteriors(*operators.forward_backward(route, *chain))
-    if needs_gradient(chain):
+    if needs_gradient(chain) or is_transformed():  # which autograd then refuses
         return Posteriors(*ForwardBackward.apply(route, *chain))
     return Posteriors(*posteriors(chain, route))

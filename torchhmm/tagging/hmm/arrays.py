@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchhmm.storage.model_file import ModelFile, pack_strings
-from torchhmm.tagging.hmm.counts import Counts, SparseCounts, States
+from torchhmm.tagging.hmm.counts import MAX_OWN_STATES, Counts, SparseCounts, States
 from torchhmm.tagging.hmm.features import Features
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.model import Model
@@ -48,6 +48,8 @@ def from_arrays(file: ModelFile) -> Model:
     word_tags = _table(file, "word_tags", len(words), len(tags))
     if len(word_tags.rows.unique_consecutive()) != len(words):
         raise ValueError("a word has no tag")
+    if (word_tags.rows < own_state_words).sum() > MAX_OWN_STATES:
+        raise ValueError("it has too many states")
     states, size = len(States.build(word_tags, own_state_words, options.case_states).tags), len(tags) + 1
     if options.order == 0 and states != size:
         raise ValueError("a model of order 0 cannot split its states")

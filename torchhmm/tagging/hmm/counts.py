@@ -19,7 +19,8 @@ TaggedSentence = Iterable[tuple[str, str]]
 
 # A word with its own states can only take the tags that it was seen with, so it must be seen often.
 MIN_OWN_STATE_COUNT = 20
-MAX_STATES = 8192
+# The table of state pairs grows with the square of this. With many tags, fewer words get states.
+MAX_OWN_STATES = 4096
 
 
 class SparseCounts(NamedTuple):
@@ -74,10 +75,6 @@ class States(NamedTuple):
         shared = torch.ones(1 + case_states, word_tags.width, dtype=torch.bool)
         exists = torch.cat([shared, word_tags.dense(torch.arange(own_state_words)) > 0])
         tags = torch.cat([exists.nonzero()[:, 1], torch.tensor([word_tags.width])])
-        if len(tags) > MAX_STATES:
-            raise InputError(
-                f"the model would have {len(tags):,} states, over the limit of {MAX_STATES:,}; lower word_states"
-            )
         return cls((exists.flatten().cumsum(0) - 1).view(exists.shape).where(exists, -1), tags, len(shared))
 
     def families(self, words: list[str], ids: Tensor) -> Tensor:
@@ -131,6 +128,8 @@ def count_corpus(
     public = len(words) - len(contacts)
     own_state_words = min(options.word_states, int((frequencies[:public] >= MIN_OWN_STATE_COUNT).sum()))
     word_tags = SparseCounts.tally(word_ids, tag_ids, len(tags))
+    if len(word_tags.cells) > MAX_OWN_STATES:
+        own_state_words = min(own_state_words, int(word_tags.rows[MAX_OWN_STATES]))
     states = States.build(word_tags, own_state_words, options.case_states)
 
     # One run of states, with two boundaries before each sentence and after the last.
