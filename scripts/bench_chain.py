@@ -45,7 +45,7 @@ def check_agreement(name: str, task: str, found, expected) -> None:
 
 
 def race(task: str, contestants: dict, device: str) -> dict[str, list[float]]:
-    """Each contestant's seconds per batch in every round; one far behind the other peers runs once."""
+    """Each contestant's seconds per batch in every round; a peer far behind the fastest sits the rounds out."""
 
     def seconds(name: str, repeats: int) -> float:
         runs = [tasks[task][0] for tasks in contestants[name]] * repeats
@@ -58,7 +58,8 @@ def race(task: str, contestants: dict, device: str) -> dict[str, list[float]]:
         expected = answer(result) if expected is None else expected
         check_agreement(name, task, answer(result), expected)
         # A first run includes warming up, which matters only when it is short.
-        times[name] = [taken if taken > 0.5 and name in chain_peers.PEERS else seconds(name, 1)]
+        is_slow = taken > 0.5 and name in chain_peers.PEERS
+        times[name] = [taken if is_slow else min(seconds(name, 1) for _ in range(3 if taken < 0.05 else 1))]
     best_peer = min(times[name][0] for name in times if name in chain_peers.PEERS)
     close = [name for name in times if name not in chain_peers.PEERS or times[name][0] < 2 * best_peer]
     repeats = {name: max(int(0.03 / (times[name][0] * len(contestants[name]))), 1) for name in close}

@@ -33,7 +33,7 @@ class MaxPass:
             # Stored state by state, the sums come out as [K, n, K], and their maximum runs along whole slabs.
             best = best.T.contiguous().T
             cuts = [size for before, after in pairwise([*packing.sizes, 0]) for size in (after, before - after)]
-            slabs = best.T.unsqueeze(2).split_with_sizes(cuts, 1)[::2]
+            slabs = best.T.unsqueeze(2).split_with_sizes(cuts, 1)[::2]  # each step's continuing rows
             table = moves.tables.contiguous().unsqueeze(1)
         self.steps = steps = packing.steps(best)
         self.earlier = packing.continuing(steps)
