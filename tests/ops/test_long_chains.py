@@ -98,9 +98,10 @@ def test_left_to_right_work_per_step_is_linear_in_the_states(function):
         assert 0 < large <= 4.1 * small
 
 
-@pytest.mark.parametrize("states", [45, 200])
+@pytest.mark.parametrize("states", [45, 200, 300])
 def test_shared_transitions_need_no_tensor_larger_than_the_emissions(states):
     emissions, transitions = torch.randn(16, 60, states, requires_grad=True), torch.randn(states, states)
+    transitions[2:, states // 2] = -math.inf  # as for an I- label: one sparse column makes no sparse table
     with LargestTensor() as seen:
         torchhmm.viterbi(emissions, transitions, backend="torch")
         torchhmm.log_partition(emissions, transitions, backend="torch").sum().backward()

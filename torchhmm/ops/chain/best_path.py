@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhmm.ops.chain.inputs import Chain
-from torchhmm.ops.chain.moves import PackedMoves, may_be_sparse
+from torchhmm.ops.chain.moves import PackedMoves, is_sparse
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_zero, widest_float
 
@@ -22,7 +22,7 @@ class MaxPass:
     def __init__(self, chain: Chain, packing: Packing) -> None:
         best = packing.pack(chain.emissions)
         spare = -best.shape[1] % _VECTOR
-        if spare and best.shape[1] > 2 * _VECTOR and chain.is_shared and not may_be_sparse(chain):
+        if spare and best.shape[1] > 2 * _VECTOR and chain.is_shared and not is_sparse(chain):
             # Impossible states fill the last vector, which is quicker than a scalar loop over what is left.
             best = pad(best, (0, spare), value=LOG_ZERO)
             start, end = (None if edge is None else pad(edge, (0, spare)) for edge in (chain.start, chain.end))

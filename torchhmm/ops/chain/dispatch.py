@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhmm.ops.backend import fused_module, use_fused
 from torchhmm.ops.chain import best_path, scan
 from torchhmm.ops.chain.inputs import Chain, widened
-from torchhmm.ops.chain.moves import may_be_sparse
+from torchhmm.ops.chain.moves import is_sparse
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.chain.sums import TorchSums
 
@@ -33,7 +33,7 @@ def route_for(backend: str, use_scan: bool) -> str:
 
 def _is_fused(chain: Chain, route: str) -> bool:
     # Sparse steps are wide enough for torch's own vector loops, so they have no kernel.
-    return use_fused(route, chain.emissions) and not may_be_sparse(chain)
+    return use_fused(route, chain.emissions) and not is_sparse(chain)
 
 
 def decode(chain: Chain, route: str) -> tuple[Tensor, Tensor]:

@@ -13,14 +13,19 @@ _MIN_SPARSE_STATES = 256
 _MAX_SPARSE_SHARE = 1 / 8
 
 
-def may_be_sparse(chain: Chain) -> bool:
-    """A look at one column, so that dense tables pay next to nothing."""
+def is_sparse(chain: Chain) -> bool:
     if chain.offset is not None:
         return True
     table = chain.transitions
     if table.shape[-1] < _MIN_SPARSE_STATES or table.dim() != 2 or table.is_meta or torch.compiler.is_compiling():
         return False
-    return int((table[:, len(table) // 2] != LOG_ZERO).sum()) <= _MAX_SPARSE_SHARE * len(table)
+    # One column is tried first, so that dense tables pay next to nothing.
+    limit = _MAX_SPARSE_SHARE * len(table)
+    return _most_ways_in(table[:, len(table) // 2]) <= limit and 0 < _most_ways_in(table) <= limit
+
+
+def _most_ways_in(columns: Tensor) -> int:
+    return int((columns != LOG_ZERO).sum(0, dtype=torch.int32).max())
 
 
 class Moves:
@@ -35,7 +40,7 @@ class Moves:
         found = None
         if chain.offset is not None:
             found = _band(self._shape[0], self._shape[1], chain.offset, self.table.device)
-        elif may_be_sparse(chain):
+        elif is_sparse(chain):
             found = _finite_cells(self.table.detach())
         if found is not None:
             self.sources, self._cells, exists = found
@@ -109,14 +114,11 @@ def _band(states: int, width: int, offset: int, device: torch.device) -> tuple[T
     return inside, inside * width + diagonals, inside == sources
 
 
-def _finite_cells(table: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The same for the possible moves of a [K, K] table; None if they are too many."""
+def _finite_cells(table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for the possible moves of a [K, K] table."""
     states = len(table)
     leaving, entering = (table != LOG_ZERO).nonzero().unbind(1)
     degrees = torch.bincount(entering, minlength=states)
-    depth = int(degrees.max())
-    if not 0 < depth <= _MAX_SPARSE_SHARE * states:
-        return None
-    ways = torch.arange(depth, device=table.device)[:, None]
+    ways = torch.arange(int(degrees.max()), device=table.device)[:, None]
     sources = leaving[entering.argsort(stable=True)][(degrees.cumsum(0) - degrees + ways).clamp_(max=len(leaving) - 1)]
     return sources, sources * states + torch.arange(states, device=table.device), ways < degrees

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.labelled import LabelledPath
 from torchhmm.ops.chain.log_form import LogPass
-from torchhmm.ops.chain.moves import may_be_sparse
+from torchhmm.ops.chain.moves import is_sparse
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.chain.scaled import ScaledPass
@@ -35,7 +35,7 @@ class TorchSums:
             self._run(chain, packing)
 
     def _run(self, chain: Chain, packing: Packing) -> None:
-        if packing.sizes and chain.is_shared and not may_be_sparse(chain):
+        if packing.sizes and chain.is_shared and not is_sparse(chain):
             for interval in _RESCALING_INTERVALS:
                 scaled = ScaledPass(chain, packing, interval)
                 if len(unsafe := scaled.unsafe_rows()) == 0:
