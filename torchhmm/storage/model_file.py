@@ -29,9 +29,6 @@ class ModelFile:
     metadata: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
-    def describe(self) -> dict[str, Any]:
-        return {"kind": self.kind, "format_version": self.format_version, **self.metadata}
-
     def array(self, name: str, dtype: type[np.generic], *shape: int | None) -> np.ndarray:
         """The named array, checked against a type and a shape in which None matches any size."""
         if name not in self.arrays:

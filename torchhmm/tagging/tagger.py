@@ -13,7 +13,7 @@ from torchhmm.ops.backend import Backend
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, write_model
 from torchhmm.storage.text import PathLike
-from torchhmm.tagging.hmm.arrays import from_arrays, to_arrays
+from torchhmm.tagging.hmm.arrays import from_arrays, to_arrays, to_metadata
 from torchhmm.tagging.hmm.counts import TaggedSentence
 from torchhmm.tagging.hmm.model import Model
 from torchhmm.tagging.metrics import Evaluation, score_tags
@@ -167,7 +167,7 @@ class Tagger:
 
     def info(self) -> dict[str, Any]:
         """What the model is and how it was trained, as `torchhmm info` prints it."""
-        return copy.deepcopy(self._to_file().describe())
+        return {"kind": KIND, "format_version": FORMAT_VERSION, **copy.deepcopy(self._metadata())}
 
     def save(self, path: PathLike) -> None:
         write_model(path, self._to_file())
@@ -180,9 +180,11 @@ class Tagger:
         """Pickles as its file would load: on the CPU, with nothing cached."""
         return tagger_from_file, (self._to_file(),)
 
+    def _metadata(self) -> dict[str, Any]:
+        return to_metadata(self._model) | {"training": self._training}
+
     def _to_file(self) -> ModelFile:
-        metadata, arrays = to_arrays(self._model)
-        return ModelFile(KIND, FORMAT_VERSION, metadata | {"training": self._training}, arrays)
+        return ModelFile(KIND, FORMAT_VERSION, self._metadata(), to_arrays(self._model))
 
     def _decode(self, sentences: Iterable[Sequence[str]], *, backend: Backend, **decoding: Any) -> list[list[Any]]:
         sentences = _word_lists(sentences)

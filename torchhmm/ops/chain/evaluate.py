@@ -12,25 +12,21 @@ from torchhmm.ops.chain.autograd import (
     posteriors,
 )
 from torchhmm.ops.chain.dispatch import decode, sums_of
-from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.inputs import Chain, detached
 from torchhmm.ops.chain.results import BestPaths, Posteriors
 from torchhmm.ops.chain.several_paths import best_paths
 from torchhmm.ops.semirings import check_count
 
 
-def _detached(chain: Chain) -> list:
-    return [field.detach() if isinstance(field, Tensor) else field for field in chain]
-
-
 def best_path_of(chain: Chain, route: str) -> BestPaths:
     if operators.is_tracing():
-        return BestPaths(*operators.viterbi(route, *_detached(chain)))
+        return BestPaths(*operators.viterbi(route, *detached(chain)))
     return BestPaths(*decode(chain, route))
 
 
 def best_paths_of(chain: Chain, k: int) -> BestPaths:
     check_count("k", k)
-    return BestPaths(*(operators.kbest(k, *_detached(chain)) if operators.is_tracing() else best_paths(chain, k)))
+    return BestPaths(*(operators.kbest(k, *detached(chain)) if operators.is_tracing() else best_paths(chain, k)))
 
 
 def total_of(chain: Chain, route: str, tags: Tensor | None = None, *, summed: bool = False) -> Tensor:

@@ -1,5 +1,6 @@
 """Checks a chain's arguments and brings them to one floating-point type."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,10 @@ def _is_usual(emissions: Any, transitions: Any, lengths: Any, start: Any, end: A
         return False
 
 
+def detached(fields: Iterable[Any]) -> Chain:
+    return Chain._make([field.detach() if isinstance(field, Tensor) else field for field in fields])
+
+
 def widened(chain: Chain) -> Chain:
     """The same chain in float64, where the device has it, and without gradients."""
     wide = widest_float(chain.emissions)
@@ -112,16 +117,10 @@ def check_shape(name: str, tensor: Tensor, shape: tuple[int, ...], axes: str) ->
 
 def common_type(*, emissions: Tensor, **others: Tensor | None) -> list:
     """The scores in float64 if any of them is, else in float32."""
-    dtype, device = emissions.dtype, emissions.device
-    uniform = dtype is torch.float32 or dtype is torch.float64
     for name, tensor in others.items():
-        if tensor is not None:
-            uniform = uniform and tensor.dtype is dtype
-            if tensor.device != device:
-                raise ValueError(f"{name} is on {tensor.device}, but emissions are on {device}")
+        if tensor is not None and tensor.device != emissions.device:
+            raise ValueError(f"{name} is on {tensor.device}, but emissions are on {emissions.device}")
     tensors = [emissions, *others.values()]
-    if uniform:
-        return tensors
     wide = any(tensor is not None and tensor.dtype is torch.float64 for tensor in tensors)
     return [None if tensor is None else tensor.to(torch.float64 if wide else torch.float32) for tensor in tensors]
 

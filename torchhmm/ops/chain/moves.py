@@ -37,13 +37,12 @@ class Moves:
         self.sources: Tensor | None = None
         """[D, K]: the state that each way leaves; None when dense, where way i leaves state i."""
         self._shape = chain.transitions.shape[-2:]
-        found = None
-        if chain.offset is not None:
-            found = _band(self._shape[0], self._shape[1], chain.offset, self.table.device)
-        elif is_sparse(chain):
-            found = _finite_cells(self.table.detach())
-        if found is not None:
-            self.sources, self._cells, exists = found
+        if is_sparse(chain):
+            if chain.offset is None:
+                self.sources, self._cells, exists = _finite_cells(self.table.detach())
+            else:
+                states, width = self._shape
+                self.sources, self._cells, exists = _band(states, width, chain.offset, self.table.device)
             self.table = self.table.flatten(-2)[..., self._cells].masked_fill(~exists, LOG_ZERO)
 
     def spread(self, before: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.utils import _pytree
 
 from torchhmm.ops.chain import autograd
 from torchhmm.ops.chain.dispatch import decode, sums_of
-from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.inputs import detached
 from torchhmm.ops.chain.results import BestPaths, Posteriors
 from torchhmm.ops.chain.several_paths import best_paths
 
@@ -33,13 +33,9 @@ def _operator(name: str, arguments: str, results: int) -> Any:
     return custom_op(f"torchhmm::{name}", mutates_args=(), schema=schema)
 
 
-def _chain(fields: tuple[Any, ...]) -> Chain:
-    return Chain._make(field.detach() if isinstance(field, Tensor) else field for field in fields)
-
-
 @_operator("viterbi", "str route", 2)
 def viterbi(route: str, *fields: Any) -> tuple[Tensor, ...]:
-    return tuple(result.contiguous() for result in decode(_chain(fields), route))
+    return tuple(result.contiguous() for result in decode(detached(fields), route))
 
 
 @viterbi.register_fake
@@ -49,7 +45,7 @@ def _(route: str, emissions: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 @_operator("kbest", "int k", 2)
 def kbest(k: int, *fields: Any) -> tuple[Tensor, ...]:
-    return best_paths(_chain(fields), k)
+    return best_paths(detached(fields), k)
 
 
 @kbest.register_fake
@@ -60,7 +56,7 @@ def _(k: int, emissions: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 @_operator("forward_backward", "str route", 3)
 def forward_backward(route: str, *fields: Any) -> tuple[Tensor, ...]:
-    return tuple(result.contiguous() for result in autograd.posteriors(_chain(fields), route))
+    return tuple(result.contiguous() for result in autograd.posteriors(detached(fields), route))
 
 
 @forward_backward.register_fake
@@ -72,7 +68,7 @@ def _(route: str, emissions: Tensor, transitions: Tensor, *rest: Any) -> tuple[T
 
 @_operator("chain_sum", "str route, Tensor? tags", 1)
 def chain_sum(route: str, tags: Tensor | None, *fields: Any) -> Tensor:
-    return sums_of(_chain(fields), route, tags).value()
+    return sums_of(detached(fields), route, tags).value()
 
 
 @chain_sum.register_fake
@@ -82,7 +78,7 @@ def _(route: str, tags: Tensor | None, emissions: Tensor, *rest: Any) -> Tensor:
 
 @_operator("chain_sum_backward", "Tensor weights, str route, Tensor? tags", 4)
 def chain_sum_backward(weights: Tensor, route: str, tags: Tensor | None, *fields: Any) -> tuple[Tensor, ...]:
-    emissions, *others = sums_of(_chain(fields), route, tags).expectations(weights).gradients()
+    emissions, *others = sums_of(detached(fields), route, tags).expectations(weights).gradients()
     # The small ones may share memory, which an operator's results must not.
     return emissions.contiguous(), *(counts.clone(memory_format=torch.contiguous_format) for counts in others)
 

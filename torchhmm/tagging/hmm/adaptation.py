@@ -39,11 +39,9 @@ def adapt(
     rows = torch.tensor(
         [-1 if drop_contacts and is_contact(form) else ids.setdefault(form, len(ids)) for form in forms]
     )
-    adapted = model
+    adapted, tokens = model, torch.from_numpy(numbers).long()
     for _ in range(iterations):
-        word_tags, bigrams = _expected_counts(
-            adapted, forms, torch.from_numpy(numbers).long(), torch.from_numpy(lengths)
-        )
+        word_tags, bigrams = _expected_counts(adapted, forms, tokens, torch.from_numpy(lengths))
         owners, tags, values = word_tags
         kept = rows[owners] >= base.own_state_words
         counts = base._replace(

@@ -16,8 +16,7 @@ from torchhmm.tagging.options import MAX_TAGS, Options
 _TABLES = ("word_tags", "state_pairs", "tag_triples")
 
 
-def to_arrays(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The model's part of the metadata, and its arrays."""
+def to_arrays(model: Model) -> dict[str, np.ndarray]:
     counts = model.counts
     arrays = {"words": pack_strings(counts.words)}
     for name in _TABLES:
@@ -28,14 +27,18 @@ def to_arrays(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             "guesser.features": pack_strings(model.guesser.names),
             "guesser.weights": model.guesser.weights.numpy(),
         }
-    metadata = {
+    return arrays
+
+
+def to_metadata(model: Model) -> dict[str, Any]:
+    counts = model.counts
+    return {
         "method": "hmm",
         "options": asdict(model.options),
         "tags": list(counts.tags),
         "vocabulary": len(counts.words),
         "own_state_words": counts.own_state_words,
     }
-    return metadata, arrays
 
 
 def from_arrays(file: ModelFile) -> Model:
