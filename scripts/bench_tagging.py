@@ -1,10 +1,9 @@
-"""The tagger's accuracy and speed beside rustling, NLTK's TnT and CRFsuite. Needs the `bench` extra."""
+"""The HMM tagger's accuracy, and its speed beside rustling and NLTK's TnT. Needs the `bench` extra."""
 
 import copy
 import random
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from itertools import chain, product
 from pathlib import Path
@@ -146,46 +145,6 @@ def torch_path(data: Path, device: str) -> None:
         )
 
 
-def crf_features(words: list[str]) -> list[list[str]]:
-    """Affixes, shape, and two words on each side."""
-    from torchhmm.tagging.hmm.features import word_shape
-
-    padded = ["<s>", "<s>", *(word.lower() for word in words), "</s>", "</s>"]
-    return [
-        [
-            "bias",
-            f"shape={word_shape(word)}",
-            *(f"word{offset}={padded[index + 2 + offset]}" for offset in range(-2, 3)),
-            *(f"suffix={word.lower()[-size:]}" for size in range(1, min(len(word), 4) + 1)),
-            *(f"prefix={word.lower()[:size]}" for size in range(1, min(len(word), 3) + 1)),
-        ]
-        for index, word in enumerate(words)
-    ]
-
-
-def training(data: Path, device: str) -> None:
-    import pycrfsuite
-
-    print_heading("training on EWT", "CRFsuite", "accuracy", "torchhmm", "accuracy", "share of the time", "first fit")
-    for column in ("upos", "xpos"):
-        train, dev = corpora.ewt(data, column)
-        fits = [timed(partial(torchhmm.Tagger.fit, train)) for _ in range(3)]
-        ours = median(seconds for seconds, _ in fits)
-        trainer = pycrfsuite.Trainer(params={"c1": 0.1, "c2": 0.1, "max_iterations": 100}, verbose=False)
-        for words, tags in zip(corpora.words_of(train), tags_of(train), strict=True):
-            trainer.append(crf_features(words), tags)
-        with tempfile.TemporaryDirectory() as folder:
-            theirs, _ = timed(partial(trainer.train, f"{folder}/crf"))
-            peer = pycrfsuite.Tagger()
-            peer.open(f"{folder}/crf")
-            peer_accuracy = agreement([peer.tag(crf_features(words)) for words in corpora.words_of(dev)], tags_of(dev))
-        own_accuracy = fits[0][1].to(device).evaluate(dev).accuracy
-        print_row(
-            column.upper(), f"{theirs:.1f} s", f"{peer_accuracy:.2f}", f"{ours:.2f} s", f"{own_accuracy:.2f}",
-            f"1/{theirs / ours:.0f}", f"{fits[0][0]:.2f} s",
-        )  # fmt: skip
-
-
 def shell(data: Path, device: str) -> None:
     def seconds(*arguments: str) -> float:
         command = [sys.executable, *arguments]
@@ -208,4 +167,4 @@ def shell(data: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, training, accuracy, unlabelled, speed, torch_path, shell)
+    run_parts(__doc__, accuracy, unlabelled, speed, torch_path, shell)

@@ -33,8 +33,15 @@ def penn(data: Path):
     return sentences[:PENN_TRAINING_TREES], sentences[PENN_TRAINING_TREES:]
 
 
+def conll2000(data: Path):
+    """Train and test, as (word, POS, chunk tag)."""
+    return tuple(
+        torchhmm.read_tagged(data / "conll2000" / f"{name}.txt", input_columns=[2]) for name in ("train", "test")
+    )
+
+
 def words_of(sentences):
-    return [[word for word, _ in sentence] for sentence in sentences]
+    return [[row[0] for row in sentence] for sentence in sentences]
 
 
 def token_f1(path: Path) -> float:

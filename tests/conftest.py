@@ -19,7 +19,7 @@ def data(request):
     folder = request.config.getoption("--data")
     if not folder:
         pytest.skip("needs the real corpora: set TORCHHMM_DATA or pass --data")
-    return Path(folder)
+    return Path(folder).absolute()
 
 
 @pytest.fixture(scope="session", params=["torch", "fused"])

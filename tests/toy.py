@@ -36,8 +36,39 @@ def shuffled(size, seed=0):
 
 
 def words_of(sentences):
-    return [[word for word, _ in sentence] for sentence in sentences]
+    return [[row[0] for row in sentence] for sentence in sentences]
 
 
 def tags_of(sentences):
-    return [[tag for _, tag in sentence] for sentence in sentences]
+    return [[row[-1] for row in sentence] for sentence in sentences]
+
+
+def chunked(sentences):
+    """With a chunk tag for each word: noun phrases are runs of their tags, and a verb stands alone."""
+    nominal = ("DET", "ADJ", "NUM", "NOUN", "PROPN", "PRON")
+
+    def chunk_tag(tag, before):
+        if tag in nominal:
+            return "I-NP" if before in ("DET", "ADJ", "NUM") and tag != "DET" else "B-NP"
+        return "B-VP" if tag == "VERB" else "O"
+
+    return [
+        [
+            (word, tag, chunk_tag(tag, before))
+            for (word, tag), (_, before) in zip(pairs, [("", ""), *pairs], strict=False)
+        ]
+        for pairs in sentences
+    ]
+
+
+def tokens_of(sentences):
+    return [[row[0] if len(row) == 2 else row[:-1] for row in sentence] for sentence in sentences]
+
+
+def as_columns(sentences):
+    return "".join("".join(" ".join(row) + "\n" for row in sentence) + "\n" for sentence in sentences)
+
+
+_SMALL_LSTM = {"epochs": 3, "learning_rate": 0.02, "word_size": 8, "character_size": 8, "hidden_size": 8, "layers": 1}
+KINDS = {"hmm": {}, "crf": {"epochs": 3}, "bilstm": _SMALL_LSTM, "bilstm-crf": _SMALL_LSTM}
+"""Options with which each kind trains in a moment."""

@@ -1,7 +1,7 @@
 """Opens a model file of any kind."""
 
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.model_file import damaged, locate, read_model
+from torchhmm.storage.model_file import CHECKPOINT_KIND, damaged, locate, read_model
 from torchhmm.storage.text import PathLike
 from torchhmm.tagging import tagger
 
@@ -13,6 +13,8 @@ def load(model: PathLike) -> tagger.Tagger:
     """Open a saved model, or a bundled one by name: "en-upos" or "en-xpos". Nothing is unpickled."""
     path = locate(model)
     file = read_model(path)
+    if file.kind == CHECKPOINT_KIND:
+        raise InputError(f"{path}: this is a checkpoint, not a model; run the same training again to finish it")
     if file.kind not in _READERS:
         raise InputError(f"{path}: this torchhmm knows no model of kind {file.kind!r}; upgrade it")
     newest, read = _READERS[file.kind]

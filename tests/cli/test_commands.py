@@ -1,4 +1,3 @@
-import io
 import json
 import os
 import subprocess
@@ -7,26 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests import toy
-from torchhmm.cli import run
-
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def shell(capsys, monkeypatch, tmp_path):
-    """Runs a command in a folder that holds train.txt, and a model trained on it."""
-
-    def call(command, text=""):
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
-        return run(command.split()), *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    Path("train.txt").write_text("".join(" ".join(map("/".join, pairs)) + "\n" for pairs in toy.SENTENCES))
-    status, output, message = call("train tagger train.txt -o model")
-    assert (status, output) == (0, "")
-    assert "48 words in 10 sentences" in message
-    return call
 
 
 def python(*arguments, text="", **environment):
@@ -42,7 +22,7 @@ def test_raw_text_from_the_shell():
     assert done.stdout == "They/PRON ca/AUX n't/PART book/VERB that/DET flight/NOUN ./PUNCT\n"
 
 
-@pytest.mark.parametrize("command", ["", "tag", "train tagger", "eval", "info"])
+@pytest.mark.parametrize("command", ["", "tag", "train tagger", "eval", "run", "info"])
 def test_help_does_not_import_torch(command):
     done = python("-X", "importtime", "-m", "torchhmm", *command.split(), "--help")
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}

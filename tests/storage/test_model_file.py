@@ -18,12 +18,16 @@ from torchhmm.tagging.options import PRESETS
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 SAVED = FIXTURES / "tagger-v1.safetensors"
+every_fixture = pytest.mark.parametrize(
+    "saved", sorted(FIXTURES.glob("tagger-*.safetensors")), ids=lambda path: path.stem
+)
 TEXT = toy.words_of(toy.shuffled(30, seed=1))
 
 
-def test_format_version_1_opens_and_answers_as_when_it_was_saved():
-    expected = json.loads((FIXTURES / "tagger-v1.json").read_text(encoding="utf-8"))
-    tagger = torchhmm.load(SAVED)
+@every_fixture
+def test_every_format_version_opens_and_answers_as_when_it_was_saved(saved):
+    expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
+    tagger = torchhmm.load(saved)
     assert tagger.info() == expected["info"]
     (found,) = tagger.tag_with_confidence([expected["words"]])
     assert [tag for tag, _ in found] == expected["tags"]
@@ -70,18 +74,19 @@ def test_a_missing_model_lists_the_bundled_ones():
         torchhmm.load("en_upos")
 
 
-@settings(max_examples=300)
+@every_fixture
+@settings(max_examples=150)
 @given(data=st.data())
-def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, data):
-    file = copy.deepcopy(read_model(SAVED))
+def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, data):
+    file = copy.deepcopy(read_model(saved))
     holder = data.draw(
         st.sampled_from([file.arrays, file.arrays, file.metadata, file.metadata["options"], file.metadata["training"]])
     )
     key = data.draw(st.sampled_from(sorted(holder)))
     old = holder.pop(key)
     if holder is file.arrays:
-        poked = old.copy()
-        poked.flat[data.draw(st.sampled_from([0, 7, -1]))] = np.array(
+        poked = old.copy() if old.size else np.zeros(1, old.dtype)
+        poked.flat[data.draw(st.sampled_from([0, 7, -1])) % poked.size] = np.array(
             data.draw(st.sampled_from([-1, 0, 3, 10**4]))
         ).astype(old.dtype)
         values = [old[:0], old[1:], old[:-1], old[::-1], old[None], old.astype(np.float32), old * 2, poked]
@@ -95,4 +100,5 @@ def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, data):
         tagger = torchhmm.load(path)
     except InputError:
         return
-    assert tagger.tag(TEXT[:4]) == tagger.tag(TEXT[:4], backend="torch")
+    text = [[(word, *["NOUN"] * tagger.inputs) if tagger.inputs else word for word in words] for words in TEXT[:4]]
+    assert tagger.tag(text) == tagger.tag(text, backend="torch")

@@ -169,7 +169,7 @@ def test_conllu_from_raw_text_satisfies_the_conllu_package(saved):
     assert (second[0]["form"], second[0]["upos"], second[0]["misc"]["TokenRange"]) == ("Fine", "NEW", "13:17")
 
 
-@pytest.mark.parametrize("format", OUTPUT_FORMATS)
+@pytest.mark.parametrize("format", [name for name in OUTPUT_FORMATS if name != "brackets"])
 @given(
     sentences=st.lists(
         st.lists(st.text("a#_/,;\\(é\u00a0\u2028", min_size=1, max_size=4), min_size=1, max_size=4), max_size=3

@@ -59,3 +59,24 @@ def test_tagging_ewt_changes_one_column_only(data, tmp_path):
     )
     assert before != after
     assert [row[:4] + row[5:] for row in before] == [row[:4] + row[5:] for row in after]
+
+
+def test_the_chunk_scorer_gives_the_shared_tasks_baseline(data):
+    train, test = corpora.conll2000(data)
+    found = torchhmm.Tagger.fit(train, preset="most-frequent").evaluate(test)
+    assert [round(rate, 2) for rate in (found.precision, found.recall, found.f1)] == [72.58, 82.14, 77.07]
+
+
+@pytest.mark.parametrize(("kind", "least"), [("hmm", 91.5), ("crf", 93.5)])
+def test_chunking_conll2000(data, kind, least):
+    train, test = corpora.conll2000(data)
+    assert torchhmm.Tagger.fit(train, kind=kind).evaluate(test).f1 >= least
+
+
+def test_the_crf_on_ewt_and_its_confidences(data):
+    train, dev = corpora.ewt(data, "upos")
+    tagger = torchhmm.Tagger.fit(train, kind="crf")
+    confidences = [confidence for own in tagger.tag_with_confidence(corpora.words_of(dev)) for _, confidence in own]
+    accuracy = tagger.evaluate(dev).accuracy
+    assert accuracy >= 94.35
+    assert 100 * sum(confidences) / len(confidences) == pytest.approx(accuracy, abs=1.5)

@@ -15,7 +15,8 @@ from tests import toy
 from tests.oracles import posterior
 from torchhmm import InputError, Tagger
 from torchhmm.tagging import tagger as tagger_module
-from torchhmm.tagging.hmm import counts, word_cache
+from torchhmm.tagging import word_cache
+from torchhmm.tagging.hmm import counts
 from torchhmm.tagging.options import PRESETS
 
 CORPUS = toy.shuffled(200)
@@ -105,7 +106,7 @@ def test_small_batches_and_a_small_cache_change_nothing(tagger, backend, monkeyp
     monkeypatch.setattr(tagger_module, "_WORDS_AT_ONCE", 20)
     monkeypatch.setattr(word_cache, "MAX_WORDS", 10)
     assert tagger.to("cpu").tag(map(tuple, TEXT), backend=backend) == expected
-    assert all(cache._scored < 40 for cache in tagger._model._caches.values())
+    assert all(cache.words < 40 for cache in tagger._model._caches.values())
     assert gc.isenabled()
 
 
@@ -139,7 +140,7 @@ def test_torchs_global_modes_change_nothing(tagger):
 )
 def test_the_fused_word_numbers_are_the_dictionarys(batches):
     pytest.importorskip("numba")
-    from torchhmm.tagging.hmm.word_table import FusedWordNumbers
+    from torchhmm.tagging.word_table import FusedWordNumbers
 
     fused, plain = FusedWordNumbers(), word_cache.WordNumbers()
     crowd = [[f"a long shared start {number}" for number in range(size)] for size in (1500, 9000)]

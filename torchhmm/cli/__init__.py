@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import evaluate, info, tag, train
+from torchhmm.cli import evaluate, experiment, info, tag, train
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command("tag")(tag.run)
 app.add_typer(train.app, name="train")
 app.command("eval")(evaluate.run)
+app.command("run")(experiment.run)
 app.command("info")(info.run)
 
 
@@ -35,7 +36,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Tag text with hidden Markov models. Try: echo "Time flies." | torchhmm tag"""
+    """Tag and chunk text with HMMs, CRFs and BiLSTMs. Try: echo "Time flies." | torchhmm tag"""
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -30,12 +30,26 @@ TaggedFormat = Annotated[
 Column = Annotated[
     str | None,
     typer.Option(
-        help="Where the tags are: upos or xpos in CoNLL-U, a number from 1 in CoNLL columns, a key in JSON Lines.",
+        help="Where the tags are: upos or xpos in CoNLL-U, a number from 1 or 'last' in CoNLL columns, "
+        "a key in JSON Lines.",
         rich_help_panel=FILES,
     ),
 ]
 WordColumn = Annotated[
     int | None, typer.Option(min=1, help="Where the words are in CoNLL columns, from 1.", rich_help_panel=FILES)
+]
+InputColumns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--input-column",
+        help="A column to read with each word, such as 2 for the POS tags of a chunker. May be repeated. "
+        "A model remembers its own.",
+        rich_help_panel=FILES,
+    ),
+]
+PosModel = Annotated[
+    str | None,
+    typer.Option(help="A tagger, such as en-xpos, to supply the POS tags that the model reads with each word."),
 ]
 Encoding = Annotated[
     str | None, typer.Option(help="For input that is not UTF-8 and has no byte-order mark.", rich_help_panel=FILES)
@@ -62,10 +76,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 _WORDS_WORTH_FUSING = 20_000
 
 
-def load_tagger(model: str, device: str, backend: str) -> "Tagger":
+def check_device(device: str, backend: str = "auto") -> None:
     import torch
 
-    from torchhmm.loading import load
     from torchhmm.ops.backend import use_fused
 
     try:
@@ -80,7 +93,38 @@ def load_tagger(model: str, device: str, backend: str) -> "Tagger":
             use_fused(backend, probe)
         except ValueError as error:
             raise InputError(str(error)) from None
+
+
+def load_tagger(model: str, device: str, backend: str) -> "Tagger":
+    from torchhmm.loading import load
+
+    check_device(device, backend)
     return load(model).to(device)
+
+
+def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backend: str) -> "Tagger | None":
+    from torchhmm.tagging.tagger import check_pos_tagger
+
+    if pos_model is None:
+        return None
+    pos_tagger = load_tagger(pos_model, device, backend)
+    check_pos_tagger(tagger, pos_tagger)
+    return pos_tagger
+
+
+def input_columns_for(tagger: "Tagger", named: list[str] | None, pos_model: str | None) -> list[str]:
+    """The columns from which to read the tagger's inputs."""
+    if named and pos_model is not None:
+        raise InputError("--input-column and --pos-model both say where the input comes from; leave one out")
+    if named and len(named) != tagger.inputs:
+        raise InputError(f"the model reads {tagger.inputs} input columns, not {len(named)}; check --input-column")
+    if pos_model is not None:
+        return []
+    return named or tagger.info()["training"].get("input_columns") or [""] * tagger.inputs
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def backend_for(backend: str, words: int, prune: bool | None) -> Any:
@@ -104,7 +148,7 @@ def progress(verb: str, wanted: bool = True) -> Iterator["Callable[[int], None]"
 
 
 def print_json(content: Any) -> None:
-    print(json.dumps(content, indent=2))
+    print(json.dumps(content, indent=2, default=str))
 
 
 def printable(text: str) -> str:
@@ -114,11 +158,11 @@ def printable(text: str) -> str:
     return visible.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def console() -> "Console":
+def console(width: int = 120) -> "Console":
     from rich.console import Console
 
     # Tags such as "[x]" or ":smile:" are text, not markup.
-    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120)
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else width)
 
 
 def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> "Table":

@@ -1,16 +1,14 @@
 """`torchhmm eval`"""
 
 import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from torchhmm.cli import common
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import find_files
-
-if TYPE_CHECKING:
-    from torchhmm.tagging.metrics import Evaluation
+from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, TagScore
 
 _CONFUSIONS_SHOWN = 10
 
@@ -20,16 +18,18 @@ def run(
     gold: Annotated[list[str], typer.Argument(metavar="GOLD", help="Tagged files or folders.")],
     as_json: common.Json = False,
     plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
+    pos_model: common.PosModel = None,
     format: common.TaggedFormat = None,
     column: common.Column = None,
     word_column: common.WordColumn = None,
+    input_columns: common.InputColumns = None,
     encoding: common.Encoding = None,
     backend: common.Backend = "auto",
     device: common.Device = "cpu",
     beam: common.Beam = None,
     prune: common.Prune = None,
 ) -> None:
-    """Score a model against gold tags. All rates are in percent."""
+    """Score a model against gold tags or chunks. All rates are in percent."""
     from torchhmm.tagging.confusion_plot import check_picture_path
     from torchhmm.tagging.corpus import CorpusFile
     from torchhmm.tagging.formats import conllu
@@ -38,7 +38,9 @@ def run(
     if plot is not None:
         check_picture_path(plot)
     tagger = common.load_tagger(model, device, backend)
-    usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None)
+    usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
+    inputs = common.input_columns_for(tagger, input_columns, pos_model)
+    pos_tagger = common.load_pos_tagger(tagger, pos_model, device, backend)
     sentences = [
         sentence
         for path in paths
@@ -49,15 +51,18 @@ def run(
             column=column,
             usual_column=usual,
             word_column=word_column,
+            input_columns=inputs,
             encoding=encoding,
         ).tagged_sentences()
     ]
     if not sentences:
         raise InputError(f"{', '.join(gold)}: there are no tagged words to score; check the path")
     backend = common.backend_for(backend, sum(map(len, sentences)), prune)
-    evaluation = tagger.evaluate(sentences, prune=prune, beam=beam, backend=backend)
+    evaluation = tagger.evaluate(sentences, pos_tagger=pos_tagger, prune=prune, beam=beam, backend=backend)
     if as_json:
         common.print_json(evaluation.to_dict())
+    elif isinstance(evaluation, ChunkEvaluation):
+        _print_chunk_report(evaluation)
     else:
         _print_report(evaluation)
     shared = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)
@@ -67,20 +72,38 @@ def run(
         evaluation.plot(plot)
 
 
-def _print_report(evaluation: "Evaluation") -> None:
-    def rates(*values: float | None) -> list[str]:
-        return ["-" if value is None else f"{value:.2f}" for value in values]
+def _rates(*values: float | None) -> list[str]:
+    return ["-" if value is None else f"{value:.2f}" for value in values]
 
+
+def _score_rows(scores: dict[str, TagScore]) -> list[list[str]]:
+    return [[name, *_rates(own.precision, own.recall, own.f1), f"{own.support:,}"] for name, own in scores.items()]
+
+
+def _print_chunk_report(evaluation: ChunkEvaluation) -> None:
+    whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.chunks)
+    others = [
+        ["F1, known words only", *_rates(evaluation.known_f1)],
+        ["F1, with an unknown word", *_rates(evaluation.unknown_f1)],
+        ["macro F1 over types", *_rates(evaluation.type_macro_f1)],
+        ["accuracy of the tags", *_rates(evaluation.accuracy)],
+    ]
+    console, rows = common.console(), _score_rows({"all": whole}) + _score_rows(evaluation.per_type)
+    console.print(common.table(["chunks", "precision", "recall", "F1", "count"], rows))
+    console.print()
+    console.print(common.table(["", ""], others))
+
+
+def _print_report(evaluation: Evaluation) -> None:
     accuracies = [
-        ["all", *rates(evaluation.accuracy), f"{evaluation.tokens:,}"],
-        ["known", *rates(evaluation.known_accuracy), f"{evaluation.tokens - evaluation.unknown_tokens:,}"],
-        ["unknown", *rates(evaluation.unknown_accuracy), f"{evaluation.unknown_tokens:,}"],
+        ["all", *_rates(evaluation.accuracy), f"{evaluation.tokens:,}"],
+        ["known", *_rates(evaluation.known_accuracy), f"{evaluation.tokens - evaluation.unknown_tokens:,}"],
+        ["unknown", *_rates(evaluation.unknown_accuracy), f"{evaluation.unknown_tokens:,}"],
     ]
-    tags = [
-        [tag, *rates(score.precision, score.recall, score.f1), f"{score.support:,}"]
-        for tag, score in evaluation.per_tag.items()
-    ]
-    tags.append(["macro average", *rates(evaluation.macro_precision, evaluation.macro_recall, evaluation.macro_f1), ""])
+    tags = _score_rows(evaluation.per_tag)
+    tags.append(
+        ["macro average", *_rates(evaluation.macro_precision, evaluation.macro_recall, evaluation.macro_f1), ""]
+    )
     confusions = [
         [mistake.gold, mistake.predicted, f"{mistake.count:,}"] for mistake in evaluation.confusions[:_CONFUSIONS_SHOWN]
     ]

@@ -21,6 +21,7 @@ def run(
     output: Annotated[
         str, typer.Option("--output", "-o", help="Where to write; - is standard output.")
     ] = STANDARD_STREAM,
+    pos_model: common.PosModel = None,
     confidence: Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")] = False,
     pretokenized: Annotated[
         bool, typer.Option("--pretokenized", help="A sentence per line, with spaces between its tokens.")
@@ -30,8 +31,11 @@ def run(
         typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=common.FILES),
     ] = None,
     output_format: Annotated[
-        Literal["conllu", "conll", "slash", "jsonl"] | None,
-        typer.Option(help="By default the input's format; slash (word/TAG) for text.", rich_help_panel=common.FILES),
+        Literal["conllu", "conll", "slash", "jsonl", "brackets"] | None,
+        typer.Option(
+            help="By default the input's format; for text, slash (word/TAG), or brackets for chunks.",
+            rich_help_panel=common.FILES,
+        ),
     ] = None,
     column: Annotated[
         str | None,
@@ -40,13 +44,14 @@ def run(
         ),
     ] = None,
     word_column: common.WordColumn = None,
+    input_columns: common.InputColumns = None,
     encoding: common.Encoding = None,
     backend: common.Backend = "auto",
     device: common.Device = "cpu",
     beam: common.Beam = None,
     prune: common.Prune = None,
 ) -> None:
-    """Tag raw text, or a corpus."""
+    """Tag or chunk raw text, or a corpus."""
     from torchhmm.tagging.corpus import CorpusFile, CorpusWriter
     from torchhmm.tagging.formats import conllu
 
@@ -56,25 +61,32 @@ def run(
         check_choice("column", column, conllu.COLUMNS)
     model = model or f"en-{column or 'upos'}"
     paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, model])
+    check_destination(output, [*paths, model, pos_model or model])
     typing = STANDARD_STREAM in paths and sys.stdin.isatty()
     if typing:
         print("Type some text, then Ctrl-D on a line of its own.", file=sys.stderr)
 
-    from torchhmm.tagging.file_tagging import batches, label_records
+    from torchhmm.tagging.file_tagging import batches, label_records, supply_inputs
 
     tagger = common.load_tagger(model, device, backend)
-    column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"])
+    column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"], tagger.scheme)
+    inputs = common.input_columns_for(tagger, input_columns, pos_model)
+    pos_tagger = common.load_pos_tagger(tagger, pos_model, device, backend)
+    if output_format == "brackets" and tagger.scheme is None:
+        raise InputError(
+            f"{model}: its tags do not spell chunks, so there are no brackets; choose another --output-format"
+        )
     shares_terminal = typing or (output == STANDARD_STREAM and sys.stdout.isatty())
     words = 0
     with safe_write(output) as stream, common.progress("Tagging", not shares_terminal) as advance:
-        writer = CorpusWriter(stream, output_format)
+        writer = CorpusWriter(stream, output_format, "brackets" if tagger.scheme else "slash")
         for path in paths:
             file = CorpusFile(
                 path,
                 needs_tags=False,
                 format="pretokenized" if pretokenized else format,
                 word_column=word_column,
+                input_columns=inputs,
                 encoding=encoding,
             )
             writer.begin(file)
@@ -82,6 +94,8 @@ def run(
                 size = sum(len(record.words) for record in batch)
                 words += size
                 decoding = {"prune": prune, "beam": beam, "backend": common.backend_for(backend, words, prune)}
+                if pos_tagger is not None:
+                    supply_inputs(pos_tagger, batch, decoding["backend"])
                 writer.write(
                     batch, label_records(tagger, batch, confidence=confidence, conllu_column=column, **decoding)
                 )

@@ -1,23 +1,32 @@
 """`torchhmm train`"""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
-from typing import Annotated, Any
+from contextlib import suppress
+from typing import Annotated, Any, Literal
 
 import typer
 
 from torchhmm.cli import common
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.text import find_files
+from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination
-from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, resolve_options
+from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, CrfOptions, LstmOptions, resolve_options
 
 app = typer.Typer(no_args_is_help=True, help="Train a model.")
 
 
 def _change(*flags: str, help: str) -> Any:
-    return typer.Option(*flags, help=help, rich_help_panel="Changes to the preset")
+    return typer.Option(*flags, help=help, rich_help_panel="Changes to an HMM's preset")
+
+
+def _epochs(name: str, help: str) -> Any:
+    """An option of the kinds that are trained in epochs."""
+    defaults = {"crf": getattr(CrfOptions, name, None), "bilstm": getattr(LstmOptions, name, None)}
+    usual = ", ".join(f"{kind} {value}" for kind, value in defaults.items() if value is not None)
+    return typer.Option(help=f"{help} (Default: {usual})" if usual else help, rich_help_panel="CRF and BiLSTM")
 
 
 def _unlabelled(**settings: Any) -> Any:
@@ -28,7 +37,14 @@ def _unlabelled(**settings: Any) -> Any:
 def tagger(
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: Annotated[str, typer.Option("--output", "-o", help="The model file to write.")],
-    preset: Annotated[str, typer.Option(help=f"One of {', '.join(PRESETS)}.")] = "default",
+    kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf"], typer.Option(help="The kind of model.")] = "hmm",
+    scheme: Annotated[
+        Literal["auto", "BIO", "BIOES", "none"],
+        typer.Option(
+            case_sensitive=False, help="How to spell chunks. By default as the data does, if its tags are chunk tags."
+        ),
+    ] = "auto",
+    preset: Annotated[str, typer.Option(help=f"For an HMM, one of {', '.join(PRESETS)}.")] = "default",
     tag_map: Annotated[
         str | None, typer.Option(help="Coarser tags: a file with a fine and a coarse tag per line, or 'universal'.")
     ] = None,
@@ -45,6 +61,27 @@ def tagger(
         bool | None, _change("--case-states/--no-case-states", help="Separate states for capitalised words.")
     ] = None,
     prune: Annotated[bool | None, _change("--prune/--no-prune", help="Whether tagging prunes unlikely tags.")] = None,
+    dev: Annotated[
+        list[str] | None, _epochs("dev", "A file or folder on which to stop early. May be repeated.")
+    ] = None,
+    epochs: Annotated[int | None, _epochs("epochs", "The most passes over the data.")] = None,
+    patience: Annotated[int | None, _epochs("patience", "Stop after this many epochs with no gain on dev.")] = None,
+    learning_rate: Annotated[float | None, _epochs("learning_rate", "For AdaGrad (crf) or Adam.")] = None,
+    dropout: Annotated[float | None, _epochs("dropout", "The share of features or units hidden in training.")] = None,
+    batch_words: Annotated[int | None, _epochs("batch_words", "Words in each step.")] = None,
+    margin: Annotated[
+        float | None, _epochs("margin", "By how much the right tag should win; 0 is plain likelihood.")
+    ] = None,
+    word_size: Annotated[int | None, _epochs("word_size", "The width of the learnt word embeddings.")] = None,
+    character_size: Annotated[int | None, _epochs("character_size", "Filters over characters.")] = None,
+    hidden_size: Annotated[int | None, _epochs("hidden_size", "LSTM units in each direction.")] = None,
+    layers: Annotated[int | None, _epochs("layers", "LSTM layers.")] = None,
+    vectors: Annotated[str | None, _epochs("vectors", "Pretrained GloVe or word2vec vectors, as text.")] = None,
+    checkpoint: Annotated[
+        str | None, _epochs("checkpoint", "Saved after each epoch, and resumed from. A BiLSTM's is MODEL.checkpoint.")
+    ] = None,
+    seed: Annotated[int, _epochs("seed", "The same seed gives the same model.")] = 0,
+    device: Annotated[str, _epochs("device", "Where to train, such as cpu or cuda.")] = "cpu",
     unlabelled: Annotated[
         list[str] | None, _unlabelled(help="A file or folder to go on training on, by Baum-Welch. May be repeated.")
     ] = None,
@@ -54,9 +91,10 @@ def tagger(
     format: common.TaggedFormat = None,
     column: common.Column = None,
     word_column: common.WordColumn = None,
+    input_columns: common.InputColumns = None,
     encoding: common.Encoding = None,
 ) -> None:
-    """Train a tagger on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
+    """Train a tagger or a chunker on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
     from torchhmm.tagging.corpus import CorpusFile
     from torchhmm.tagging.tag_maps import resolve_tag_map
 
@@ -68,27 +106,47 @@ def tagger(
         "word_states": word_states,
         "case_states": case_states,
         "prune": prune,
+        "epochs": epochs,
+        "patience": patience,
+        "learning_rate": learning_rate,
+        "dropout": dropout,
+        "batch_words": batch_words,
+        "margin": margin,
+        "word_size": word_size,
+        "character_size": character_size,
+        "hidden_size": hidden_size,
+        "layers": layers,
     }
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    resolve_options(preset, changes)
+    resolve_options(kind, preset, changes)
+    if unlabelled and (kind != "hmm" or input_columns):
+        raise InputError("only kind hmm, without input columns, can learn from unlabelled text; leave out --unlabelled")
+    if kind == "hmm" and (dev or checkpoint):
+        raise InputError("an HMM is counted in one pass, with no use for --dev or --checkpoint; choose another --kind")
     mapping = resolve_tag_map(tag_map, encoding)
-    paths = find_files(data)
-    text_paths = find_files(unlabelled or [])
-    check_destination(output, [*paths, *text_paths, *filter(None, [tag_map])])
+    paths, dev_paths, text_paths = find_files(data), find_files(dev or []), find_files(unlabelled or [])
+    check_destination(output, [*paths, *dev_paths, *text_paths, *filter(None, [tag_map, vectors])])
+    if checkpoint is not None and (
+        checkpoint == STANDARD_STREAM or os.path.realpath(checkpoint) == os.path.realpath(output)
+    ):
+        raise InputError(f"{checkpoint}: the checkpoint needs a file of its own; choose another name")
+    is_file = output != STANDARD_STREAM and (os.path.isfile(output) or not os.path.exists(output))
+    own_checkpoint = f"{output}.checkpoint" if kind.startswith("bilstm") and is_file and not checkpoint else None
 
     def opened(path: str) -> CorpusFile:
-        return CorpusFile(
-            path, needs_tags=True, format=format, column=column, word_column=word_column, encoding=encoding
-        )
+        columns: dict[str, Any] = {"column": column, "word_column": word_column, "input_columns": input_columns or []}
+        return CorpusFile(path, needs_tags=True, format=format, encoding=encoding, **columns)
 
     first = opened(paths[0])
+    held_out = [sentence for path in dev_paths for sentence in opened(path).tagged_sentences()] if dev else None
+    common.check_device(device)
 
     from torchhmm.tagging.tagger import Tagger
 
     started = time.perf_counter()
-    with common.progress("Training") as advance:
+    with common.progress("Training", kind == "hmm") as advance:
 
-        def sentences() -> Iterator[list[tuple[str, str]]]:
+        def sentences() -> Iterator[list[tuple[str, ...]]]:
             empty = True
             for index, path in enumerate(paths):
                 for sentence in (opened(path) if index else first).tagged_sentences():
@@ -101,11 +159,21 @@ def tagger(
         source = column or ("upos" if first.format == "conllu" else None)
         trained = Tagger.fit(
             sentences(),
+            kind=kind,
             preset=preset,
+            scheme=scheme,
             tag_map=mapping,
             drop_contacts=drop_contacts,
             column=source,
+            input_columns=input_columns or [],
             credit=credit,
+            dev=held_out,
+            seed=seed,
+            device=device,
+            vectors=vectors,
+            encoding=encoding,
+            checkpoint=checkpoint or own_checkpoint,
+            on_epoch=lambda epoch: common.say(str(epoch)),
             **changes,
         )
         if text_paths:
@@ -115,12 +183,15 @@ def tagger(
             text = (words for file in files for record in file for words in record.sentences())
             trained = trained.adapt(text, iterations=unlabelled_iterations, weight=unlabelled_weight)
     trained.save(output)
+    if own_checkpoint is not None:
+        with suppress(FileNotFoundError):
+            os.unlink(own_checkpoint)
     description = trained.info()
-    training = description["training"]
+    training, tags = description["training"], f"{trained.scheme} chunk tags" if trained.scheme else "tags"
     if len(trained.tags) > description["vocabulary"]:
         print("torchhmm: warning: there are more tags than words; check --column and --word-column", file=sys.stderr)
     print(
         f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({first.format}), "
-        f"with {len(trained.tags)} tags, in {time.perf_counter() - started:.1f} s. Saved {output}",
+        f"with {len(trained.tags)} {tags}, in {time.perf_counter() - started:.1f} s. Saved {output}",
         file=sys.stderr,
     )

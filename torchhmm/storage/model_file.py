@@ -16,6 +16,8 @@ from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import safe_write
 
 BUNDLED_FOLDER = Path(__file__).parent.parent / "models"
+CHECKPOINT_KIND = "checkpoint"
+"""An unfinished training, which only the release that wrote it can resume."""
 
 _METADATA_KEY = "torchhmm"
 

@@ -13,10 +13,14 @@ from torchhmm.storage.writing import check_destination, safe_write
 MAX_TAGS_DRAWN = 60
 
 
+def can_draw() -> bool:
+    return find_spec("matplotlib") is not None
+
+
 def check_picture_path(path: PathLike) -> None:
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
-    if find_spec("matplotlib") is None:
+    if not can_draw():
         raise InputError("drawing needs the `plot` extra; run `pip install matplotlib`")
     check_destination(path)
 
@@ -45,7 +49,7 @@ def draw_confusions(supports: dict[str, int], mistakes: dict[tuple[str, str], in
     image = axes.imshow(shares, cmap="Blues", norm=PowerNorm(0.5, vmin=0, vmax=100))
     figure.colorbar(image, shrink=0.6, label="% of the gold tag's words")
     # Without parse_math=False, a tag with two dollar signs would be read as a formula.
-    labels = list(map(_label, tags))
+    labels = list(map(drawable, tags))
     axes.set_xticks(range(len(tags)), labels, rotation=90, parse_math=False)
     axes.set_yticks(range(len(tags)), labels, parse_math=False)
     shown = f" (the {len(tags)} commonest of {len(supports)} tags)" if len(tags) < len(supports) else ""
@@ -58,7 +62,7 @@ def draw_confusions(supports: dict[str, int], mistakes: dict[tuple[str, str], in
         figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=110)
 
 
-def _label(tag: str) -> str:
+def drawable(tag: str) -> str:
     """Characters that the font lacks are spelt as escapes, since empty boxes would all look alike."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 

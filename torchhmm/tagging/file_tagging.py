@@ -1,9 +1,10 @@
 """Tags a file's records a batch at a time, so that memory does not grow with the file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
+from torchhmm.ops.backend import Backend
 from torchhmm.tagging.formats.record import Labels, Record
 from torchhmm.tagging.tagger import Tagger
 
@@ -26,12 +27,21 @@ def batches(records: Iterable[Record]) -> Iterator[list[Record]]:
 def label_records(
     tagger: Tagger, records: list[Record], *, confidence: bool, conllu_column: str, **decoding: Any
 ) -> Iterator[Labels]:
-    sentences = [record.sentences() for record in records]
-    decode = tagger.tag_with_confidence if confidence else tagger.tag
-    answers: Iterator[list[Any]] = iter(decode(chain.from_iterable(sentences), **decoding))
-    for own in sentences:
-        found = list(chain.from_iterable(islice(answers, len(own))))
+    for found in _answers(tagger.tag_with_confidence if confidence else tagger.tag, records, **decoding):
         if confidence:
             yield Labels([tag for tag, _ in found], [posterior for _, posterior in found], conllu_column)
         else:
             yield Labels(found, None, conllu_column)
+
+
+def supply_inputs(pos_tagger: Tagger, records: list[Record], backend: Backend) -> None:
+    """Makes the POS tagger's tags the records' input."""
+    for record, tags in zip(records, _answers(pos_tagger.tag, records, backend=backend), strict=True):
+        record.inputs = [tags]
+
+
+def _answers(decode: Callable[..., list[list[Any]]], records: list[Record], **decoding: Any) -> Iterator[list[Any]]:
+    """For each record, an answer for each of its words."""
+    sentences = [record.sentences() for record in records]
+    answers = iter(decode(chain.from_iterable(sentences), **decoding))
+    return (list(chain.from_iterable(islice(answers, len(own)))) for own in sentences)

@@ -1,13 +1,14 @@
 """Scoring predicted tags against gold ones."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
+from torchhmm.tagging.spans import read_chunks, respell
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Evaluation:
     confusions: list[Confusion]
     """Every kind of mistake, commonest first."""
 
+    @property
+    def headline(self) -> float:
+        """The one figure by which models are ranked."""
+        return self.accuracy
+
     def to_dict(self) -> dict[str, Any]:
         """As `torchhmm eval --json` prints it."""
         return asdict(self)
@@ -58,6 +64,80 @@ class Evaluation:
 
     def __repr__(self) -> str:
         return f"<Evaluation: accuracy {self.accuracy:.2f}%, macro F1 {self.macro_f1:.2f}%, {self.tokens:,} words>"
+
+
+@dataclass(frozen=True, repr=False)
+class ChunkEvaluation(Evaluation):
+    """Adds conlleval's figures: a chunk is right if its type and both its ends are."""
+
+    precision: float
+    recall: float
+    f1: float
+    known_f1: float | None
+    unknown_f1: float | None
+    """Over the chunks with at least one unknown word; None if there is none, gold or predicted."""
+    chunks: int
+    predicted_chunks: int
+    right_chunks: int
+    type_macro_f1: float
+    per_type: dict[str, TagScore]
+    """By falling support, which here counts gold chunks."""
+
+    @property
+    def headline(self) -> float:
+        return self.f1
+
+    def __repr__(self) -> str:
+        return f"<Evaluation: F1 {self.f1:.2f}% on {self.chunks:,} chunks, accuracy {self.accuracy:.2f}%>"
+
+
+class Outcome(NamedTuple):
+    """One sentence, with an entry for each word."""
+
+    gold: Sequence[str]
+    predicted: Sequence[str]
+    known: Sequence[bool]
+
+
+def score_sentences(outcomes: Sequence[Outcome], scheme: str | None) -> Evaluation:
+    """With a `scheme`, chunks are scored too, and both sides' tags are compared as that scheme spells them."""
+    if scheme is None:
+        return score_tags(triple for outcome in outcomes for triple in zip(*outcome, strict=True))
+    respelt = [Outcome(respell(gold, scheme), respell(predicted, scheme), known) for gold, predicted, known in outcomes]
+    by_word = score_sentences(respelt, None)
+    gold, predicted, right = (Counter[tuple[str, bool]]() for _ in range(3))
+    for outcome in outcomes:
+        wanted, found = set(read_chunks(outcome.gold)), set(read_chunks(outcome.predicted))
+        for tally, chunks in ((gold, wanted), (predicted, found), (right, wanted & found)):
+            tally.update((name, all(outcome.known[start:end])) for name, start, end in chunks)
+
+    def score_of(name: str | None = None, known: bool | None = None) -> TagScore:
+        keys = [key for key in gold | predicted if name in (None, key[0]) and known in (None, key[1])]
+        return _score(*(sum(tally[key] for key in keys) for tally in (right, gold, predicted)))
+
+    def f1_of(known: bool) -> float | None:
+        return score_of(known=known).f1 if any(key[1] == known for key in gold | predicted) else None
+
+    whole, per_type = score_of(), {name: score_of(name) for name in {name for name, _ in gold | predicted}}
+    return ChunkEvaluation(
+        **vars(by_word),
+        precision=whole.precision,
+        recall=whole.recall,
+        f1=whole.f1,
+        known_f1=f1_of(True),
+        unknown_f1=f1_of(False),
+        chunks=gold.total(),
+        predicted_chunks=predicted.total(),
+        right_chunks=right.total(),
+        type_macro_f1=fmean([score.f1 for score in per_type.values()] or [0]),
+        per_type=dict(sorted(per_type.items(), key=lambda item: (-item[1].support, item[0]))),
+    )
+
+
+def _score(right: int, gold: int, predicted: int) -> TagScore:
+    return TagScore(
+        100 * right / max(predicted, 1), 100 * right / max(gold, 1), 200 * right / max(gold + predicted, 1), gold
+    )
 
 
 def score_tags(outcomes: Iterable[tuple[str, str, bool]]) -> Evaluation:
@@ -76,12 +156,7 @@ def score_tags(outcomes: Iterable[tuple[str, str, bool]]) -> Evaluation:
     if not words:
         raise InputError("there are no tagged words to score")
     per_tag = {
-        tag: TagScore(
-            precision=100 * right[tag] / max(predicted[tag], 1),
-            recall=100 * right[tag] / max(gold[tag], 1),
-            f1=200 * right[tag] / (gold[tag] + predicted[tag]),
-            support=gold[tag],
-        )
+        tag: _score(right[tag], gold[tag], predicted[tag])
         for tag in sorted(gold | predicted, key=lambda tag: (-gold[tag], tag))
     }
     return Evaluation(

@@ -1,4 +1,4 @@
-"""The choices that define a tagger, and named sets of them."""
+"""The choices that define each kind of tagger, and named sets of them. See docs/tagging.md and docs/taggers.md."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -17,14 +17,27 @@ SMOOTHINGS = (
 )
 UNKNOWN_WORD_MODELS = ("guesser", "classes", "add-alpha", "default-tag")
 
+KINDS = ("hmm", "crf", "bilstm", "bilstm-crf")
+
 MAX_TAGS = 2000
+MAX_INPUTS = 16
 MAX_WORD_STATES = 2000
+MAX_LAYER_SIZE = 4096
+MAX_LAYERS = 8
+
+
+def check_whole(name: str, value: Any, least: int, most: int) -> None:
+    if type(value) is not int or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, got {value!r}")
+
+
+def _check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise InputError(f"{name} must be a positive number, got {value!r}")
 
 
 @dataclass(frozen=True)
-class Options:
-    """See docs/tagging.md for what each one does."""
-
+class HmmOptions:
     order: int = 2
     smoothing: str = "scaled-witten-bell"
     unknown: str = "guesser"
@@ -38,19 +51,69 @@ class Options:
         check_choice("unknown-word model", self.unknown, UNKNOWN_WORD_MODELS)
         if type(self.order) is not int or self.order not in (0, 1, 2):
             raise InputError(f"order must be 0 (no context), 1 (bigram) or 2 (trigram), got {self.order!r}")
-        if not isinstance(self.alpha, int | float) or not 0 < self.alpha < math.inf:
-            raise InputError(f"alpha must be a positive number, got {self.alpha!r}")
-        if type(self.word_states) is not int or not 0 <= self.word_states <= MAX_WORD_STATES:
-            raise InputError(f"word_states must be a number from 0 to {MAX_WORD_STATES}, got {self.word_states!r}")
+        _check_positive("alpha", self.alpha)
+        check_whole("word_states", self.word_states, 0, MAX_WORD_STATES)
         for name in ("case_states", "prune"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
 
 
-_PLAIN = Options(word_states=0, case_states=False, prune=False)
+@dataclass(frozen=True)
+class GradientOptions:
+    """What the taggers that are trained in epochs share."""
+
+    epochs: int
+    learning_rate: float
+    dropout: float
+    batch_words: int
+    patience: int = 5
+
+    def __post_init__(self) -> None:
+        for name in ("epochs", "batch_words", "patience"):
+            check_whole(name, getattr(self, name), 1, 1_000_000)
+        _check_positive("learning_rate", self.learning_rate)
+        if not isinstance(self.dropout, int | float) or not 0 <= self.dropout < 1:
+            raise InputError(f"dropout must be at least 0 and below 1, got {self.dropout!r}")
+
+
+@dataclass(frozen=True)
+class CrfOptions(GradientOptions):
+    epochs: int = 8
+    learning_rate: float = 0.1
+    dropout: float = 0.3
+    batch_words: int = 1000
+    margin: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.margin, int | float) or not 0 <= self.margin <= 100:
+            raise InputError(f"margin must be a number from 0 to 100, got {self.margin!r}")
+
+
+@dataclass(frozen=True)
+class LstmOptions(GradientOptions):
+    epochs: int = 20
+    learning_rate: float = 0.003
+    dropout: float = 0.4
+    batch_words: int = 500
+    word_size: int = 100
+    character_size: int = 128
+    hidden_size: int = 160
+    layers: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("word_size", "character_size", "hidden_size"):
+            check_whole(name, getattr(self, name), 1, MAX_LAYER_SIZE)
+        check_whole("layers", self.layers, 1, MAX_LAYERS)
+
+
+Options = HmmOptions | CrfOptions | LstmOptions
+
+_PLAIN = HmmOptions(word_states=0, case_states=False, prune=False)
 
 PRESETS = {
-    "default": Options(),
+    "default": HmmOptions(),
     "most-frequent": replace(_PLAIN, order=0, unknown="default-tag"),
     "most-frequent-classes": replace(_PLAIN, order=0, unknown="classes"),
     "bigram-classes": replace(_PLAIN, order=1, smoothing="floor", unknown="classes"),
@@ -58,10 +121,26 @@ PRESETS = {
 }
 
 
-def resolve_options(preset: str, changes: dict[str, Any]) -> Options:
+_DEFAULTS: dict[str, Options] = dict(
+    zip(KINDS, [HmmOptions(), CrfOptions(), LstmOptions(), LstmOptions()], strict=True)
+)
+
+
+def option_names(kind: str) -> list[str]:
+    return [field.name for field in fields(_DEFAULTS[kind])]
+
+
+def resolve_options(kind: str, preset: str, changes: dict[str, Any]) -> Options:
+    check_choice("kind", kind, KINDS)
     check_choice("preset", preset, PRESETS)
+    if kind != "hmm" and preset != "default":
+        raise InputError(f"the preset {preset!r} is for kind hmm, not {kind}; leave one of them out")
     for name in changes:
-        check_choice("option", name, [field.name for field in fields(Options)])
-    options = replace(PRESETS[preset], **changes)
-    # With no context there is nothing for split states to condition.
-    return replace(options, word_states=0, case_states=False) if options.order == 0 else options
+        if name not in option_names(kind) and (kinds := [other for other in KINDS if name in option_names(other)]):
+            raise InputError(f"{name} is an option of kind {' and '.join(kinds)}, not of {kind}; leave it out")
+        check_choice("option", name, option_names(kind))
+    options = replace(PRESETS[preset] if kind == "hmm" else _DEFAULTS[kind], **changes)
+    if isinstance(options, HmmOptions) and options.order == 0:
+        # With no context there is nothing for split states to condition.
+        return replace(options, word_states=0, case_states=False)
+    return options

@@ -6,7 +6,7 @@ import unicodedata
 _PENN_BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 
 # Corpora disagree on these. The first spelling that a model knows stands in for one that it does not.
-STAND_INS = {
+_STAND_INS = {
     "“": ("``", '"'),
     "”": ("''", '"'),
     "‘": ("`", "'"),
@@ -61,6 +61,15 @@ def normal_form(word: str) -> str:
     if "\\" in word:
         word = word.replace("\\/", "/").replace("\\*", "*")
     return _PENN_BRACKETS.get(word, word)
+
+
+def number_words(words: list[str]) -> dict[str, int]:
+    """Each word's index. A spelling that is missing gets its stand-in's."""
+    numbers = {word: number for number, word in enumerate(words)}
+    for word, spellings in _STAND_INS.items():
+        if (stand_in := next(filter(numbers.__contains__, spellings), None)) is not None:
+            numbers.setdefault(word, numbers[stand_in])
+    return numbers
 
 
 def is_capitalised(word: str) -> bool:

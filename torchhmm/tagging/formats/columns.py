@@ -3,13 +3,18 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, count, pairwise
 from typing import ClassVar
 
 from torchhmm.storage.errors import InputError, excerpt
+from torchhmm.tagging.formats.conllu import CHUNK
 from torchhmm.tagging.formats.record import Labels, Record, Source, on_one_line
 from torchhmm.tagging.formats.tables import BLANKS, Dialect
 
+LAST = "last"
+"""Names the last column, or the one that `tag` has headed."""
+
+_PREDICTED = "predicted"
 _WORD_HEADINGS = ("word", "token", "form", "words", "tokens")
 _TAG_HEADINGS = ("tag", "pos", "upos", "xpos", "label", "tags", "pos_tag", "postag")
 _METADATA = re.compile(r"#\s*[\w.]+( \w+)? ?= ")
@@ -24,10 +29,13 @@ class ColumnsRecord(Record):
     word_lines: list[int]
     header_line: int | None = None
 
+    def line_of(self, word: int) -> int:
+        return self.line + self.word_lines[word]
+
     def rewrite(self, labels: Labels) -> str:
         lines = self.lines.copy()
         if self.header_line is not None:
-            headings = ["predicted"] if labels.confidences is None else ["predicted", "confidence"]
+            headings = [_PREDICTED] if labels.confidences is None else [_PREDICTED, "confidence"]
             lines[self.header_line] = self.dialect.extend(lines[self.header_line], headings)
         for index, cells in zip(self.word_lines, _new_cells(labels), strict=True):
             lines[index] = self.dialect.extend(lines[index], cells)
@@ -49,8 +57,8 @@ def is_header(cells: list[str]) -> bool:
     return not names.isdisjoint(_WORD_HEADINGS) and not names.isdisjoint(_TAG_HEADINGS)
 
 
-def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[int, int]:
-    """Where the word and the tag are, counting from 0."""
+def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[int, list[int], int]:
+    """Where the word, the inputs and the tag are, counting from 0."""
     headings = [cell.lower() for cell in rows[0]] if rows and is_header(rows[0]) else []
     if source.word_column is not None:
         word = source.word_column - 1
@@ -62,29 +70,53 @@ def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[
             int(following) in (0, 1, int(first) + 1) for first, following in pairwise(firsts)
         )
         word = 1 if numbered and width > 1 + source.needs_tags else 0
-    for name in (source.column, source.usual_column):
+
+    def find(name: str | None) -> int | None:
         if name is not None and name.lower() in headings:
-            return word, headings.index(name.lower())
-        if name is not None and name.isdecimal() and int(name) > 0:
-            return word, int(name) - 1
-        if name is not None and name == source.column and source.needs_tags:
-            raise InputError(f"{source.name}: there is no column {name!r}; give --column a number, counting from 1")
-    return word, next((headings.index(name) for name in _TAG_HEADINGS if name in headings), word + 1)
+            return headings.index(name.lower())
+        if name == LAST:
+            return headings.index(_PREDICTED) if _PREDICTED in headings else width - 1
+        return int(name) - 1 if name is not None and name.isdecimal() and int(name) > 0 else None
+
+    def required(name: str, flag: str) -> int:
+        if (column := find(name)) is None:
+            raise InputError(f"{source.name}: there is no column {name!r}; give {flag} a number, counting from 1")
+        return column
+
+    names = enumerate(source.input_columns, start=word + 1)
+    inputs = [required(name, "--input-column") if name else following for following, name in names]
+    tag = required(source.column, "--column") if source.column and source.needs_tags else find(source.usual_column)
+    if tag is None and source.usual_column == CHUNK and not inputs and width > word + 2:
+        # A chunker that is not reading the POS tags would otherwise take them for its own.
+        tag = width - 1
+    if tag is None:
+        usual = chain((headings.index(name) for name in _TAG_HEADINGS if name in headings), count(word + 1))
+        tag = next(column for column in usual if column not in inputs)
+    if source.needs_tags and tag in inputs:
+        raise InputError(f"{source.name}: column {tag + 1} cannot be both an input and the tags; check --column")
+    return word, inputs, tag
 
 
 def read(source: Source) -> Iterator[Record]:
     dialect = Dialect.of(source.sample)
     rows = sample_rows(source.sample, dialect)
-    word_column, tag_column = _choose_columns(source, rows, dialect.width)
-    needed = [word_column, tag_column] if source.needs_tags else [word_column]
+    word_column, input_columns, tag_column = _choose_columns(source, rows, dialect.width)
+    needed = dict.fromkeys(input_columns, ("input", "--input-column"))
+    needed |= {tag_column: ("tag", "--column")} if source.needs_tags else {}
+    needed |= {word_column: ("word", "--word-column")}
     header = rows[0] if rows and is_header(rows[0]) else None
-    record = ColumnsRecord(words=[], dialect=dialect, lines=[], word_lines=[])
+
+    def new_record(line: int) -> ColumnsRecord:
+        inputs: list[list[str]] = [[] for _ in input_columns]
+        return ColumnsRecord(words=[], inputs=inputs, line=line, dialect=dialect, lines=[], word_lines=[])
+
+    record = new_record(1)
     for number, line in source.numbered():
         record.lines.append(line)
         cells = dialect.cells(line.lstrip("\ufeff"))
         if not cells:
             yield record
-            record = ColumnsRecord(words=[], dialect=dialect, lines=[], word_lines=[])
+            record = new_record(number + 1)
             continue
         if cells[0] == "-DOCSTART-" or (not record.words and line[0] == "#" and _is_comment(line, cells, dialect)):
             continue
@@ -97,11 +129,13 @@ def read(source: Source) -> Iterator[Record]:
             raise source.error(number, f"{message}; mend the line, or name another --format")
         for column in needed:
             if column >= len(cells) or not cells[column]:
-                what, flag = ("word", "--word-column") if column == word_column else ("tag", "--column")
+                what, flag = needed[column]
                 message = f"no {what} in column {column + 1} of {excerpt(line.strip(BLANKS))}"
                 raise source.error(number, f"{message}; mend the line, or choose another {flag}")
         record.word_lines.append(len(record.lines) - 1)
         record.words.append(cells[word_column])
+        for values, column in zip(record.inputs, input_columns, strict=True):
+            values.append(cells[column])
         if source.needs_tags:
             record.tags.append(cells[tag_column])
     if record.lines:
@@ -118,7 +152,6 @@ def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:
 
 
 def write(record: Record, labels: Labels, number: int) -> str:
-    rows = zip(record.words, _new_cells(labels), strict=True)
-    return "".join("\t".join([on_one_line(word) or "_", *cells]) + "\n" for word, cells in rows) + "\n" * bool(
-        record.words
-    )
+    rows = zip(zip(record.words, *record.inputs, strict=True), _new_cells(labels), strict=True)
+    lines = ["\t".join([*(on_one_line(cell) or "_" for cell in given), *new]) + "\n" for given, new in rows]
+    return "".join(lines) + "\n" * bool(lines)

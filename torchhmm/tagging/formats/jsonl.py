@@ -44,6 +44,7 @@ def read(source: Source) -> Iterator[Record]:
             raise source.error(number, "the JSON is nested too deeply; flatten it") from None
         except ValueError as error:
             raise source.error(number, str(error)) from None
+        record.line = number
         yield record
 
 
@@ -54,21 +55,32 @@ def _parse(fields: Any, source: Source) -> JsonRecord:
         raise ValueError('expected an object such as {"tokens": [...]}; put one on each line')
     words = fields["tokens"] if "tokens" in fields else fields.get("words")
     if words is None and isinstance(fields.get("text"), str) and not source.needs_tags:
+        if source.input_columns:
+            raise ValueError("raw text has no POS tags for this model to read; give --pos-model")
         sentences = tokenize(fields["text"])
         tokens = [token for sentence in sentences for token in sentence]
         words, spans = [token.word for token in tokens], [(token.start, token.end) for token in tokens]
         return JsonRecord(words=words, spans=spans, sentence_lengths=list(map(len, sentences)), fields=fields)
     if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
         raise ValueError('"tokens" must be a list of strings; add or mend it')
+    inputs = [_strings(fields, key or "pos", len(words), "inputs", "--input-column") for key in source.input_columns]
     if not source.needs_tags:
-        return JsonRecord(words=words, fields=fields)
-    key = source.column or (source.usual_column if source.usual_column in fields else "tags")
-    tags = fields.get(key)
-    if not isinstance(tags, list) or not all(type(tag) in (str, int) and tag != "" for tag in tags):
-        raise ValueError(f'"{key}" must be a list of tags; add it, or name another key with --column')
-    if len(tags) != len(words):
-        raise ValueError(f"{len(words)} tokens but {len(tags)} tags; give each token one tag")
-    return JsonRecord(words=words, tags=list(map(str, tags)), fields=fields)
+        return JsonRecord(words=words, inputs=inputs, fields=fields)
+    key = source.column or (source.usual_column if source.usual_column in fields else None) or "tags"
+    if key in source.input_columns:
+        raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
+    return JsonRecord(
+        words=words, inputs=inputs, tags=_strings(fields, key, len(words), "tags", "--column"), fields=fields
+    )
+
+
+def _strings(fields: dict[str, Any], key: str, count: int, what: str, flag: str) -> list[str]:
+    values = fields.get(key)
+    if not isinstance(values, list) or not all(type(value) in (str, int) and value != "" for value in values):
+        raise ValueError(f'"{key}" must be a list of {what}; add it, or name another key with {flag}')
+    if len(values) != count:
+        raise ValueError(f"{count} tokens but {len(values)} {what}; give each token one")
+    return list(map(str, values))
 
 
 def write(record: Record, labels: Labels, number: int) -> str:

@@ -31,7 +31,7 @@ def read(source: Source) -> Iterator[Record]:
                     words.append(atoms[1])
                 depth, atoms = depth - 1, None
                 if depth == 0:
-                    yield Record(words=words, tags=tags)
+                    yield Record(words=words, tags=tags, line=opened)
                     words, tags = [], []
             elif piece not in "()" and atoms is not None and len(atoms) < 2:
                 atoms.append(piece)

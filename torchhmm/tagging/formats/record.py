@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, error_at
 
@@ -16,16 +16,25 @@ class Record:
     words: list[str]
     tags: list[str] = field(default_factory=list)
     """The gold tags, when they are asked for."""
+    inputs: list[list[str]] = field(default_factory=list)
+    """For each input column that is asked for, a string for each word."""
+    line: int = 0
+    """Where the record starts, in the formats that hold tags."""
     spans: list[tuple[int, int]] | None = None
     """Character offsets, when the words come from raw text."""
     sentence_lengths: list[int] | None = None
     """Set when the record holds several sentences."""
 
-    def sentences(self) -> list[list[str]]:
+    def sentences(self) -> list[list[Any]]:
+        """Of words; or of (word, inputs...), if there are inputs."""
+        tokens: list[Any] = list(zip(self.words, *self.inputs, strict=True)) if self.inputs else self.words
         if self.sentence_lengths is None:
-            return [self.words]
-        words = iter(self.words)
-        return [[next(words) for _ in range(length)] for length in self.sentence_lengths]
+            return [tokens]
+        remaining = iter(tokens)
+        return [[next(remaining) for _ in range(length)] for length in self.sentence_lengths]
+
+    def line_of(self, word: int) -> int:
+        return self.line
 
     def rewrite(self, labels: "Labels") -> str:
         """The record's own text, with the new tags in it."""
@@ -56,6 +65,8 @@ class Source(NamedTuple):
     usual_column: str | None
     """The model's own column, used in the formats where it makes sense."""
     word_column: int | None
+    input_columns: Sequence[str]
+    """An empty name is an input whose place nobody has given."""
 
     def numbered(self) -> Iterator[tuple[int, str]]:
         return enumerate(self.lines, start=1)

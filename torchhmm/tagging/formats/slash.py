@@ -7,7 +7,7 @@ from torchhmm.tagging.formats.record import Labels, Record, Source
 from torchhmm.tagging.formats.tables import FIELD
 
 # A word keeps to one field by having its spaces made unbreakable.
-_NO_BREAKS = dict.fromkeys(map(ord, " \t\r\n"), "\u00a0")
+NO_BREAKS = dict.fromkeys(map(ord, " \t\r\n"), "\u00a0")
 
 
 def split_item(item: str) -> tuple[str, str]:
@@ -25,7 +25,7 @@ def read(source: Source) -> Iterator[Record]:
                 raise source.error(
                     number, f"expected word/TAG, found {excerpt(item)}; mend it, or name another --format"
                 )
-        yield Record(words=[word for word, _ in pairs], tags=[tag for _, tag in pairs])
+        yield Record(words=[word for word, _ in pairs], tags=[tag for _, tag in pairs], line=number)
 
 
 def write(record: Record, labels: Labels, number: int) -> str:
@@ -33,5 +33,5 @@ def write(record: Record, labels: Labels, number: int) -> str:
     items = list(map("/".join, zip(*columns, strict=True)))
     line = " ".join(items)
     if line.count(" ") >= len(items) or not line.isprintable():
-        line = " ".join(item.translate(_NO_BREAKS) for item in items)
+        line = " ".join(item.translate(NO_BREAKS) for item in items)
     return line + "\n"

@@ -10,13 +10,11 @@ from torchhmm.nn import HMM, baum_welch
 from torchhmm.ops.chain.packing import pad_in_groups
 from torchhmm.ops.lattice import expand
 from torchhmm.ops.numerics import LOG_ZERO
-from torchhmm.tagging.hmm.counts import SparseCounts
-from torchhmm.tagging.hmm.features import Features
 from torchhmm.tagging.hmm.guesser import Guesser
-from torchhmm.tagging.hmm.model import Model
+from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.hmm.smoothing import smooth
 from torchhmm.tagging.hmm.transitions import state_totals, tag_bigrams
-from torchhmm.tagging.hmm.word_cache import WordNumbers
+from torchhmm.tagging.word_cache import WordNumbers
 from torchhmm.tagging.words import is_contact, normal_form
 
 # A tag that takes less than this share of a word's occurrences is not recorded for it.
@@ -24,9 +22,7 @@ _MIN_SHARE = 1e-4
 _CELLS_AT_ONCE = 1 << 20
 
 
-def adapt(
-    model: Model, sentences: Sequence[Sequence[str]], iterations: int, weight: float, drop_contacts: bool
-) -> Model:
+def adapt(model: Hmm, sentences: Sequence[Sequence[str]], iterations: int, weight: float, drop_contacts: bool) -> Hmm:
     """Each round adds `weight` times the text's expected counts to the model's own.
 
     The expectations come from the model's tag bigrams and lexicon. Words with states of their own are left
@@ -45,19 +41,19 @@ def adapt(
         owners, tags, values = word_tags
         kept = rows[owners] >= base.own_state_words
         counts = base._replace(
-            words=list(ids), word_tags=_plus(base.word_tags, rows[owners][kept], tags[kept], weight * values[kept])
+            words=list(ids), word_tags=base.word_tags.plus(rows[owners][kept], tags[kept], weight * values[kept])
         )
         if model.is_plain_bigram:
             previous, following = (bigrams > _MIN_SHARE).nonzero().unbind(1)
             added = weight * bigrams[previous, following]
-            counts = counts._replace(state_pairs=_plus(base.state_pairs, previous, following, added))
-        guesser = model.guesser and Guesser(Features(counts), model.guesser.names, model.guesser.weights)
-        adapted = Model(model.options, counts, guesser)
+            counts = counts._replace(state_pairs=base.state_pairs.plus(previous, following, added))
+        guesser = model.guesser and Guesser(counts.spelling(), model.guesser.names, model.guesser.weights)
+        adapted = Hmm(model.options, model.signature, counts, guesser)
     return adapted
 
 
 def _expected_counts(
-    model: Model, forms: list[str], numbers: Tensor, lengths: Tensor
+    model: Hmm, forms: list[str], numbers: Tensor, lengths: Tensor
 ) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
     """Each form's index, tag and expected count; and the [K+1, K+1] expected tag bigrams."""
     size = len(model.counts.tags)
@@ -84,7 +80,7 @@ def _expected_counts(
     return (owners[kept], tags[kept], expected[kept]), bigrams
 
 
-def _tag_scores(model: Model, forms: list[str]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+def _tag_scores(model: Hmm, forms: list[str]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """The lexicon's candidates in groups, as tags with log P(word | tag)."""
     totals, state_tags = state_totals(model.counts), model.states.tags
     shares = (totals / totals.new_zeros(len(totals)).index_add_(0, state_tags, totals)[state_tags]).log().float()
@@ -92,10 +88,3 @@ def _tag_scores(model: Model, forms: list[str]) -> Iterator[tuple[Tensor, Tensor
     for first in range(0, len(forms), step):
         sizes, states, scores = model.lexicon.candidates(forms[first : first + step], model.options.prune)
         yield sizes, state_tags[states], scores + shares[states]
-
-
-def _plus(counts: SparseCounts, rows: Tensor, columns: Tensor, values: Tensor) -> SparseCounts:
-    cells, places = torch.cat([counts.cells, rows * counts.width + columns]).unique(return_inverse=True)
-    return SparseCounts(
-        cells, values.new_zeros(len(cells)).index_add_(0, places, torch.cat([counts.values, values])), counts.width
-    )

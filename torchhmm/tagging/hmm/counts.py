@@ -1,61 +1,22 @@
 """Everything that the model needs to know about a tagged corpus, as sparse count tensors."""
 
-from array import array
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice import expand
-from torchhmm.storage.errors import InputError
-from torchhmm.tagging.options import MAX_TAGS, Options
-from torchhmm.tagging.words import is_capitalised, is_contact, normal_form
-
-TaggedSentence = Iterable[tuple[str, str]]
+from torchhmm.storage.model_file import ModelFile, pack_strings
+from torchhmm.tagging.options import HmmOptions
+from torchhmm.tagging.sparse_counts import SparseCounts
+from torchhmm.tagging.spelling import Spelling
+from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.words import is_capitalised
 
 # A word with its own states can only take the tags that it was seen with, so it must be seen often.
 MIN_OWN_STATE_COUNT = 20
 # The table of state pairs grows with the square of this. With many tags, fewer words get states.
 MAX_OWN_STATES = 4096
-
-
-class SparseCounts(NamedTuple):
-    """The non-zero cells of a table with `width` columns."""
-
-    cells: Tensor
-    """[n] int64, rising: row * width + column."""
-    values: Tensor
-    """[n] float64"""
-    width: int
-
-    @classmethod
-    def tally(cls, rows: Tensor, columns: Tensor, width: int) -> "SparseCounts":
-        cells, values = np.unique((rows * width + columns).numpy(), return_counts=True)
-        return cls(torch.from_numpy(cells), torch.from_numpy(values).double(), width)
-
-    @property
-    def rows(self) -> Tensor:
-        return self.cells // self.width
-
-    @property
-    def columns(self) -> Tensor:
-        return self.cells % self.width
-
-    def dense(self, rows: Tensor) -> Tensor:
-        """[len(rows), width]; a row that does not exist, such as -1, is all zeros."""
-        firsts = torch.searchsorted(self.cells, rows * self.width)
-        sizes = torch.searchsorted(self.cells, (rows + 1) * self.width) - firsts
-        owners, entries = expand(sizes, firsts, int(sizes.sum()))
-        return add_up(owners, self.cells[entries] % self.width, self.values[entries], len(rows), self.width)
-
-
-def add_up(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> Tensor:
-    """[height, width]: the sum of the values that fall on each cell."""
-    return values.new_zeros(height * width).scatter_add_(0, rows * width + columns, values).view(height, width)
 
 
 class States(NamedTuple):
@@ -98,35 +59,46 @@ class Counts(NamedTuple):
     tag_triples: SparseCounts
     """[(K+1)², K+1]: two tags and the next; K is the boundary."""
 
+    @classmethod
+    def from_file(cls, file: ModelFile, tags: list[str], options: HmmOptions) -> "Counts":
+        """Checks every index, since the kernels check none."""
+        own_state_words, words = file.metadata["own_state_words"], file.strings("words")
+        if type(own_state_words) is not int or not 0 <= own_state_words <= min(len(words), options.word_states):
+            raise ValueError("own_state_words is out of range")
+        word_tags = SparseCounts.from_file(file, "word_tags", len(words), len(tags))
+        if len(word_tags.rows.unique_consecutive()) != len(words):
+            raise ValueError("a word has no tag")
+        if (word_tags.rows < own_state_words).sum() > MAX_OWN_STATES:
+            raise ValueError("it has too many states")
+        states, size = len(States.build(word_tags, own_state_words, options.case_states).tags), len(tags) + 1
+        if options.order == 0 and states != size:
+            raise ValueError("a model of order 0 cannot split its states")
+        pairs = SparseCounts.from_file(file, "state_pairs", states, states)
+        triples = SparseCounts.from_file(file, "tag_triples", size * size, size)
+        return cls(tags, words, own_state_words, word_tags, pairs, triples)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"words": pack_strings(self.words)}
+        for name in ("word_tags", "state_pairs", "tag_triples"):
+            arrays |= getattr(self, name).arrays(name)
+        return arrays
+
     def word_totals(self) -> Tensor:
         """[words]: how often each occurs."""
-        return self.word_tags.values.new_zeros(len(self.words)).index_add_(
-            0, self.word_tags.rows, self.word_tags.values
-        )
+        return self.word_tags.row_totals(len(self.words))
 
     def first_words(self, size: int) -> "Counts":
         """The same counts, but with the vocabulary cut short."""
-        cells, values, width = self.word_tags
-        kept = cells < size * width
-        return self._replace(words=self.words[:size], word_tags=SparseCounts(cells[kept], values[kept], width))
+        return self._replace(words=self.words[:size], word_tags=self.word_tags.first_rows(size))
+
+    def spelling(self) -> Spelling:
+        return Spelling(self.words, self.tags, self.word_tags)
 
 
-def count_corpus(
-    sentences: Iterable[TaggedSentence], options: Options, tag_map: Mapping[str, str], drop_contacts: bool
-) -> tuple[Counts, int]:
-    """The counts, and how many words may be kept: with `drop_contacts`, contact details come last."""
-    spellings, spelling_ids, fine_tags, fine_tag_ids, lengths = _intern(sentences)
-    tags, tag_ids, _ = _ranked([tag_map.get(tag, tag) for tag in fine_tags], fine_tag_ids, set())
-    if len(tags) > MAX_TAGS:
-        raise InputError(
-            f"found {len(tags):,} different tags, over the limit of {MAX_TAGS:,}; "
-            "check that the tags come from the right column, or map them to a coarser set"
-        )
-    forms = list(map(normal_form, spellings))
-    contacts = set(filter(is_contact, forms)) if drop_contacts else set()
-    words, word_ids, frequencies = _ranked(forms, spelling_ids, contacts)
-    public = len(words) - len(contacts)
-    own_state_words = min(options.word_states, int((frequencies[:public] >= MIN_OWN_STATE_COUNT).sum()))
+def count_corpus(data: TrainingSet, options: HmmOptions) -> Counts:
+    (words, word_ids), (tags, tag_ids), lengths = data.words, data.tags, data.lengths
+    frequent = data.words.counts()[: data.public_words] >= MIN_OWN_STATE_COUNT
+    own_state_words = min(options.word_states, int(frequent.sum()))
     word_tags = SparseCounts.tally(word_ids, tag_ids, len(tags))
     if len(word_tags.cells) > MAX_OWN_STATES:
         own_state_words = min(own_state_words, int(word_tags.rows[MAX_OWN_STATES]))
@@ -141,40 +113,4 @@ def count_corpus(
     earlier, previous, current = run[:-2][real], run[1:-1][real], run[2:][real]
     pairs = SparseCounts.tally(previous, current, boundary + 1)
     triples = SparseCounts.tally(states.tags[earlier] * size + states.tags[previous], states.tags[current], size)
-    return Counts(tags, words, own_state_words, word_tags, pairs, triples), public
-
-
-def _intern(sentences: Iterable[TaggedSentence]) -> tuple[list[str], Tensor, list[str], Tensor, Tensor]:
-    """The distinct words, each token's index into them, the same for tags, and the sentences' lengths."""
-    words: defaultdict[str, int] = defaultdict(count().__next__)
-    tags: defaultdict[str, int] = defaultdict(count().__next__)
-    word_ids, tag_ids, lengths = array("q"), array("q"), array("q")
-    for number, sentence in enumerate(sentences):
-        before = len(word_ids)
-        for pair in sentence:
-            try:
-                word, tag = () if isinstance(pair, str | Mapping) else pair
-                valid = isinstance(word, str) and isinstance(tag, str) and tag != ""
-            except (TypeError, ValueError):
-                valid = False
-            if not valid:
-                place = f"sentences[{number}][{len(word_ids) - before}]"
-                raise InputError(f"{place} must be a (word, tag) pair of strings, got {pair!r:.60}")
-            word_ids.append(words[word])
-            tag_ids.append(tags[tag])
-        if len(word_ids) > before:
-            lengths.append(len(word_ids) - before)
-    if not lengths:
-        raise InputError("there are no tagged words to train on")
-    tensors = [torch.frombuffer(numbers, dtype=torch.int64) for numbers in (word_ids, tag_ids, lengths)]
-    return list(map(str, words)), tensors[0], list(map(str, tags)), tensors[1], tensors[2]
-
-
-def _ranked(names: list[str], ids: Tensor, last: set[str]) -> tuple[list[str], Tensor, Tensor]:
-    """Merge equal names and sort them by falling count; also the renumbered `ids`, and the counts."""
-    totals: defaultdict[str, int] = defaultdict(int)
-    for name, frequency in zip(names, torch.bincount(ids).tolist(), strict=True):
-        totals[name] += frequency
-    ranked = sorted(totals, key=lambda name: (name in last, -totals[name], name))
-    ranks = {name: rank for rank, name in enumerate(ranked)}
-    return ranked, torch.tensor([ranks[name] for name in names])[ids], torch.tensor([totals[name] for name in ranked])
+    return Counts(tags, words, own_state_words, word_tags, pairs, triples)

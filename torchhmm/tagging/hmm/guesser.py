@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchhmm.tagging.hmm.counts import Counts
-from torchhmm.tagging.hmm.features import Features
 from torchhmm.tagging.hmm.smoothing import relative_frequencies
+from torchhmm.tagging.spelling import Spelling
 
 _RARE_COUNT = 20
 _MIN_WORDS_PER_FEATURE = 2
@@ -24,14 +24,14 @@ _MAX_WEIGHTS = 1 << 23
 
 
 class Guesser:
-    def __init__(self, features: Features, names: list[str], weights: Tensor) -> None:
+    def __init__(self, features: Spelling, names: list[str], weights: Tensor) -> None:
         """Each name is a template, a space and a value. `weights` [len(names), K] float16."""
         self.names, self.weights = names, weights
         self._features, self._rows = features, _rows_by_template(names)
         self._table = pad(weights.float(), (0, 0, 1, 0))
 
     @classmethod
-    def fit(cls, counts: Counts, features: Features) -> "Guesser":
+    def fit(cls, counts: Counts, features: Spelling) -> "Guesser":
         """Every rare word type is one example, whatever its count."""
         totals, tags = counts.word_totals(), len(counts.tags)
         rare = (totals <= totals.median().clamp(min=_RARE_COUNT)).nonzero().squeeze(1)
@@ -59,7 +59,7 @@ def _rows_by_template(names: list[str]) -> dict[str, dict[str, int]]:
     return rows
 
 
-def _active_rows(features: Features, rows: dict[str, dict[str, int]], words: list[str]) -> Tensor:
+def _active_rows(features: Spelling, rows: dict[str, dict[str, int]], words: list[str]) -> Tensor:
     """[len(words), templates]: the row of each feature's weights, from 1; 0 where it has none."""
     found = (map(rows.get(template, {}).get, values, repeat(0)) for template, values in features(words))
     return torch.from_numpy(np.fromiter(chain.from_iterable(found), np.int64).reshape(-1, len(words)).T.copy())

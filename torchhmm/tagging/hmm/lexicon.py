@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.tagging.hmm.counts import Counts, States, add_up
+from torchhmm.tagging.hmm.counts import Counts, States
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.smoothing import FLOOR, relative_frequencies
 from torchhmm.tagging.hmm.transitions import state_totals
-from torchhmm.tagging.options import Options
-from torchhmm.tagging.words import STAND_INS, UNKNOWN_CLASSES, normal_form, unknown_class
+from torchhmm.tagging.options import HmmOptions
+from torchhmm.tagging.spans import lone_tag
+from torchhmm.tagging.sparse_counts import add_up
+from torchhmm.tagging.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
 
 # The guess counts as this much of one sighting, so a rare word can take a tag that it was never seen with.
 _GUESS_WEIGHT = 0.5
@@ -34,13 +36,15 @@ class Candidates(NamedTuple):
 
 
 class Lexicon:
-    def __init__(self, counts: Counts, states: States, options: Options, guesser: Guesser | None) -> None:
+    def __init__(
+        self, counts: Counts, states: States, options: HmmOptions, guesser: Guesser | None, scheme: str | None
+    ) -> None:
         self._counts, self._states, self._options, self._guesser = counts, states, options, guesser
         self._totals = state_totals(counts)
-        self._ids = {word: number for number, word in enumerate(counts.words)}
-        for word, spellings in STAND_INS.items():
-            if (stand_in := next(filter(self._ids.__contains__, spellings), None)) is not None:
-                self._ids.setdefault(word, self._ids[stand_in])
+        self._ids = number_words(counts.words)
+        self._lone_tags: Tensor | None = None
+        if scheme is not None and options.order > 0:
+            self._lone_tags = torch.tensor([counts.tags.index(lone_tag(counts.tags, scheme))])
         self._default_tag = counts.tags.index("NN") if "NN" in counts.tags else 0
         if options.unknown == "classes":
             self._class_counts = self._count_classes()
@@ -49,7 +53,7 @@ class Lexicon:
         return normal_form(word) in self._ids
 
     def candidates(self, words: list[str], prune: bool) -> Candidates:
-        words = list(map(normal_form, words))
+        words = list(map(self._form, words))
         ids = torch.from_numpy(np.array([self._ids.get(word, -1) for word in words], np.int64))
         states = self._states.table[self._states.families(words, ids)]
         weights = self._weights(words, ids, self._counts.word_tags.dense(ids))
@@ -58,7 +62,20 @@ class Lexicon:
         if prune:
             likeliest = (weights * keep).topk(min(_MAX_CANDIDATES, weights.shape[1])).values
             keep &= weights >= likeliest[:, -1:].maximum(likeliest[:, :1] * _MIN_RELATIVE_PROBABILITY)
+        if (lone := self._lone_tag_of(words)) is not None:
+            # As a last resort every word may take this tag, in its shared state, so some path is always legal.
+            rows = (~keep[torch.arange(len(words)), lone]).nonzero().squeeze(1)
+            cells = rows, lone[rows]
+            probabilities[cells] = FLOOR * (probabilities * keep)[rows].amax(1).clamp(min=FLOOR)
+            states[cells], keep[cells] = lone[rows], True
         return Candidates(keep.sum(1), states[keep].int(), probabilities[keep].log_().float())
+
+    def _form(self, word: str) -> str:
+        return normal_form(word)
+
+    def _lone_tag_of(self, words: list[str]) -> Tensor | None:
+        """[n], in a model of chunks."""
+        return None if self._lone_tags is None else self._lone_tags.expand(len(words))
 
     def _weights(self, words: list[str], ids: Tensor, seen: Tensor) -> Tensor:
         """[n, K]: the words' counts with each tag, after filling in for rare and unknown words."""

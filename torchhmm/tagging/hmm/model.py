@@ -1,71 +1,101 @@
-"""A trained model: its counts, and the tables that follow from them."""
+"""A trained HMM: its counts, and the tables that follow from them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchhmm.ops.backend import Backend, use_fused
-from torchhmm.tagging.hmm.counts import Counts, States, TaggedSentence, count_corpus
+from torchhmm.ops.backend import use_fused
+from torchhmm.ops.lattice import Lattice
+from torchhmm.storage.errors import InputError
+from torchhmm.storage.model_file import ModelFile, pack_strings
+from torchhmm.tagging import spans
+from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
 from torchhmm.tagging.hmm.decoding import decode_dense, decode_lattice
-from torchhmm.tagging.hmm.features import Features
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.lexicon import Lexicon
-from torchhmm.tagging.hmm.transitions import estimate_transitions
-from torchhmm.tagging.hmm.word_cache import WordCache
-from torchhmm.tagging.options import Options
+from torchhmm.tagging.hmm.transitions import estimate_transitions, forbid_illegal_moves
+from torchhmm.tagging.model import Batch, Decoding, Sentences, Signature
+from torchhmm.tagging.options import HmmOptions
+from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.word_cache import WordCache
+
+# New words are scored in groups of this many word-tag cells.
+_CELLS_AT_ONCE = 1 << 18
 
 
-class Model:
-    def __init__(self, options: Options, counts: Counts, guesser: Guesser | None) -> None:
-        self.options, self.counts, self.guesser = options, counts, guesser
+class Hmm:
+    def __init__(self, options: HmmOptions, signature: Signature, counts: Counts, guesser: Guesser | None) -> None:
+        self.options, self.signature, self.counts, self.guesser = options, signature, counts, guesser
         self.states = States.build(counts.word_tags, counts.own_state_words, options.case_states)
-        self.lexicon = Lexicon(counts, self.states, options, guesser)
+        self.lexicon = self._make_lexicon()
         self.transitions = estimate_transitions(counts, self.states, options)
-        self._tag_names = np.array(counts.tags, object)[self.states.tags[:-1].numpy()]
+        if not all(np.isfinite(table.numpy()).all() for table in self.transitions):
+            raise ValueError("its counts contradict each other")
+        self._tag_names = np.array(self._written_tags(), object)[self.states.tags[:-1].numpy()]
+        if signature.scheme is not None and options.order > 0:
+            forbid_illegal_moves(self.transitions, self._tag_names.tolist(), signature.scheme)
         self.is_plain_bigram = options.order == 1 and len(self._tag_names) == len(counts.tags)
         self.move_to(torch.device("cpu"))
 
     @classmethod
-    def fit(
-        cls, sentences: Iterable[TaggedSentence], options: Options, tag_map: Mapping[str, str], drop_contacts: bool
-    ) -> "Model":
-        everything, public = count_corpus(sentences, options, tag_map, drop_contacts)
-        counts = everything.first_words(public)
+    def fit(cls, data: TrainingSet, options: HmmOptions) -> "Hmm":
+        everything = count_corpus(data, options)
+        counts = everything.first_words(data.public_words)
         # Contact details still teach the guesser what such words look like.
-        guesser = Guesser.fit(everything, Features(counts)) if options.unknown == "guesser" else None
-        return cls(options, counts, guesser)
+        guesser = Guesser.fit(everything, counts.spelling()) if options.unknown == "guesser" else None
+        return cls(options, Signature(counts.tags, data.scheme, 0), counts, guesser)
+
+    @classmethod
+    def from_file(cls, file: ModelFile) -> "Hmm":
+        options, signature = HmmOptions(**file.metadata["options"]), Signature.from_file(file)
+        counts, guesser = Counts.from_file(file, signature.tags, options), None
+        if options.unknown == "guesser":
+            names = file.strings("guesser.features")
+            weights = torch.tensor(file.array("guesser.weights", np.float16, len(names), len(counts.tags)))
+            guesser = Guesser(counts.spelling(), names, weights)
+        return cls(options, signature, counts, guesser)
+
+    def metadata(self) -> dict[str, Any]:
+        sizes = {"vocabulary": len(self.counts.words), "own_state_words": self.counts.own_state_words}
+        return {"method": "hmm", "options": asdict(self.options), **self.signature.metadata(), **sizes}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        if self.guesser is None:
+            return self.counts.arrays()
+        names, weights = pack_strings(self.guesser.names), self.guesser.weights.numpy()
+        return self.counts.arrays() | {"guesser.features": names, "guesser.weights": weights}
+
+    def knows(self, word: str) -> bool:
+        return word in self.lexicon
+
+    def input_values(self) -> list[str]:
+        return []
 
     def move_to(self, device: torch.device) -> None:
-        self.transitions = self.transitions.to(device)
+        self.device, self.transitions = device, self.transitions.to(device)
         self._caches: dict[tuple[bool, bool], WordCache] = {}
 
-    def decode(
-        self,
-        batches: Sequence[tuple[Sequence[Sequence[str]], np.ndarray]],
-        *,
-        prune: bool | None,
-        beam: int | None,
-        backend: Backend,
-        confidence: bool,
-    ) -> Iterator[list[str] | list[tuple[str, float]]]:
-        """For each batch of sentences and their lengths, all the words' tags in a row.
-
-        With `confidence`, each tag is paired with its posterior probability.
-        """
-        options, pairs = self.options, self.transitions.pairs
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
+        options, scheme = self.options, self.signature.scheme
+        prune, beam, backend, confidence = decoding
         prune = options.prune if prune is None else bool(prune)
-        fused = use_fused(backend, pairs)
-        if (prune, fused) not in self._caches:
-            self._caches[prune, fused] = WordCache(self.lexicon, len(self.counts.tags), pairs.device, prune, fused)
-        cache = self._caches[prune, fused]
+        if beam is not None and scheme is not None:
+            raise InputError("a beam could drop every legal sequence of chunk tags; decode without one")
+        fused = use_fused(backend, self.transitions.pairs)
         search = partial(decode_lattice, beam=beam)
-        if self.is_plain_bigram and options.unknown in ("classes", "add-alpha") and not prune and beam is None:
+        every_state = options.unknown in ("classes", "add-alpha") and not prune and not self.signature.inputs
+        if self.is_plain_bigram and every_state and beam is None:
             search = partial(decode_dense)
 
         jobs = (
-            partial(search, cache.lattice(*batch), self.transitions, backend=backend, confidence=confidence)
+            partial(
+                search, self._lattice(batch, prune, fused), self.transitions, backend=backend, confidence=confidence
+            )
             for batch in batches
         )
         if fused and len(batches) > 1:
@@ -75,6 +105,41 @@ class Model:
             results = one_ahead(jobs)
         else:
             results = (job() for job in jobs)
-        for states, posteriors in results:
-            tags = self._tag_names.take(states.cpu().numpy()).tolist()
+        for batch, (states, posteriors) in zip(batches, results, strict=True):
+            names = self._tag_names.take(states.cpu().numpy())
+            if scheme is not None and options.order == 0:
+                # With no transitions to keep them legal, the tags are spelt anew. The chunks stay the same.
+                for sentence in np.split(names, batch.lengths.cumsum()):
+                    sentence[:] = spans.respell(sentence.tolist(), scheme)
+            tags = names.tolist()
             yield tags if posteriors is None else list(zip(tags, posteriors.tolist(), strict=True))
+
+    def _make_lexicon(self) -> Lexicon:
+        return Lexicon(self.counts, self.states, self.options, self.guesser, self.signature.scheme)
+
+    def _written_tags(self) -> list[str]:
+        """What users see for each of `counts.tags`."""
+        return self.counts.tags
+
+    def _symbols(self, batch: Batch) -> Sentences:
+        """What the states emit."""
+        return batch.columns[0]
+
+    def _lattice(self, batch: Batch, prune: bool, fused: bool) -> Lattice:
+        if (prune, fused) not in self._caches:
+            self._caches[prune, fused] = _candidate_cache(
+                self.lexicon, len(self.counts.tags), self.device, prune, fused
+            )
+        symbols, tables = self._caches[prune, fused](self._symbols(batch), batch.lengths)
+        return Lattice(torch.from_numpy(batch.lengths), symbols, *tables)
+
+
+def _candidate_cache(lexicon: Lexicon, tags: int, device: torch.device, prune: bool, fused: bool) -> WordCache:
+    """Holds a lattice's offsets, states and emissions."""
+
+    def describe(words: list[str], tables: Sequence[Tensor]) -> Sequence[Tensor]:
+        sizes, states, scores = lexicon.candidates(words, prune)
+        return sizes.cumsum(0) + len(tables[1]), states, scores
+
+    no_candidates = (torch.empty(0, dtype=dtype, device=device) for dtype in (torch.int32, torch.float32))
+    return WordCache([torch.zeros(1, dtype=torch.int64), *no_candidates], describe, _CELLS_AT_ONCE // tags, fused)

@@ -13,10 +13,14 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.lattice import Transitions
+from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.storage.errors import InputError
-from torchhmm.tagging.hmm.counts import Counts, SparseCounts, States, add_up
+from torchhmm.tagging.hmm.counts import Counts, States
 from torchhmm.tagging.hmm.smoothing import Level, smooth, witten_bell
-from torchhmm.tagging.options import Options
+from torchhmm.tagging.options import HmmOptions
+from torchhmm.tagging.spans import OUTSIDE
+from torchhmm.tagging.sparse_counts import SparseCounts, add_up
+from torchhmm.tagging.training_set import Column
 
 MAX_TRIGRAM_CELLS = 1 << 26
 
@@ -40,7 +44,7 @@ def tag_bigrams(counts: Counts, states: States) -> list[Level]:
     return [Level(bigrams.sum(0, keepdim=True), tags.new_zeros(1)), Level(bigrams, tags.new_zeros(size))]
 
 
-def estimate_transitions(counts: Counts, states: States, options: Options) -> Transitions:
+def estimate_transitions(counts: Counts, states: States, options: HmmOptions) -> Transitions:
     size, tags, pairs = len(counts.tags) + 1, states.tags, counts.state_pairs
     if options.order == 0:
         return Transitions.first_order(torch.zeros(size, size, dtype=torch.float32))
@@ -63,6 +67,16 @@ def estimate_transitions(counts: Counts, states: States, options: Options) -> Tr
         normalisers[:, members] = (after_tags[rows] @ preference[members].T)[inverse]
     scores = _pair_scores(counts, tags, preference, normalisers)
     return Transitions(scores, tags.int(), contexts.int(), after_tags.log().float())
+
+
+def forbid_illegal_moves(transitions: Transitions, names: list[str], scheme: str) -> None:
+    """In place. `names` has the chunk tag of every state but the boundary."""
+    from torchhmm.nn.schemes import legal_moves
+
+    # The boundary allows just what O does.
+    tags = Column.of([*names, OUTSIDE])
+    legal = legal_moves(tags.values, scheme)[0]
+    transitions.pairs.masked_fill_(~legal[tags.ids][:, tags.ids], LOG_ZERO)
 
 
 def _trigram_level(triples: SparseCounts) -> tuple[Tensor, Level]:

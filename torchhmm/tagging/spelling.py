@@ -1,4 +1,4 @@
-"""The clues to a word's tag that the guesser weighs. None is tied to one language.
+"""The clues that a word's spelling gives to its tag. None is tied to one language.
 
 Saved models hold weights by template and value, so both must keep their meaning.
 """
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import repeat
 from operator import add, itemgetter
 
-from torchhmm.tagging.hmm.counts import Counts
+from torchhmm.tagging.sparse_counts import SparseCounts
 
 _MIN_TAG_SHARE = 0.05
 _USUAL_TAGS = 3
@@ -39,17 +39,22 @@ def _slices(texts: list[str], start: int | None, stop: int | None) -> Iterator[s
     return map(itemgetter(slice(start, stop)), texts)
 
 
-class Features:
-    def __init__(self, counts: Counts) -> None:
-        rows, values = counts.word_tags.rows, counts.word_tags.values
-        usual = values > _MIN_TAG_SHARE * counts.word_totals()[rows]
+class Spelling:
+    def __init__(self, words: list[str], tags: list[str], word_tags: SparseCounts) -> None:
+        """`word_tags` [words, tags] counts a corpus."""
+        rows, values = word_tags.rows, word_tags.values
+        usual = values > _MIN_TAG_SHARE * word_tags.row_totals(len(words))[rows]
         order = values[usual].argsort(descending=True, stable=True)
-        names = [" " + tag for tag in counts.tags]
+        names = [" " + tag for tag in tags]
         tags_of: dict[str, tuple[str, ...]] = {}
-        for row, tag in zip(rows[usual][order].tolist(), counts.word_tags.columns[usual][order].tolist(), strict=True):
-            tags_of[counts.words[row]] = (*tags_of.get(counts.words[row], ()), names[tag])
-        self._tags_of = {word: (tags + _NO_TAGS)[:_USUAL_TAGS] for word, tags in tags_of.items()}
+        for row, tag in zip(rows[usual][order].tolist(), word_tags.columns[usual][order].tolist(), strict=True):
+            tags_of[words[row]] = (*tags_of.get(words[row], ()), names[tag])
+        self._tags_of = {word: (found + _NO_TAGS)[:_USUAL_TAGS] for word, found in tags_of.items()}
         """Each known word's usual tags, commonest first."""
+
+    def usual_tags(self, word: str) -> tuple[str, ...]:
+        """Three strings, commonest tag first; empty ones where it has fewer."""
+        return self._tags_of.get(word, _NO_TAGS)
 
     def __call__(self, words: list[str]) -> Iterator[tuple[str, Iterable[str]]]:
         """Templates, each with its value for every word. Going by template keeps the loops over words in C."""

@@ -1,0 +1,49 @@
+"""`torchhmm run`"""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchhmm.cli import common
+
+
+def run(
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file that names the data and the models.")],
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="The run folder; by default runs/ and the config's name.")
+    ] = None,
+    data: Annotated[
+        str | None, typer.Option(envvar="TORCHHMM_DATA", help="Where to look for paths that are not beside the config.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the folder's results for models that have changed.")
+    ] = False,
+    device: Annotated[str, typer.Option(help="Where to train and tag, such as cpu or cuda.")] = "cpu",
+    encoding: Annotated[str | None, typer.Option(help="The config's, if it is not UTF-8.")] = None,
+    as_json: common.Json = False,
+) -> None:
+    """Compare the models of a config. Running it again goes on where it stopped."""
+    from torchhmm.experiments.toml_table import Table
+
+    table = Table.read(config, data, encoding)
+    common.check_device(device)
+
+    from torchhmm.experiments.folder import RunFolder
+    from torchhmm.experiments.report import main_table
+    from torchhmm.experiments.runner import run_config
+
+    folder = RunFolder(output or str(Path("runs", Path(config).stem)))
+    # Whatever an imported tagger prints is a message, not a result.
+    with redirect_stdout(sys.stderr):
+        results = run_config(table, folder, device, overwrite, common.say)
+    if as_json:
+        common.print_json(results)
+    else:
+        headings, *rows = main_table(results)
+        common.console(width=200).print(common.table(headings, rows))
+    common.say(
+        f"The report is {folder.path / 'results.md'}. For curves: tensorboard --logdir {folder.path / 'tensorboard'}"
+    )

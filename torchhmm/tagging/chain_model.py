@@ -1,0 +1,97 @@
+"""What the feature CRF and the BiLSTMs share: scores for each word's tags, decoded through `nn.CRF`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhmm.nn.crf import CRF
+from torchhmm.ops.backend import use_fused
+from torchhmm.ops.chain import forward_backward, viterbi
+from torchhmm.ops.chain.packing import pad_in_groups
+from torchhmm.storage.errors import InputError
+from torchhmm.storage.model_file import ModelFile
+from torchhmm.tagging.model import Batch, Decoding, Signature
+from torchhmm.tagging.word_cache import WordCache
+from torchhmm.tagging.words import normal_form, number_words
+
+Weights = dict[str, Tensor]
+
+
+def make_crf(signature: Signature) -> CRF:
+    """With all its scores at zero, and only legal moves if the tags spell chunks."""
+    with torch.random.fork_rng(devices=[]):
+        if signature.scheme is None:
+            crf = CRF(len(signature.tags))
+        else:
+            crf = CRF.from_labels(signature.tags, scheme=cast(Literal["BIO", "BIOES"], signature.scheme))
+    for parameter in crf.parameters():
+        torch.nn.init.zeros_(parameter)
+    return crf.float()
+
+
+def read_weights(file: ModelFile, shapes: dict[str, Sequence[int]]) -> Weights:
+    return {name: torch.tensor(file.array(name, np.float16, *shape)) for name, shape in shapes.items()}
+
+
+class ChainModel(ABC):
+    """Weights are kept in float16, as the file has them, so that a model answers the same after saving."""
+
+    def __init__(self, signature: Signature, words: list[str], weights: Weights, positions_at_once: int) -> None:
+        self.signature, self.words, self.weights = signature, words, weights
+        self._known, self._positions_at_once = number_words(words), positions_at_once
+        self._tag_names = np.array(signature.tags, object)
+        self._crf = make_crf(signature).requires_grad_(False)
+        for name, parameter in self._crf.named_parameters(prefix="crf"):
+            parameter.copy_(weights.get(name, parameter))
+
+    def knows(self, word: str) -> bool:
+        return normal_form(word) in self._known
+
+    def move_to(self, device: torch.device) -> None:
+        self.device, self._crf = device, self._crf.to(device)
+        self._caches: dict[bool, list[WordCache]] = {}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: tensor.numpy() for name, tensor in self.weights.items()}
+
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
+        if decoding.prune or decoding.beam is not None:
+            raise InputError("pruning and beams are for kind hmm; this tagger always searches every tag")
+        fused = use_fused(decoding.backend, self._crf.transitions)
+        if fused not in self._caches:
+            self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
+        for batch in batches:
+            best, posteriors = self._decode_batch(batch, self._caches[fused], decoding)
+            tags = self._tag_names.take(best.cpu().numpy()).tolist()
+            yield list(zip(tags, posteriors.tolist(), strict=True)) if decoding.confidence else tags
+
+    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> tuple[Tensor, Tensor]:
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            looked_up = [cache(column, batch.lengths) for cache, column in zip(caches, batch.columns, strict=True)]
+            best = torch.empty(int(batch.lengths.sum()), dtype=torch.int64, device=self.device)
+            posteriors = torch.empty(len(best) * decoding.confidence, dtype=torch.float32, device=self.device)
+            scores = self._crf.scores()
+            for positions, mask in pad_in_groups(torch.from_numpy(batch.lengths), self._positions_at_once):
+                live = mask.flatten().nonzero().squeeze(1)
+                targets, live, lengths = positions.take(live).to(self.device), live.to(self.device), mask.sum(1)
+                rows = [((numbers.take(positions) + 1) * mask).to(self.device) for numbers, _ in looked_up]
+                emissions = self._emissions(rows, [tables for _, tables in looked_up], lengths)
+                chain = (emissions, scores["transitions"], lengths)
+                tags = viterbi(*chain, start=scores["start"], end=scores["end"], backend=decoding.backend).paths
+                best[targets] = tags = tags.take(live)
+                if decoding.confidence:
+                    found = forward_backward(*chain, start=scores["start"], end=scores["end"], backend=decoding.backend)
+                    posteriors[targets] = found.marginals.take(live * len(self._tag_names) + tags)
+            return best, posteriors
+
+    @abstractmethod
+    def _make_cache(self, column: int, fused: bool) -> WordCache:
+        """Of the words (column 0) or an input. Each table has a first row for padding, then a row for each word."""
+
+    @abstractmethod
+    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
+        """[B, T, K], from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU."""

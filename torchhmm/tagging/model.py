@@ -1,0 +1,74 @@
+"""What a `Tagger` needs from the model behind it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from torchhmm.ops.backend import Backend
+from torchhmm.storage.model_file import ModelFile
+from torchhmm.tagging import spans
+from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
+
+Sentences = Sequence[Sequence[str]]
+
+
+class Batch(NamedTuple):
+    columns: list[Sentences]
+    """The sentences' words, then each further input."""
+    lengths: np.ndarray
+
+
+class Decoding(NamedTuple):
+    prune: bool | None
+    beam: int | None
+    backend: Backend
+    confidence: bool
+
+
+class Signature(NamedTuple):
+    """What a model reads and writes."""
+
+    tags: list[str]
+    scheme: str | None
+    inputs: int
+    """How many strings come with each word."""
+
+    @classmethod
+    def from_file(cls, file: ModelFile) -> "Signature":
+        tags, scheme, inputs = file.metadata["tags"], file.metadata.get("scheme"), file.metadata.get("inputs", 0)
+        are_strings = isinstance(tags, list) and all(isinstance(tag, str) and tag for tag in tags)
+        if not are_strings or not 0 < len(set(tags)) == len(tags) <= MAX_TAGS:
+            raise ValueError("its tags are malformed")
+        if scheme is not None:
+            if scheme not in spans.SCHEMES or not all(spans.is_chunk_tag(tag) and tag[0] in scheme for tag in tags):
+                raise ValueError("its tags do not fit its scheme")
+            spans.lone_tag(tags, scheme)
+        if type(inputs) is not int or not 0 <= inputs <= MAX_INPUTS:
+            raise ValueError("its number of inputs is out of range")
+        return cls(tags, scheme, inputs)
+
+    def metadata(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value}
+
+
+class Model(Protocol):
+    signature: Signature
+    device: torch.device
+
+    def knows(self, word: str) -> bool: ...
+
+    def input_values(self) -> list[str]:
+        """The values of the first input in training, in normal form."""
+
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
+        """For each batch, all its words' tags in a row; with `confidence`, (tag, posterior probability) pairs."""
+
+    def move_to(self, device: torch.device) -> None:
+        """Also forgets the words that were cached."""
+
+    def metadata(self) -> dict[str, Any]:
+        """With at least `method`, `options`, `vocabulary` and the signature's entries."""
+
+    def arrays(self) -> dict[str, np.ndarray]: ...

@@ -1,0 +1,99 @@
+"""Numbers the words of a text, so that a model works on each distinct word only once."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from itertools import chain, count, islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Past either bound a cache starts afresh, so an ever-growing vocabulary cannot exhaust memory.
+MAX_WORDS = 500_000
+MAX_CELLS = 1 << 25
+
+
+class WordNumbers:
+    """Gives each distinct word the next number."""
+
+    def __init__(self) -> None:
+        # A defaultdict numbers new words as it meets them, without leaving C.
+        self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
+
+    def __call__(self, sentences: Sequence[Sequence[str]], lengths: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Every word's number as int32, and the words that are new, in order of their numbers."""
+        before = len(self._numbers)
+        numbers = np.fromiter(map(self._numbers.__getitem__, chain.from_iterable(sentences)), np.int32, lengths.sum())
+        new = list(islice(reversed(self._numbers), len(self._numbers) - before))[::-1]
+        if not all(isinstance(word, str) for word in new):
+            raise TypeError
+        return numbers, new
+
+
+class WordCache:
+    """Tables that grow at their ends as new words come.
+
+    Args:
+        first_rows: what the tables hold before any word.
+        describe: given new words and the tables so far, the rows to add to each table.
+        words_at_once: the most words to give `describe`.
+    """
+
+    def __init__(
+        self,
+        first_rows: Sequence[Tensor],
+        describe: Callable[[list[str], Sequence[Tensor]], Sequence[Tensor]],
+        words_at_once: int,
+        fused: bool,
+    ) -> None:
+        self._first_rows, self._describe, self._words_at_once, self._fused = first_rows, describe, words_at_once, fused
+        self._lock = threading.Lock()
+        self._clear()
+
+    def __call__(self, sentences: Sequence[Sequence[str]], lengths: np.ndarray) -> tuple[Tensor, Sequence[Tensor]]:
+        """[N] int32 numbers, on the CPU and from 0; and tables that cover them."""
+        with self._lock:
+            if self.words > MAX_WORDS or sum(table.numel() for table in self._tables) > MAX_CELLS:
+                self._clear()
+            try:
+                numbers, new = self._number(sentences, lengths)
+                if new:
+                    self._add(new)
+            except BaseException as error:
+                self._clear()
+                strays = (word for word in chain.from_iterable(sentences) if not isinstance(word, str))
+                for word in strays if isinstance(error, TypeError) else ():
+                    raise TypeError(f"every word must be a string, got {word!r:.60}") from None
+                raise
+            return torch.from_numpy(numbers), self._tables
+
+    def _clear(self) -> None:
+        self._number: Callable[..., tuple[np.ndarray, list[str]]] = WordNumbers()
+        if self._fused:
+            from torchhmm.tagging.word_table import FusedWordNumbers
+
+            self._number = FusedWordNumbers()
+        self.words = 0
+        self._buffers, self._tables = list(self._first_rows), list(self._first_rows)
+
+    # Tensors made in inference mode could not be extended outside it.
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _add(self, words: list[str]) -> None:
+        for first in range(0, len(words), self._words_at_once):
+            added = self._describe(words[first : first + self._words_at_once], self._tables)
+            sizes = [len(table) + len(rows) for table, rows in zip(self._tables, added, strict=True)]
+            self._buffers = list(map(_extended, self._buffers, map(len, self._tables), added))
+            self._tables = [buffer[:size] for buffer, size in zip(self._buffers, sizes, strict=True)]
+        self.words += len(words)
+
+
+def _extended(buffer: Tensor, used: int, rows: Tensor) -> Tensor:
+    """Write `rows` after the first `used` rows, doubling the buffer when it is full."""
+    needed = used + len(rows)
+    if needed > len(buffer):
+        buffer, earlier = buffer.new_empty(2 * needed, *buffer.shape[1:]), buffer
+        buffer[:used] = earlier[:used]
+    buffer[used:needed] = rows
+    return buffer
