@@ -92,7 +92,7 @@ class CrfOptions(GradientOptions):
 
 @dataclass(frozen=True)
 class LstmOptions(GradientOptions):
-    epochs: int = 20
+    epochs: int = 15
     learning_rate: float = 0.003
     dropout: float = 0.4
     batch_words: int = 500
