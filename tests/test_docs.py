@@ -17,6 +17,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 EXAMPLE = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block that follows a comment with a file's name is that file.
+FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def run_in_shell(command):
@@ -33,6 +35,10 @@ def run_in_shell(command):
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "transformers.md":
+        pytest.importorskip("transformers", reason="needs the bench extra")
+    for name, content in FILE.findall(page.read_text("utf-8")):
+        Path(name).write_text(content, "utf-8")
     names = {}
     for language, block in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "console":

@@ -1,1 +1,1 @@
-"""Part-of-speech tagging: corpus formats, tokenizer, estimation, unknown words, the tagger and its metrics."""
+"""Tagging and chunking: corpus formats, tokenizer, each kind of tagger, and their metrics."""
