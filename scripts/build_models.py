@@ -1,4 +1,4 @@
-"""Train the bundled models, en-upos and en-xpos, on the training part of UD English EWT."""
+"""Train the bundled models: en-upos and en-xpos on the training part of UD English EWT, and en-gum on that of GUM."""
 
 from pathlib import Path
 
@@ -11,13 +11,25 @@ CREDIT = (
     "Trained on UD English EWT (Natalia Silveira, Timothy Dozat, Sebastian Schuster and others; Stanford University), "
     "https://github.com/UniversalDependencies/UD_English-EWT. Data and model: CC BY-SA 4.0."
 )
+GUM_CREDIT = (
+    "Trained on the academic, bio, court, interview, news and voyage trees of GUM (Amir Zeldes and the annotators "
+    "listed at https://gucorpling.org/gum/). Annotations: CC BY 4.0. Texts: CC BY 2.5, CC BY 4.0 and CC BY-SA 3.0. "
+    "Model: CC BY-SA 4.0."
+)
 
 
 def main() -> None:
     parser = corpora.argument_parser(__doc__)
     parser.add_argument("--output", type=Path, default=BUNDLED_FOLDER, help="folder for the models")
+    parser.add_argument("--only", choices=["taggers", "parser"])
     arguments = parser.parse_args()
-    for column in ("upos", "xpos"):
+    if arguments.only != "taggers":
+        train, dev = (torchhmm.read_trees(arguments.data / "gum" / split) for split in ("train", "dev"))
+        path = arguments.output / "en-gum.safetensors"
+        torchhmm.Parser.fit(train, drop_contacts=True, credit=GUM_CREDIT).save(path)
+        scores = torchhmm.load(path).evaluate(dev)
+        print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev F1 {scores.f1:.2f} ({scores.f1_up_to_40:.2f})")
+    for column in ("upos", "xpos") if arguments.only != "parser" else ():
         train, dev = corpora.ewt(arguments.data, column)
         path = arguments.output / f"en-{column}.safetensors"
         torchhmm.Tagger.fit(train, drop_contacts=True, column=column, credit=CREDIT).save(path)

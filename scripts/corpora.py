@@ -33,6 +33,20 @@ def penn(data: Path):
     return sentences[:PENN_TRAINING_TREES], sentences[PENN_TRAINING_TREES:]
 
 
+def penn_trees(data: Path):
+    """Train and test."""
+    trees = torchhmm.read_trees(data / "ptb-sample")
+    return trees[:PENN_TRAINING_TREES], trees[PENN_TRAINING_TREES:]
+
+
+def atis(data: Path):
+    """The grammar, its test sentences and their published numbers of parses."""
+    lines = (data / "grammars" / "atis_sentences.txt").read_text("latin-1").splitlines()
+    rows = [line.split(" : ", 1) for line in lines if line.strip() and not line.startswith("#")]
+    grammar = torchhmm.Grammar.from_file(data / "grammars" / "atis.cfg")
+    return grammar, [words.split() for _, words in rows], [int(count) for count, _ in rows]
+
+
 def conll2000(data: Path):
     """Train and test, as (word, POS, chunk tag)."""
     return tuple(

@@ -19,7 +19,12 @@ if TYPE_CHECKING:
         viterbi,
     )
     from torchhmm.ops.chain.inputs import Banded
+    from torchhmm.ops.inside import inside
     from torchhmm.ops.second_order import second_order_forward_backward, second_order_viterbi
+    from torchhmm.parsing.grammar import Grammar
+    from torchhmm.parsing.parser import Parser
+    from torchhmm.parsing.treebank import read_trees
+    from torchhmm.parsing.trees import Tree
     from torchhmm.storage.errors import InputError
     from torchhmm.tagging.corpus import read_tagged
     from torchhmm.tagging.sentences import tokenize
@@ -27,16 +32,21 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Banded",
+    "Grammar",
     "InputError",
+    "Parser",
     "Tagger",
+    "Tree",
     "entropy",
     "forward_backward",
+    "inside",
     "kbest",
     "load",
     "log_partition",
     "nn",
     "posterior_decode",
     "read_tagged",
+    "read_trees",
     "sample",
     "second_order_forward_backward",
     "second_order_viterbi",
@@ -51,6 +61,11 @@ _HOMES = {
     "loading": "load",
     "ops.chain": "Banded entropy forward_backward kbest log_partition posterior_decode sample semiring_sum viterbi",
     "ops.second_order": "second_order_forward_backward second_order_viterbi",
+    "ops.inside": "inside",
+    "parsing.grammar": "Grammar",
+    "parsing.parser": "Parser",
+    "parsing.treebank": "read_trees",
+    "parsing.trees": "Tree",
     "storage.errors": "InputError",
     "tagging.corpus": "read_tagged",
     "tagging.sentences": "tokenize",

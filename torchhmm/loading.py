@@ -1,26 +1,29 @@
 """Opens a model file of any kind."""
 
+from importlib import import_module
+from typing import Any
+
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import CHECKPOINT_KIND, damaged, locate, read_model
 from torchhmm.storage.text import PathLike
-from torchhmm.tagging import tagger
 
-# Each kind's newest format version, and the function that reads it and all earlier ones.
-_READERS = {tagger.KIND: (tagger.FORMAT_VERSION, tagger.tagger_from_file)}
+# Each kind's module has its newest FORMAT_VERSION, and a function that reads that and all earlier ones.
+_READERS = {"tagger": ("tagging.tagger", "tagger_from_file"), "parser": ("parsing.parser", "parser_from_file")}
 
 
-def load(model: PathLike) -> tagger.Tagger:
-    """Open a saved model, or a bundled one by name: "en-upos" or "en-xpos". Nothing is unpickled."""
+def load(model: PathLike) -> Any:
+    """Open a saved tagger or parser, or a bundled one by name, such as "en-upos". Nothing is unpickled."""
     path = locate(model)
     file = read_model(path)
     if file.kind == CHECKPOINT_KIND:
         raise InputError(f"{path}: this is a checkpoint, not a model; run the same training again to finish it")
     if file.kind not in _READERS:
         raise InputError(f"{path}: this torchhmm knows no model of kind {file.kind!r}; upgrade it")
-    newest, read = _READERS[file.kind]
-    if file.format_version > newest:
+    home, reader = _READERS[file.kind]
+    module = import_module(f"torchhmm.{home}")
+    if file.format_version > module.FORMAT_VERSION:
         raise InputError(f"{path}: format version {file.format_version} is newer than this torchhmm reads; upgrade it")
     try:
-        return read(file)
+        return getattr(module, reader)(file)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path, error) from None

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import evaluate, experiment, info, tag, train
+from torchhmm.cli import evaluate, experiment, info, parse, tag, train_parser, train_tagger
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
@@ -18,7 +18,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("tag")(tag.run)
-app.add_typer(train.app, name="train")
+app.command("parse")(parse.run)
+train = typer.Typer(no_args_is_help=True, help="Train a model.")
+train.command("tagger")(train_tagger.run)
+train.command("parser")(train_parser.run)
+app.add_typer(train, name="train")
 app.command("eval")(evaluate.run)
 app.command("run")(experiment.run)
 app.command("info")(info.run)
@@ -36,7 +40,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Tag and chunk text with HMMs, CRFs and BiLSTMs. Try: echo "Time flies." | torchhmm tag"""
+    """Tag, chunk and parse text. Try: echo "Time flies." | torchhmm tag"""
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

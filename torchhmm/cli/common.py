@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from torchhmm.storage.errors import InputError
+from torchhmm.storage.text import STANDARD_STREAM
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -16,13 +17,40 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
+    from torchhmm.parsing.parser import Parser
     from torchhmm.tagging.tagger import Tagger
 
-FILES, DECODING = "Files", "Decoding"
+FILES, DECODING, GRAMMAR = "Files", "Decoding", "Your own grammar"
 
 InputFormat = Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"]
 
-Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos.")]
+Model = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos, en-gum.")
+]
+Files = Annotated[list[str] | None, typer.Argument(metavar="FILE", help="Files or folders; standard input by default.")]
+Output = Annotated[str, typer.Option("--output", "-o", help="Where to write; - is standard output.")]
+Pretokenized = Annotated[
+    bool, typer.Option("--pretokenized", help="A sentence per line, with spaces between its tokens.")
+]
+AnyFormat = Annotated[
+    InputFormat | None,
+    typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=FILES),
+]
+DropContacts = Annotated[
+    bool, typer.Option("--drop-contacts", help="Keep e-mail addresses, URLs and phone numbers out of the model.")
+]
+Credit = Annotated[str | None, typer.Option(help="The data's source and licence, stored in the model.")]
+GrammarFile = Annotated[
+    str | None, typer.Option("--grammar", help="A CFG or PCFG in NLTK's syntax.", rich_help_panel=GRAMMAR)
+]
+Start = Annotated[str | None, typer.Option(help="The start symbol, if not the grammar's own.", rich_help_panel=GRAMMAR)]
+Normalize = Annotated[
+    bool, typer.Option("--normalize", help="Divide each symbol's weights by their sum.", rich_help_panel=GRAMMAR)
+]
+MaxLength = Annotated[
+    int, typer.Option(min=1, help="A parser does not try longer sentences.", rich_help_panel=DECODING)
+]
+Memory = Annotated[int, typer.Option(min=1, help="Megabytes for a parser's batch.", rich_help_panel=DECODING)]
 TaggedFormat = Annotated[
     Literal["conllu", "conll", "slash", "jsonl", "penn"] | None,
     typer.Option("--format", help="By default detected for each file.", rich_help_panel=FILES),
@@ -56,7 +84,7 @@ Encoding = Annotated[
 ]
 Backend = Annotated[
     Literal["auto", "torch", "fused"],
-    typer.Option(help="The torch path, or fused CPU kernels. The tags are the same.", rich_help_panel=DECODING),
+    typer.Option(help="The torch path, or fused CPU kernels. The results are the same.", rich_help_panel=DECODING),
 ]
 Device = Annotated[str, typer.Option(help="Such as cpu, cuda or cuda:1.", rich_help_panel=DECODING)]
 Beam = Annotated[
@@ -95,11 +123,42 @@ def check_device(device: str, backend: str = "auto") -> None:
             raise InputError(str(error)) from None
 
 
-def load_tagger(model: str, device: str, backend: str) -> "Tagger":
+def load_model(model: str, kind: str | None, device: str, backend: str) -> Any:
     from torchhmm.loading import load
 
     check_device(device, backend)
-    return load(model).to(device)
+    loaded = load(model)
+    if kind not in (None, found := loaded.info()["kind"]):
+        raise InputError(f"{model}: this is a {found}, and a {kind} is needed here; choose another model")
+    return loaded.to(device)
+
+
+def parser_for(
+    grammar: str, start: str | None, normalize: bool, encoding: str | None, device: str, backend: str
+) -> "Parser":
+    from torchhmm.parsing.grammar import Grammar
+    from torchhmm.parsing.parser import Parser
+
+    check_device(device, backend)
+    rules = Grammar.from_file(grammar, start=start, normalize=normalize, encoding=encoding)
+    for symbol in rules.undefined[:1]:
+        say(f"torchhmm: warning: {grammar}: {printable(symbol)} has no rules; if it is a word, put it in quotes")
+    try:
+        return Parser(rules).to(device)
+    except InputError as error:
+        raise InputError(f"{grammar}: {error}") from None
+
+
+def input_format(format: InputFormat | None, pretokenized: bool) -> InputFormat | None:
+    if pretokenized and format not in (None, "pretokenized"):
+        raise InputError(f"--pretokenized contradicts --format {format}; use --output-format to choose the output")
+    return "pretokenized" if pretokenized else format
+
+
+def prompt_if_typing(paths: list[str]) -> bool:
+    if typing := STANDARD_STREAM in paths and sys.stdin.isatty():
+        say("Type some text, then Ctrl-D on a line of its own.")
+    return typing
 
 
 def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backend: str) -> "Tagger | None":
@@ -107,7 +166,7 @@ def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backen
 
     if pos_model is None:
         return None
-    pos_tagger = load_tagger(pos_model, device, backend)
+    pos_tagger = load_model(pos_model, "tagger", device, backend)
     check_pos_tagger(tagger, pos_tagger)
     return pos_tagger
 

@@ -1,11 +1,12 @@
 """`torchhmm eval`"""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchhmm.cli import common
+from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import find_files
 from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, TagScore
@@ -15,7 +16,7 @@ _CONFUSIONS_SHOWN = 10
 
 def run(
     model: common.Model,
-    gold: Annotated[list[str], typer.Argument(metavar="GOLD", help="Tagged files or folders.")],
+    gold: Annotated[list[str], typer.Argument(metavar="GOLD", help="Files or folders of tagged text, or of trees.")],
     as_json: common.Json = False,
     plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
     pos_model: common.PosModel = None,
@@ -28,8 +29,10 @@ def run(
     device: common.Device = "cpu",
     beam: common.Beam = None,
     prune: common.Prune = None,
+    max_length: common.MaxLength = MAX_LENGTH,
+    memory: common.Memory = MEMORY_MB,
 ) -> None:
-    """Score a model against gold tags or chunks. All rates are in percent."""
+    """Score a model against gold tags, chunks or trees. All rates are in percent."""
     from torchhmm.tagging.confusion_plot import check_picture_path
     from torchhmm.tagging.corpus import CorpusFile
     from torchhmm.tagging.formats import conllu
@@ -37,7 +40,14 @@ def run(
     paths = find_files(gold)
     if plot is not None:
         check_picture_path(plot)
-    tagger = common.load_tagger(model, device, backend)
+    tagger = common.load_model(model, None, device, backend)
+    if tagger.info()["kind"] == "parser":
+        if any(
+            own is not None for own in (plot, pos_model, column, word_column, input_columns, beam, prune)
+        ) or format not in (None, "penn"):
+            raise InputError(f"{model}: this is a parser, scored on Penn brackets; leave out the options for taggers")
+        _evaluate_parser(tagger, paths, encoding, as_json, max_length=max_length, memory=memory, backend=backend)
+        return
     usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
     inputs = common.input_columns_for(tagger, input_columns, pos_model)
     pos_tagger = common.load_pos_tagger(tagger, pos_model, device, backend)
@@ -72,6 +82,34 @@ def run(
         evaluation.plot(plot)
 
 
+def _evaluate_parser(parser: Any, paths: list[str], encoding: str | None, as_json: bool, **limits: Any) -> None:
+    from torchhmm.parsing.treebank import read_trees
+
+    trees = read_trees(paths, encoding=encoding)
+    if not trees:
+        raise InputError(f"{', '.join(paths)}: there are no trees to score; check the path")
+    evaluation = parser.evaluate(trees, **limits)
+    if as_json:
+        common.print_json(evaluation.to_dict())
+        return
+    others = [
+        ["F1, up to 40 words", *_rates(evaluation.f1_up_to_40)],
+        ["exact match", *_rates(evaluation.exact_match)],
+        ["accuracy of the tags", *_rates(evaluation.tag_accuracy)],
+        ["sentences", f"{evaluation.sentences:,}"],
+        ["with no parse", f"{evaluation.failed:,}"],
+    ]
+    whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.brackets)
+    _print_span_report("brackets", whole, evaluation.per_label, others)
+
+
+def _print_span_report(name: str, whole: TagScore, by_label: dict[str, TagScore], others: list[list[str]]) -> None:
+    console, rows = common.console(), _score_rows({"all": whole}) + _score_rows(by_label)
+    console.print(common.table([name, "precision", "recall", "F1", "count"], rows))
+    console.print()
+    console.print(common.table(["", ""], others))
+
+
 def _rates(*values: float | None) -> list[str]:
     return ["-" if value is None else f"{value:.2f}" for value in values]
 
@@ -88,10 +126,7 @@ def _print_chunk_report(evaluation: ChunkEvaluation) -> None:
         ["macro F1 over types", *_rates(evaluation.type_macro_f1)],
         ["accuracy of the tags", *_rates(evaluation.accuracy)],
     ]
-    console, rows = common.console(), _score_rows({"all": whole}) + _score_rows(evaluation.per_type)
-    console.print(common.table(["chunks", "precision", "recall", "F1", "count"], rows))
-    console.print()
-    console.print(common.table(["", ""], others))
+    _print_span_report("chunks", whole, evaluation.per_type, others)
 
 
 def _print_report(evaluation: Evaluation) -> None:

@@ -12,24 +12,15 @@ from torchhmm.storage.writing import check_destination, safe_write
 
 
 def run(
-    files: Annotated[
-        list[str] | None, typer.Argument(metavar="FILE", help="Files or folders; standard input by default.")
-    ] = None,
+    files: common.Files = None,
     model: Annotated[
         str | None, typer.Option("--model", "-m", help="A model file, or a bundled model: en-upos (default), en-xpos.")
     ] = None,
-    output: Annotated[
-        str, typer.Option("--output", "-o", help="Where to write; - is standard output.")
-    ] = STANDARD_STREAM,
+    output: common.Output = STANDARD_STREAM,
     pos_model: common.PosModel = None,
     confidence: Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")] = False,
-    pretokenized: Annotated[
-        bool, typer.Option("--pretokenized", help="A sentence per line, with spaces between its tokens.")
-    ] = False,
-    format: Annotated[
-        common.InputFormat | None,
-        typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=common.FILES),
-    ] = None,
+    pretokenized: common.Pretokenized = False,
+    format: common.AnyFormat = None,
     output_format: Annotated[
         Literal["conllu", "conll", "slash", "jsonl", "brackets"] | None,
         typer.Option(
@@ -55,20 +46,17 @@ def run(
     from torchhmm.tagging.corpus import CorpusFile, CorpusWriter
     from torchhmm.tagging.formats import conllu
 
-    if pretokenized and format not in (None, "pretokenized"):
-        raise InputError(f"--pretokenized contradicts --format {format}; use --output-format to choose the output")
+    format = common.input_format(format, pretokenized)
     if column is not None:
         check_choice("column", column, conllu.COLUMNS)
     model = model or f"en-{column or 'upos'}"
     paths = find_files(files or [STANDARD_STREAM])
     check_destination(output, [*paths, model, pos_model or model])
-    typing = STANDARD_STREAM in paths and sys.stdin.isatty()
-    if typing:
-        print("Type some text, then Ctrl-D on a line of its own.", file=sys.stderr)
+    typing = common.prompt_if_typing(paths)
 
     from torchhmm.tagging.file_tagging import batches, label_records, supply_inputs
 
-    tagger = common.load_tagger(model, device, backend)
+    tagger = common.load_model(model, "tagger", device, backend)
     column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"], tagger.scheme)
     inputs = common.input_columns_for(tagger, input_columns, pos_model)
     pos_tagger = common.load_pos_tagger(tagger, pos_model, device, backend)
@@ -84,7 +72,7 @@ def run(
             file = CorpusFile(
                 path,
                 needs_tags=False,
-                format="pretokenized" if pretokenized else format,
+                format=format,
                 word_column=word_column,
                 input_columns=inputs,
                 encoding=encoding,

@@ -10,6 +10,7 @@ from torchhmm.experiments import report
 from torchhmm.experiments.board import Board
 from torchhmm.experiments.config import Config
 from torchhmm.experiments.folder import RunFolder
+from torchhmm.experiments.parsing_task import ParsingTask
 from torchhmm.experiments.results import gather
 from torchhmm.experiments.tagging_task import TaggingTask
 from torchhmm.experiments.task import Predictions, Task
@@ -18,7 +19,11 @@ from torchhmm.experiments.trials import ModelTrials, Setting
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.tagging.confusion_plot import can_draw
 
-TASKS: dict[str, Callable[[Config, str], Task]] = {"tagging": TaggingTask, "chunking": TaggingTask}
+TASKS: dict[str, Callable[[Config, str], Task]] = {
+    "tagging": TaggingTask,
+    "chunking": TaggingTask,
+    "parsing": ParsingTask,
+}
 
 
 def run_config(

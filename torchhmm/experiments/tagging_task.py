@@ -7,7 +7,7 @@ from typing import Any
 from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
 from torchhmm.experiments.imported_tagger import ImportedTagger
 from torchhmm.experiments.prediction_file import read_predictions
-from torchhmm.experiments.task import Fitted, Predictions, Score, System, Training
+from torchhmm.experiments.task import Fitted, Predictions, Score, System, Training, saver
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.writing import safe_write
 from torchhmm.tagging import spans
@@ -178,12 +178,7 @@ class _OwnKind:
             **self.settings,
             **self._recorded,
         )
-
-        def save(stem: Path) -> Path:
-            tagger.save(path := Path(f"{stem}.safetensors"))
-            return path
-
-        return Fitted(tagger.tag, save, lambda: tagger.to(training.device), sum(restored))
+        return Fitted(tagger.tag, saver(tagger), lambda: tagger.to(training.device), sum(restored))
 
     def warm_up(self, training: Training) -> None:
         options: dict[str, Any] = {"epochs": 1} if self.is_seeded else {}

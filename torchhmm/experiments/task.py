@@ -29,6 +29,16 @@ class Fitted(NamedTuple):
     """Training time that an interrupted run spent."""
 
 
+def saver(model: Any) -> Callable[[Path], Path]:
+    """`Fitted.save` for one of this package's models."""
+
+    def save(stem: Path) -> Path:
+        model.save(path := Path(f"{stem}.safetensors"))
+        return path
+
+    return save
+
+
 class System(Protocol):
     """One model with all its settings chosen."""
 
@@ -56,7 +66,7 @@ class Score(NamedTuple):
     """With a number or None under each of the task's `headings`."""
     tallies: list[tuple[float, float]]
     """For each example, what it adds to the numerator and to the denominator of the first figure."""
-    draw: Callable[[Path], None]
+    draw: Callable[[Path], None] | None
     """Writes the confusion matrix."""
 
 

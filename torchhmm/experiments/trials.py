@@ -171,7 +171,7 @@ class ModelTrials:
         task, folder, name = self._task, self._folder, self.entry.name
         score = task.score(task.splits.test, answers, task.splits.train)
         files = {"predictions": task.write_predictions(folder.place("predictions", name, trial), answers)}
-        if can_draw():
+        if score.draw is not None and can_draw():
             files["confusions"] = folder.place("confusions", name, f"{trial}.png")
             score.draw(files["confusions"])
             board.add_picture("confusions", files["confusions"])

@@ -26,6 +26,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _ARCHIVE = re.compile(rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ\x00|PK\x03\x04|\x28\xb5\x2f\xfd")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NAME_ENCODING = "name the file's encoding with --encoding (such as cp1252)"
 _NOT_DATA = re.compile(r"\.|(readme|licen[cs]e|copying|changelog|contributing)(\.\w+)?$", re.IGNORECASE)
 # str.splitlines would also cut at U+2028, U+0085 and form feeds, which may stand inside a token.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
@@ -59,10 +61,11 @@ def find_files(paths: Iterable[PathLike]) -> list[str]:
 class TextFile:
     """A file, or standard input for "-", read as lines that keep their line ends.
 
-    A byte-order mark decides the encoding; failing that `encoding` does; failing that it is UTF-8.
+    A byte-order mark decides the encoding; failing that `encoding` does; failing that it is UTF-8. With `comment_mark`,
+    lines that begin with it need not be valid UTF-8, as published grammars' credits often are not.
     """
 
-    def __init__(self, path: str, encoding: str | None = None) -> None:
+    def __init__(self, path: str, encoding: str | None = None, comment_mark: str | None = None) -> None:
         if encoding is not None:
             try:
                 "a".encode(encoding)
@@ -72,8 +75,20 @@ class TextFile:
         self.name = "<stdin>" if path == STANDARD_STREAM else path
         self.encoding = encoding
         self.has_utf8_mark = False
+        self._comment_mark = comment_mark
 
     def lines(self) -> Iterator[str]:
+        return self._lines() if self._comment_mark is None else self._checked_lines(self._comment_mark)
+
+    def _checked_lines(self, comment_mark: str) -> Iterator[str]:
+        for number, line in enumerate(self._lines(), start=1):
+            if not line.lstrip().startswith(comment_mark) and (stray := _UNDECODED.search(line)):
+                raise error_at(
+                    self.name, number, f"byte 0x{ord(stray[0]) & 0xFF:02x} is not valid utf-8; {_NAME_ENCODING}"
+                )
+            yield line
+
+    def _lines(self) -> Iterator[str]:
         count = 0
         unfinished = ""
         try:
@@ -94,7 +109,7 @@ class TextFile:
             cause = str(error)
             if isinstance(error, UnicodeDecodeError):
                 cause = f"byte 0x{error.object[error.start]:02x} is not valid {error.encoding}"
-            message = f"{cause}; name the file's encoding with --encoding (such as cp1252)"
+            message = f"{cause}; {_NAME_ENCODING}"
             raise error_at(self.name, count + 1 + unfinished.endswith("\r"), message) from None
         if unfinished:
             yield unfinished
@@ -109,7 +124,9 @@ class TextFile:
                 block += stream.read1(_BLOCK_BYTES)
             encoding, mark = self._sniff(block)
             self.has_utf8_mark = mark == codecs.BOM_UTF8
-            decoder = codecs.getincrementaldecoder(encoding)()
+            decoder = codecs.getincrementaldecoder(encoding)(
+                "surrogateescape" if self._comment_mark and encoding == "utf-8" else "strict"
+            )
             block = block[len(mark) :]
             while True:
                 try:

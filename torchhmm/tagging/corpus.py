@@ -46,7 +46,9 @@ class CorpusFile:
         word_column: int | None = None,
         input_columns: Sequence[str] = (),
         encoding: str | None = None,
+        text_format: str = "text",
     ) -> None:
+        """`text_format` is how to read a file that is detected as plain text."""
         if format is not None:
             check_choice("format", format, TAGGED_FORMATS if needs_tags else INPUT_FORMATS)
         if word_column is not None and word_column < 1:
@@ -60,6 +62,7 @@ class CorpusFile:
             if len(sample) == _SAMPLE_LINES or size >= _SAMPLE_CHARACTERS:
                 break
         self.format = format or detect_format(path, sample, needs_tags)
+        self.format = text_format if format is None and self.format == "text" else self.format
         self._source = Source(
             self.text.name, chain(sample, lines), sample, needs_tags, column, usual_column, word_column, input_columns
         )

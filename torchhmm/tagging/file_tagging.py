@@ -11,13 +11,13 @@ from torchhmm.tagging.tagger import Tagger
 BATCH_SIZE = 50_000
 
 
-def batches(records: Iterable[Record]) -> Iterator[list[Record]]:
-    """Groups of about `BATCH_SIZE` words. Empty records count too, or a blank file would be one batch."""
+def batches(records: Iterable[Record], words: int | None = None) -> Iterator[list[Record]]:
+    """Groups of about that many words, or `BATCH_SIZE`. Empty records count too, or a blank file would be one batch."""
     batch, size = [], 0
     for record in records:
         batch.append(record)
         size += len(record.words) + 1
-        if size >= BATCH_SIZE:
+        if size >= (words or BATCH_SIZE):
             yield batch
             batch, size = [], 0
     if batch:

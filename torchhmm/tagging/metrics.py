@@ -113,7 +113,7 @@ def score_sentences(outcomes: Sequence[Outcome], scheme: str | None) -> Evaluati
 
     def score_of(name: str | None = None, known: bool | None = None) -> TagScore:
         keys = [key for key in gold | predicted if name in (None, key[0]) and known in (None, key[1])]
-        return _score(*(sum(tally[key] for key in keys) for tally in (right, gold, predicted)))
+        return score_counts(*(sum(tally[key] for key in keys) for tally in (right, gold, predicted)))
 
     def f1_of(known: bool) -> float | None:
         return score_of(known=known).f1 if any(key[1] == known for key in gold | predicted) else None
@@ -134,7 +134,7 @@ def score_sentences(outcomes: Sequence[Outcome], scheme: str | None) -> Evaluati
     )
 
 
-def _score(right: int, gold: int, predicted: int) -> TagScore:
+def score_counts(right: int, gold: int, predicted: int) -> TagScore:
     return TagScore(
         100 * right / max(predicted, 1), 100 * right / max(gold, 1), 200 * right / max(gold + predicted, 1), gold
     )
@@ -156,7 +156,7 @@ def score_tags(outcomes: Iterable[tuple[str, str, bool]]) -> Evaluation:
     if not words:
         raise InputError("there are no tagged words to score")
     per_tag = {
-        tag: _score(right[tag], gold[tag], predicted[tag])
+        tag: score_counts(right[tag], gold[tag], predicted[tag])
         for tag in sorted(gold | predicted, key=lambda tag: (-gold[tag], tag))
     }
     return Evaluation(

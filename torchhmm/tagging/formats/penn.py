@@ -7,7 +7,7 @@ from torchhmm.storage.errors import excerpt
 from torchhmm.tagging.formats.record import Record, Source
 from torchhmm.tagging.formats.tables import BLANKS
 
-_PIECE = re.compile(r"[()]|[^() \t\r\n\ufeff]+")
+PIECE = re.compile(r"[()]|[^() \t\r\n\ufeff]+")
 # The Treebank's own files open with a banner of "*x*" lines.
 COMMENT_MARKS = ("*x*", "#")
 
@@ -21,7 +21,7 @@ def read(source: Source) -> Iterator[Record]:
     for number, line in source.numbered():
         if depth == 0 and line.lstrip(BLANKS).startswith(COMMENT_MARKS):
             continue
-        for piece in _PIECE.findall(line):
+        for piece in PIECE.findall(line):
             if piece == "(" and len(atoms or ()) < 2:
                 opened = opened if depth else number
                 depth, atoms = depth + 1, []

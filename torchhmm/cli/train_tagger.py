@@ -1,4 +1,4 @@
-"""`torchhmm train`"""
+"""`torchhmm train tagger`"""
 
 import os
 import sys
@@ -14,8 +14,6 @@ from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, CrfOptions, LstmOptions, resolve_options
-
-app = typer.Typer(no_args_is_help=True, help="Train a model.")
 
 
 def _change(*flags: str, help: str) -> Any:
@@ -33,8 +31,7 @@ def _unlabelled(**settings: Any) -> Any:
     return typer.Option(**settings, rich_help_panel="Unlabelled text")
 
 
-@app.command("tagger")
-def tagger(
+def run(
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: Annotated[str, typer.Option("--output", "-o", help="The model file to write.")],
     kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf"], typer.Option(help="The kind of model.")] = "hmm",
@@ -48,10 +45,8 @@ def tagger(
     tag_map: Annotated[
         str | None, typer.Option(help="Coarser tags: a file with a fine and a coarse tag per line, or 'universal'.")
     ] = None,
-    drop_contacts: Annotated[
-        bool, typer.Option("--drop-contacts", help="Keep e-mail addresses, URLs and phone numbers out of the model.")
-    ] = False,
-    credit: Annotated[str | None, typer.Option(help="The data's source and licence, stored in the model.")] = None,
+    drop_contacts: common.DropContacts = False,
+    credit: common.Credit = None,
     order: Annotated[int | None, _change(help="Tags of context: 0, 1 (bigram) or 2 (trigram).")] = None,
     smoothing: Annotated[str | None, _change(help=f"One of {', '.join(SMOOTHINGS)}.")] = None,
     unknown: Annotated[str | None, _change(help=f"For unknown words: {', '.join(UNKNOWN_WORD_MODELS)}.")] = None,

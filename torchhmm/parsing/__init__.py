@@ -1,0 +1,1 @@
+"""Constituency parsing: trees, grammars, normal form, induction, the parser and bracket scoring."""

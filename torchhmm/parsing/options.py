@@ -1,0 +1,47 @@
+"""The choices that define a treebank parser, and the limits of parsing. See docs/parsing.md."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.tagging.options import check_whole
+
+MAX_LENGTH = 200
+MEMORY_MB = 512
+
+
+def check_markov_orders(vertical: Any, horizontal: Any) -> None:
+    check_whole("vertical", vertical, 1, 5)
+    if horizontal is not None:
+        check_whole("horizontal", horizontal, 0, 100)
+
+
+@dataclass(frozen=True)
+class ParserOptions:
+    vertical: int = 1
+    horizontal: int = 0
+    substates: int = 8
+    grammars: int = 8
+    iterations: int = 35
+
+    def __post_init__(self) -> None:
+        check_markov_orders(self.vertical, -1 if self.horizontal is None else self.horizontal)
+        if type(self.substates) is not int or self.substates not in (1, 2, 4, 8, 16):
+            raise InputError(f"substates must be 1, 2, 4, 8 or 16, got {self.substates!r}")
+        check_whole("grammars", self.grammars, 1, 16)
+        check_whole("iterations", self.iterations, 1, 10_000)
+
+
+PRESETS = {
+    "latent": ParserOptions(),
+    "markov": ParserOptions(vertical=3, horizontal=1, substates=1, grammars=1),
+    "plain": ParserOptions(horizontal=100, substates=1, grammars=1),
+}
+OPTION_NAMES = [field.name for field in fields(ParserOptions)]
+
+
+def resolve_options(preset: str, changes: dict[str, Any]) -> ParserOptions:
+    check_choice("preset", preset, PRESETS)
+    for name in changes:
+        check_choice("option", name, OPTION_NAMES)
+    return replace(PRESETS[preset], **changes)
