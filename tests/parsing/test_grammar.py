@@ -78,6 +78,7 @@ def test_another_encoding_must_be_named(tmp_path):
         ("S -> 'a' [-1] | 'b' [2]", r"found \[-1\]"),
         ("S -> A [1]\n\nA -> 'a' [0.5]\nA -> 'b' [0.4]", ":3: the probabilities of A sum to 0.9, not 1"),
         ("S -> A [1]\nA -> 'a'", ":2: a choice of A has no probability"),
+        ("S -> 'a' [1] 'b'", r"put a \| before it"),
         ("S -> 'a' [0]", "weights of S sum to 0"),
         ("S -> 'a'\n%start T", ":2: the start symbol T has no rules"),
         ("%begin S", "expected %start"),

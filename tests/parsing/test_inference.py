@@ -137,6 +137,16 @@ def test_probabilities_far_below_the_smallest_float(weight, backend):
     assert parser.span_posteriors([words], backend=backend)[0]["S", 35, 71] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("last", ["rare", "usual"])
+def test_a_reading_that_falls_far_behind_counts_only_if_it_wins(last, backend):
+    parser = parser_of(
+        "S -> R 'rare' [0.5] | U 'usual' [0.5]\nR -> R 'a' [1e-9] | 'a' [1]\nU -> U 'a' [0.5] | 'a' [0.5]"
+    )
+    expected = 49 * math.log(1e-9) + math.log(0.5) if last == "rare" else 51 * math.log(0.5)
+    assert parser.log_prob([["a"] * 50 + [last]], backend=backend) == pytest.approx([expected], rel=1e-12)
+    assert parser.span_posteriors([["a"] * 50 + [last]], backend=backend)[0][last[0].upper(), 0, 30] == pytest.approx(1)
+
+
 def test_a_critical_empty_rule():
     assert parser_of("S -> S S [0.5] | [0.5]").log_prob([[]]) == pytest.approx([0], abs=1e-6)
 

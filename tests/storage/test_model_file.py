@@ -74,13 +74,17 @@ def test_a_missing_model_lists_the_bundled_ones():
         torchhmm.load("en_upos")
 
 
-@every_fixture
-@settings(max_examples=150)
-@given(data=st.data())
-def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, data):
+def spoilt(saved, data):
     file = copy.deepcopy(read_model(saved))
     holder = data.draw(
-        st.sampled_from([file.arrays, file.arrays, file.metadata, file.metadata["options"], file.metadata["training"]])
+        st.sampled_from(
+            [
+                file.arrays,
+                file.arrays,
+                file.metadata,
+                *(own for own in file.metadata.values() if own and isinstance(own, dict)),
+            ]
+        )
     )
     key = data.draw(st.sampled_from(sorted(holder)))
     old = holder.pop(key)
@@ -94,6 +98,14 @@ def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, da
         values = [None, -1, 0, 1, 10**9, "x", [], ["x"], {}, {"x": 1}, False]
     if (choice := data.draw(st.integers(0, len(values)))) < len(values):
         holder[key] = values[choice]
+    return file
+
+
+@every_fixture
+@settings(max_examples=150)
+@given(data=st.data())
+def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, data):
+    file = spoilt(saved, data)
     path = tmp_path_factory.getbasetemp() / "inconsistent"
     write_model(path, file)
     try:
@@ -102,3 +114,31 @@ def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, da
         return
     text = [[(word, *["NOUN"] * tagger.inputs) if tagger.inputs else word for word in words] for words in TEXT[:4]]
     assert tagger.tag(text) == tagger.tag(text, backend="torch")
+
+
+every_parser = pytest.mark.parametrize(
+    "saved", sorted(FIXTURES.glob("parser-*.safetensors")), ids=lambda path: path.stem
+)
+
+
+@every_parser
+def test_every_saved_parser_opens_and_answers_as_when_it_was_saved(saved):
+    expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
+    parser = torchhmm.load(saved)
+    (found,) = parser.parse([expected["words"]])
+    assert (parser.info(), str(found.tree)) == (expected["info"], expected["tree"])
+    assert found.log_prob == pytest.approx(expected["log_prob"], abs=1e-3)
+
+
+@every_parser
+@settings(max_examples=100)
+@given(data=st.data())
+def test_an_inconsistent_parser_is_refused_or_harmless(tmp_path_factory, saved, data):
+    path = tmp_path_factory.getbasetemp() / "inconsistent"
+    write_model(path, spoilt(saved, data))
+    try:
+        parser = torchhmm.load(path)
+    except InputError:
+        return
+    (found,) = parser.parse([words := ["people", "fish", "tanks"]])
+    assert found.tree is None or found.tree.words() == words

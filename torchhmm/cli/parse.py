@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 BUNDLED = "en-gum"
 _WORDS_AT_ONCE = 5000
+# Below about this many split points, the torch path is done before the kernels could even be loaded.
+_SPLITS_WORTH_FUSING = 10_000
 
 
 def run(
@@ -132,6 +134,8 @@ def _answer(
         if words or format not in ("conll", "conllu")
     ]
     sentences = [list(map(unescape, words)) if format == "penn" else words for words, _ in listed]
+    if limits["backend"] == "auto" and sum((len(words) + 5) ** 3 // 6 for words in sentences) < _SPLITS_WORTH_FUSING:
+        limits = limits | {"backend": "torch"}
     found = [[parse] for parse in parser.parse(sentences, **limits)] if k else [[] for _ in sentences]
     if k > 1:
         found = [

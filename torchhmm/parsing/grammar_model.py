@@ -14,8 +14,9 @@ from torchhmm.parsing.grammar import Grammar, nfc, normalised, totals_of
 from torchhmm.parsing.trees import Tree
 from torchhmm.storage.model_file import ModelFile, pack_strings
 
-# A rule that falls below this is needed by no sentence, and would only slow the sums down.
-_NEGLIGIBLE = 1e-30
+# A rule with fewer expected uses gets probability 0. That costs the likelihood no more than this, while ever tinier
+# probabilities would push the sums off the fused kernels.
+_NEGLIGIBLE = 1e-11
 
 
 class GrammarModel(ChartModel):
@@ -75,17 +76,11 @@ class GrammarModel(ChartModel):
                 demand[link.empty] += uses
         for index, uses in compiled.empties.expected_steps(demand).items():
             counts[index] += uses
+        counts[counts < _NEGLIGIBLE] = 0
         uses_of = {step.rule: float(uses) for step, uses in zip(self.grammar.steps, counts, strict=True)}
         counted = [rule._replace(prob=uses_of.get(index, 0.0)) for index, rule in enumerate(self.source.rules)]
-        totals = totals_of(counted)
-        rules = [
-            rule._replace(prob=old)
-            if not totals[rule.lhs]
-            else rule
-            if (rule.prob or 0) > _NEGLIGIBLE * totals[rule.lhs]
-            else rule._replace(prob=0.0)
-            for rule, old in zip(counted, self.source.probabilities, strict=True)
-        ]
+        totals, pairs = totals_of(counted), zip(counted, self.source.probabilities, strict=True)
+        rules = [rule if totals[rule.lhs] else rule._replace(prob=old) for rule, old in pairs]
         return Grammar(normalised(rules), self.source.start)
 
     def _link_uses(self, chain_uses: ndarray) -> list[float]:

@@ -11,6 +11,8 @@ from torchhmm.parsing.rules import Rule, Terminal
 from torchhmm.parsing.trees import Tree, as_tree
 from torchhmm.storage.errors import InputError
 
+MAX_RULES = 5_000_000
+
 Sides = tuple[str, tuple[str | Terminal, ...]]
 
 
@@ -86,6 +88,11 @@ def _pieces(
         for link, total, score in zip(compiled.links, *weights, strict=True):
             yield link.parent, (link.child,), None, total, score, compiled.wrapping_of_link(link)
     else:
+        size = sum(len(by_parent[bottom]) for bottom in compiled.linked[compiled.chains[1]].tolist())
+        if size > MAX_RULES:
+            raise InputError(
+                f"removing the unary rules would make {size:,} rules, over the limit of {MAX_RULES:,}; keep them"
+            )
         for rule, cell in enumerate(zip(*compiled.chains, strict=True)):
             ends = compiled.linked[list(cell)].tolist()
             chains.append(

@@ -97,17 +97,19 @@ def _read_line(line: str) -> Iterator[Rule]:
             f"expected a symbol and -> at the start of {excerpt(line)}; to continue a rule, end its line with \\"
         )
     items: list[str | Terminal] = []
-    weight = None
+    weight, is_closed = None, False
     for kind, text in [*tokens[2:], ("bar", "|")]:
         if kind == "bar":
             yield Rule(_unescaped(tokens[0][1]), tuple(items), weight)
-            items, weight = [], None
+            items, weight, is_closed = [], None, False
         elif kind == "weight":
             if weight is not None or not _NUMBER.fullmatch(text):
                 raise InputError(
                     f"expected one probability such as [0.5] for each choice, found [{text[:20]}]; mend it"
                 )
-            weight = float(text)
+            weight, is_closed = float(text), bool(items)
+        elif is_closed and kind in ("word", "name"):
+            raise InputError(f"{excerpt(text)} follows its choice's probability; put a | before it, or move it")
         elif kind in ("word", "name"):
             items.append(Terminal(_unescaped(text[1:-1])) if kind == "word" else _unescaped(text))
         else:

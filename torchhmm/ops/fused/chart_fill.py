@@ -17,8 +17,9 @@ from torchhmm.ops.fused.runtime import inline, kernel, run_rows
 from torchhmm.ops.fused.vectors import fill, load, maximum, multiply_add, store
 
 LANES = 8
-# While cells and weights stay within these bounds, no product of two cells and a weight can leave float64's range.
-LEAST_WEIGHT, _LEAST_CELL, _MOST_CELL = 1e-40, 1e-130, 1e100
+# While cells and weights stay within these bounds, no product of two cells and two weights can leave float64's range.
+# A smaller cell is raised to the bound. That does no harm if such cells turn out to have no share in the total.
+LEAST_WEIGHT, _LEAST_CELL, _MOST_CELL = 1e-40, 1e-110, 1e100
 _DRIFT = 1e20
 
 
@@ -43,6 +44,8 @@ class Workspace(NamedTuple):
     touched: ndarray
     peaks: ndarray
     """[n + 1]: in a sum, running totals of the log factors that were taken out of the words."""
+    floors: ndarray
+    """[n + 1]: in a sum, the most that a raised cell of each width now holds; 0 if there is none."""
 
 
 def run_sentences(rows_kernel: Any, rules: ChartRules, words: Words, spans: Spans, *arguments: Any) -> list[Any]:
@@ -58,7 +61,7 @@ def run_sentences(rows_kernel: Any, rules: ChartRules, words: Words, spans: Span
     sizes = words.lengths**2 * (words.lengths + 50)
     # Each piece of work allocates a chart, so the pieces are kept large.
     return run_rows(
-        rows_kernel, sizes, float(sizes.sum()) * (len(rules.pairs) + 50) / 4000, rules.arrays, batch, *arguments
+        rows_kernel, sizes, float(sizes.sum()) * (len(rules.pairs) + 50) / 600, rules.arrays, batch, *arguments
     )
 
 
@@ -83,6 +86,7 @@ def make_workspace(symbols: int, longest: int, zero: float) -> Workspace:
         pending,
         np.zeros(symbols, np.bool_),
         np.zeros(longest + 1),
+        np.zeros(longest + 1),
     )
 
 
@@ -90,12 +94,12 @@ def make_workspace(symbols: int, longest: int, zero: float) -> Workspace:
 def fill_chart(
     rules: RuleArrays, binary: ndarray, unary: ndarray, batch: Batch, sentence: int, summing: bool, space: Workspace
 ) -> bool:
-    """False if a sum may have lost something to underflow or overflow."""
-    chart, narrowest, widest, pending, touched, _ = space
+    """False if a sum has overflowed."""
+    chart, narrowest, widest, pending, touched, _, _ = space
     length, zero = batch.lengths[sentence], 0.0 if summing else -np.inf
     stride, row = stride_of(length), length + LANES
     narrowest[:], widest[:] = length + 1, 0
-    is_safe = _place_words(batch, sentence, summing, space)
+    _place_words(batch, sentence, summing, space)
     for width in range(1, length + 1):
         count, here = length - width + 1, first_span(length, width)
         for pair in range(len(rules.pairs) if width > 1 else 0):
@@ -124,7 +128,7 @@ def fill_chart(
         _commit(space, length, width, zero)
         if summing and not _keep_in_range(space, length, width):
             return False
-    return is_safe
+    return True
 
 
 @inline
@@ -134,30 +138,28 @@ def _add(pending: ndarray, index: int, values: Any, weight: float, summing: bool
 
 
 @kernel
-def _place_words(batch: Batch, sentence: int, summing: bool, space: Workspace) -> bool:
-    length, peaks, is_safe = batch.lengths[sentence], space.peaks, True
+def _place_words(batch: Batch, sentence: int, summing: bool, space: Workspace) -> None:
+    length, peaks = batch.lengths[sentence], space.peaks
     entries = range(batch.first_entries[sentence], batch.first_entries[sentence + 1])
-    peaks[:] = -np.inf
+    peaks[:], space.floors[:] = -np.inf, 0
     for entry in entries:
         word = batch.positions[entry] - batch.first_words[sentence]
         peaks[word + 1] = max(peaks[word + 1], batch.scores[entry])
     for entry in entries:
         word, score = batch.positions[entry] - batch.first_words[sentence], batch.scores[entry]
         if score > -np.inf:
-            value = math.exp(score - peaks[word + 1]) if summing else score
-            is_safe &= not summing or value > LEAST_WEIGHT
+            value = max(math.exp(score - peaks[word + 1]), _LEAST_CELL) if summing else score
             space.pending[batch.symbols[entry] * (length + LANES) + word] = value
             space.touched[batch.symbols[entry]] = True
     peaks[0] = 0
     for word in range(length):
         peaks[word + 1] = peaks[word] + (peaks[word + 1] if peaks[word + 1] > -np.inf else 0)
-    return is_safe
 
 
 @kernel
 def _commit(space: Workspace, length: int, width: int, zero: float) -> None:
     """Moves the pending rows that hold anything into the chart."""
-    chart, narrowest, widest, pending, touched, _ = space
+    chart, narrowest, widest, pending, touched, _, _ = space
     count, here, stride, row = length - width + 1, first_span(length, width), stride_of(length), length + LANES
     for symbol in range(len(touched)):
         if not touched[symbol]:
@@ -181,30 +183,29 @@ def _commit(space: Workspace, length: int, width: int, zero: float) -> None:
 @kernel
 def _keep_in_range(space: Workspace, length: int, width: int) -> bool:
     """When the newest cells have drifted far from 1, gives every word one more factor to bring them back."""
-    least, most = _extremes(space, length, width, 1.0)
+    most = _scale(space, length, width, 1.0)
     if most > 0 and not 1 / _DRIFT < most < _DRIFT:
         log_factor = -math.log(most) / width
         for word in range(length + 1):
             space.peaks[word] -= word * log_factor
         for earlier in range(1, width + 1):
-            least, most = _extremes(space, length, earlier, math.exp(earlier * log_factor))
-            if least < _LEAST_CELL or most > _MOST_CELL:
+            if not _scale(space, length, earlier, math.exp(earlier * log_factor)) < _MOST_CELL:
                 return False
-    return least >= _LEAST_CELL
+    return most < _MOST_CELL
 
 
 @kernel
-def _extremes(space: Workspace, length: int, width: int, factor: float) -> tuple[float, float]:
-    """Multiplies the cells of a width, and returns the least and the greatest that were not zero."""
-    chart, least, most = space.chart, np.inf, 0.0
+def _scale(space: Workspace, length: int, width: int, factor: float) -> float:
+    """Multiplies the cells of a width, raises those that are too small, and returns the greatest."""
+    chart, most, is_raised = space.chart, 0.0, False
     for symbol in range(len(space.widest)):
         if space.narrowest[symbol] <= width <= space.widest[symbol]:
             first = symbol * stride_of(length) + first_span(length, width)
-            for cell in range(first, first + length - width + 1):
-                value = chart[cell] * factor
-                least, most = min(least, value if chart[cell] > 0 else np.inf), max(most, value)
-                chart[cell] = value
-    return least, most
+            for index in range(first, first + length - width + 1):
+                value = max(chart[index] * factor, _LEAST_CELL) if chart[index] > 0 else 0.0
+                chart[index], most, is_raised = value, max(most, value), is_raised | (value == _LEAST_CELL)
+    space.floors[width] = max(space.floors[width] * factor, _LEAST_CELL * is_raised)
+    return most
 
 
 @inline

@@ -24,6 +24,9 @@ from torchhmm.ops.fused.chart_fill import (
 from torchhmm.ops.fused.runtime import kernel
 from torchhmm.ops.fused.vectors import fill, lane_max, lane_sum, load, load_part, multiply_add, store
 
+# The share of the total that may pass through cells which were raised to stay in range.
+_MOST_DOUBT = 1e-16
+
 
 def sums(rules: ChartRules, weights: Weights, words: Words, smoothing: bool) -> Posteriors | None:
     """None if the scores range too widely for plain probabilities. Without `smoothing`, only the totals are filled."""
@@ -56,7 +59,7 @@ def _rows(
     if first == stop:
         return counts
     space = make_workspace(rules.symbols, batch.lengths[first:stop].max(), 0.0)
-    outside = np.empty(len(space.chart) if len(inside) else 0)
+    outside = np.empty(len(space.chart))
     for sentence in range(first, stop):
         length, base = batch.lengths[sentence], batch.first_spans[sentence]
         if not fill_chart(rules, binary, unary, batch, sentence, np.bool_(True), space):
@@ -64,18 +67,29 @@ def _rows(
             break
         total, stride = cell(space, length, rules.start, 0, length, 0.0), stride_of(length)
         totals[sentence] = np.log(total) + space.peaks[length]
+        if len(inside) == 0 and space.floors.max() == 0:
+            continue
         outside[: rules.symbols * stride] = 0
-        if total > 0 and len(inside):
+        if total > 0:
             outside[rules.start * stride + first_span(length, length)] = 1 / total
             _outside_pass(rules, binary, unary, length, space, outside, counts)
-        for symbol in range(len(inside)):
+        doubt = 0.0
+        for symbol in range(rules.symbols):
             for width in range(space.narrowest[symbol], space.widest[symbol] + 1):
                 for start in range(length - width + 1):
                     span = first_span(length, width) + start
                     value = space.chart[symbol * stride + span]
                     if value > 0:
-                        inside[symbol, base + span] = math.log(value) + space.peaks[start + width] - space.peaks[start]
-                        marginals[symbol, base + span] = value * outside[symbol * stride + span]
+                        posterior = value * outside[symbol * stride + span]
+                        doubt += posterior if value <= space.floors[width] else 0.0
+                        if len(inside):
+                            inside[symbol, base + span] = (
+                                math.log(value) + space.peaks[start + width] - space.peaks[start]
+                            )
+                            marginals[symbol, base + span] = posterior
+        if not doubt < _MOST_DOUBT:
+            totals[sentence] = np.nan
+            break
     return counts
 
 
