@@ -20,11 +20,15 @@ if TYPE_CHECKING:
     )
     from torchhmm.ops.chain.inputs import Banded
     from torchhmm.ops.inside import inside
+    from torchhmm.ops.mlpg import delta_features, mlpg
+    from torchhmm.ops.mlpg.recursive import MLPGStream
     from torchhmm.ops.second_order import second_order_forward_backward, second_order_viterbi
     from torchhmm.parsing.grammar import Grammar
     from torchhmm.parsing.parser import Parser
     from torchhmm.parsing.treebank import read_trees
     from torchhmm.parsing.trees import Tree
+    from torchhmm.speech.analysis import mel_cepstra
+    from torchhmm.speech.voice import Voice
     from torchhmm.storage.errors import InputError
     from torchhmm.tagging.corpus import read_tagged
     from torchhmm.tagging.sentences import tokenize
@@ -34,15 +38,20 @@ __all__ = [
     "Banded",
     "Grammar",
     "InputError",
+    "MLPGStream",
     "Parser",
     "Tagger",
     "Tree",
+    "Voice",
+    "delta_features",
     "entropy",
     "forward_backward",
     "inside",
     "kbest",
     "load",
     "log_partition",
+    "mel_cepstra",
+    "mlpg",
     "nn",
     "posterior_decode",
     "read_tagged",
@@ -66,6 +75,10 @@ _HOMES = {
     "parsing.parser": "Parser",
     "parsing.treebank": "read_trees",
     "parsing.trees": "Tree",
+    "ops.mlpg": "delta_features mlpg",
+    "ops.mlpg.recursive": "MLPGStream",
+    "speech.analysis": "mel_cepstra",
+    "speech.voice": "Voice",
     "storage.errors": "InputError",
     "tagging.corpus": "read_tagged",
     "tagging.sentences": "tokenize",

@@ -8,11 +8,15 @@ from torchhmm.storage.model_file import CHECKPOINT_KIND, damaged, locate, read_m
 from torchhmm.storage.text import PathLike
 
 # Each kind's module has its newest FORMAT_VERSION, and a function that reads that and all earlier ones.
-_READERS = {"tagger": ("tagging.tagger", "tagger_from_file"), "parser": ("parsing.parser", "parser_from_file")}
+_READERS = {
+    "tagger": ("tagging.tagger", "tagger_from_file"),
+    "parser": ("parsing.parser", "parser_from_file"),
+    "voice": ("speech.voice", "voice_from_file"),
+}
 
 
 def load(model: PathLike) -> Any:
-    """Open a saved tagger or parser, or a bundled one by name, such as "en-upos". Nothing is unpickled."""
+    """Open a saved model of any kind, or a bundled one by name, such as "en-upos". Nothing is unpickled."""
     path = locate(model)
     file = read_model(path)
     if file.kind == CHECKPOINT_KIND:

@@ -22,7 +22,9 @@ def test_raw_text_from_the_shell():
     assert done.stdout == "They/PRON ca/AUX n't/PART book/VERB that/DET flight/NOUN ./PUNCT\n"
 
 
-@pytest.mark.parametrize("command", ["", "tag", "parse", "train tagger", "train parser", "eval", "run", "info"])
+@pytest.mark.parametrize(
+    "command", ["", "tag", "parse", "train tagger", "train parser", "train voice", "synthesize", "eval", "run", "info"]
+)
 def test_help_does_not_import_torch(command):
     done = python("-X", "importtime", "-m", "torchhmm", *command.split(), "--help")
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}

@@ -204,7 +204,7 @@ def test_an_imported_tagger_joins_with_its_grid_and_seeds(experiment, target):
     first, second = (safetensors.torch.load_file(RUN / own["files"]["model"]) for own in mine["runs"])
     assert (first["sizes"].tolist(), second["sizes"].tolist()) == ([40, 10, 3], [40, 10, 4])
     assert first["noise"] != second["noise"]
-    assert "| &#60;b&#62;&#124;x |" in markdown(results, [])
+    assert "| &#60;b&#62;&#124;x |" in markdown(results, {})
     Path("mine.py").write_text(MINE + "# edited\n")
     assert "from other data, settings or code" in experiment(config)[1]
 

@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -142,3 +143,22 @@ def test_an_inconsistent_parser_is_refused_or_harmless(tmp_path_factory, saved, 
         return
     (found,) = parser.parse([words := ["people", "fish", "tanks"]])
     assert found.tree is None or found.tree.words() == words
+
+
+VOICE = FIXTURES / "voice-v1.safetensors"
+
+
+def test_the_saved_voice_opens_and_speaks_as_when_it_was_saved():
+    expected, voice = json.loads(VOICE.with_suffix(".json").read_text(encoding="utf-8")), torchhmm.load(VOICE)
+    speech = voice.generate(expected["phones"])
+    assert (voice.info(), speech.durations.tolist()) == (expected["info"], expected["durations"])
+    assert [*speech.mel_cepstra[30].tolist(), speech.f0[30]] == pytest.approx(expected["frame"], abs=1e-3)
+
+
+@settings(max_examples=100)
+@given(data=st.data())
+def test_an_inconsistent_voice_is_refused_or_harmless(tmp_path_factory, data):
+    path = tmp_path_factory.getbasetemp() / "inconsistent"
+    write_model(path, spoilt(VOICE, data))
+    with suppress(InputError):
+        assert torchhmm.load(path).generate(["a"], seconds=0.05).mel_cepstra.shape == (10, 25)

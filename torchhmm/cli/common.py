@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchhmm.parsing.parser import Parser
     from torchhmm.tagging.tagger import Tagger
 
-FILES, DECODING, GRAMMAR = "Files", "Decoding", "Your own grammar"
+FILES, DECODING, GRAMMAR, SPEECH = "Files", "Decoding", "Your own grammar", "Generating speech"
 
 InputFormat = Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"]
 
@@ -97,6 +97,17 @@ Prune = Annotated[
         help="Consider only each word's plausible tags. By default as the model was trained.",
         rich_help_panel=DECODING,
     ),
+]
+Case = Annotated[
+    int | None,
+    typer.Option(min=1, max=3, help="By default 1, or 3 if anything is hidden.", rich_help_panel=SPEECH),
+]
+Given = Annotated[
+    Literal["states", "phones", "nothing"] | None,
+    typer.Option(help="Whose durations are fixed in Cases 2 and 3; by default the states'.", rich_help_panel=SPEECH),
+]
+GlobalVariance = Annotated[
+    bool, typer.Option("--global-variance", help="Restore the spread of natural spectra.", rich_help_panel=SPEECH)
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -204,6 +215,32 @@ def progress(verb: str, wanted: bool = True) -> Iterator["Callable[[int], None]"
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(verb, total=None)
         yield lambda words: bar.advance(task, words)
+
+
+@contextmanager
+def stages() -> Iterator["Callable[[str, int, int], None]"]:
+    """Yields a function that takes a stage, how much is done and how much there is. Each finished stage gets a line."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(
+        console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task("")
+
+        def report(stage: str, done: int, total: int) -> None:
+            bar.update(task, description=stage, completed=done, total=total)
+            if done == total:
+                say(f"{stage}: done")
+
+        yield report
+
+
+def speech_options(case: int | None, given: str | None, global_variance: bool) -> dict[str, Any]:
+    """Those that were asked for."""
+    return {
+        name: value for name, value in (("case", case), ("given", given), ("global_variance", global_variance)) if value
+    }
 
 
 def print_json(content: Any) -> None:

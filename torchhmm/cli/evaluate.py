@@ -16,7 +16,10 @@ _CONFUSIONS_SHOWN = 10
 
 def run(
     model: common.Model,
-    gold: Annotated[list[str], typer.Argument(metavar="GOLD", help="Files or folders of tagged text, or of trees.")],
+    gold: Annotated[
+        list[str],
+        typer.Argument(metavar="GOLD", help="Tagged text or trees; for a voice, its sound and then its labels."),
+    ],
     as_json: common.Json = False,
     plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
     pos_model: common.PosModel = None,
@@ -31,8 +34,11 @@ def run(
     prune: common.Prune = None,
     max_length: common.MaxLength = MAX_LENGTH,
     memory: common.Memory = MEMORY_MB,
+    case: common.Case = None,
+    given: common.Given = None,
+    global_variance: common.GlobalVariance = False,
 ) -> None:
-    """Score a model against gold tags, chunks or trees. All rates are in percent."""
+    """Score a model against gold tags, chunks, trees or recordings. Rates are in percent."""
     from torchhmm.tagging.confusion_plot import check_picture_path
     from torchhmm.tagging.corpus import CorpusFile
     from torchhmm.tagging.formats import conllu
@@ -41,12 +47,26 @@ def run(
     if plot is not None:
         check_picture_path(plot)
     tagger = common.load_model(model, None, device, backend)
-    if tagger.info()["kind"] == "parser":
-        if any(
-            own is not None for own in (plot, pos_model, column, word_column, input_columns, beam, prune)
-        ) or format not in (None, "penn"):
-            raise InputError(f"{model}: this is a parser, scored on Penn brackets; leave out the options for taggers")
+    kind, speaking = tagger.info()["kind"], common.speech_options(case, given, global_variance)
+    for_taggers = (
+        plot,
+        pos_model,
+        column,
+        word_column,
+        input_columns,
+        beam,
+        prune,
+        None if format == "penn" else format,
+    )
+    if kind != "tagger" and any(own is not None for own in for_taggers):
+        raise InputError(f"{model}: this is a {kind}; leave out the options for taggers")
+    if kind != "voice" and speaking:
+        raise InputError(f"{model}: this is a {kind}; leave out the options for voices")
+    if kind == "parser":
         _evaluate_parser(tagger, paths, encoding, as_json, max_length=max_length, memory=memory, backend=backend)
+        return
+    if kind == "voice":
+        _evaluate_voice(tagger, gold, as_json, encoding=encoding, **speaking)
         return
     usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
     inputs = common.input_columns_for(tagger, input_columns, pos_model)
@@ -101,6 +121,22 @@ def _evaluate_parser(parser: Any, paths: list[str], encoding: str | None, as_jso
     ]
     whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.brackets)
     _print_span_report("brackets", whole, evaluation.per_label, others)
+
+
+def _evaluate_voice(voice: Any, gold: list[str], as_json: bool, **options: Any) -> None:
+    evaluation = voice.evaluate(gold[0], gold[1:] or gold, **options)
+    if as_json:
+        common.print_json(evaluation.to_dict())
+        return
+    rows = [
+        ["mel-cepstral distortion, dB", *_rates(evaluation.mcd)],
+        ["formant sharpness, dB", *_rates(evaluation.sharpness)],
+        ["the same of the recordings", *_rates(evaluation.natural_sharpness)],
+        ["F0 error, Hz", *_rates(evaluation.f0_rmse)],
+        ["voicing error, %", *_rates(evaluation.voicing_error)],
+        ["utterances", f"{evaluation.utterances:,}"],
+    ]
+    common.console().print(common.table(["", ""], rows))
 
 
 def _print_span_report(name: str, whole: TagScore, by_label: dict[str, TagScore], others: list[list[str]]) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
-from torchhmm.experiments.task import Fitted, Predictions, Score, System, Training, saver
+from torchhmm.experiments.task import Fitted, Predictions, Score, System, Task, Training, saver
 from torchhmm.parsing.metrics import compare, score_trees
 from torchhmm.parsing.options import OPTION_NAMES, PRESETS, resolve_options
 from torchhmm.parsing.output import FLAGS
@@ -18,7 +18,7 @@ from torchhmm.storage.writing import safe_write
 from torchhmm.tagging.words import normal_form
 
 
-class ParsingTask:
+class ParsingTask(Task):
     example_name, unit_name = "sentences", "tokens"
 
     def __init__(self, config: Config, name: str) -> None:

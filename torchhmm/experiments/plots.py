@@ -13,14 +13,14 @@ from torchhmm.storage.writing import safe_write
 from torchhmm.tagging.confusion_plot import drawable
 
 
-def draw_all(results: Results, folder: Path) -> list[str]:
-    """The names of the pictures for which there was something to draw."""
-    drawn = []
+def draw_all(results: Results, folder: Path) -> dict[str, str]:
+    """The names and captions of the pictures for which there was something to draw."""
+    drawn = {}
     for name, draw in (("speed.png", _draw_speeds), ("learning_curves.png", _draw_curves)):
         figure = Figure(figsize=(7.5, 4.2), layout="constrained")
         axes = figure.subplots()
         if draw(axes, results):
-            axes.set(xscale="log", ylabel=f"test {results['headings'][results['metric']]} (%)")
+            axes.set(xscale="log", ylabel=f"test {results['headings'][results['metric']]} ({results['rate_unit']})")
             low, high = axes.get_xlim()
             axes.set_xlim(low / 1.3, high * 1.3)
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
@@ -28,10 +28,14 @@ def draw_all(results: Results, folder: Path) -> list[str]:
             axes.xaxis.set_minor_formatter(NullFormatter())
             axes.grid(alpha=0.3)
             figure.legend(loc="outside right upper", frameon=False)
-            with safe_write(folder / name) as stream:
-                figure.savefig(stream, format="png", dpi=110)
-            drawn.append(name)
+            save_figure(figure, folder / name)
+            drawn[name] = name.removesuffix(".png").replace("_", " ")
     return drawn
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with safe_write(path) as stream:
+        figure.savefig(stream, format="png", dpi=110)
 
 
 def _styled(results: Results) -> list[tuple[dict[str, Any], dict[str, Any]]]:

@@ -27,7 +27,8 @@ def main_table(results: Results) -> Rows:
     return rows
 
 
-def markdown(results: Results, pictures: list[str]) -> str:
+def markdown(results: Results, pictures: dict[str, str]) -> str:
+    """`pictures` has each file's name and caption."""
     unit, example, heading = results["unit"], results["example"], results["headings"][results["metric"]]
     sizes = [
         f"{name} {part[example]:,} {example} ({part[unit]:,} {unit})"
@@ -38,15 +39,15 @@ def markdown(results: Results, pictures: list[str]) -> str:
         f"# {_text(results['title'])}",
         f"Data: {'; '.join(sizes)}.",
         _table(main_table(results)),
-        "Figures are on the test set, in percent. With several seeds they are means, and ± is the standard deviation. "
+        f"Figures are on the test set, in {results['rate_unit']} unless a heading says otherwise. "
+        "With several seeds they are means, and ± is the standard deviation. "
         f"The interval is from {results['resamples']:,} paired resamples of the test {example}. "
         "Speed is that of a first pass over the test set, with empty caches.",
     ]
-    pictured = {"speed.png": f"{heading} against speed", "learning_curves.png": "learning curves"}
-    parts += [f"![{pictured[name]}]({name})" for name in pictures]
+    parts += [f"![{caption}]({name})" for name, caption in pictures.items()]
     for name, model in results["models"].items():
         if model["grid"]:
-            best = max(model["grid"], key=lambda trial: trial["dev"])
+            best = next(trial for trial in model["grid"] if trial["is_chosen"])
             rows = [
                 [*map(str, trial["point"].values()), _rate(trial["dev"]), "yes" * (trial is best)]
                 for trial in model["grid"]

@@ -33,7 +33,10 @@ def gather(title: str, config: Config, task: Task, outcomes: dict[str, Outcome])
             **costs(seeds),
             "settings": outcome.settings,
             "chosen": outcome.chosen,
-            "grid": [{"point": record["point"], "dev": record["dev"]} for record in outcome.grid],
+            "grid": [
+                {"point": record["point"], "dev": record["dev"], "is_chosen": point is outcome.chosen}
+                for record, point in zip(outcome.grid, outcome.points, strict=False)
+            ],
             "learning_curve": [
                 {task.unit_name: record["train_units"], "test": record["test"]} for record in outcome.curve
             ],
@@ -53,6 +56,7 @@ def gather(title: str, config: Config, task: Task, outcomes: dict[str, Outcome])
         "title": title,
         "metric": next(iter(task.headings)),
         "headings": task.headings,
+        "rate_unit": task.rate_unit,
         "unit": task.unit_name,
         "example": task.example_name,
         "baseline": config.baseline,

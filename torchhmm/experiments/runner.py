@@ -12,6 +12,7 @@ from torchhmm.experiments.config import Config
 from torchhmm.experiments.folder import RunFolder
 from torchhmm.experiments.parsing_task import ParsingTask
 from torchhmm.experiments.results import gather
+from torchhmm.experiments.speech_task import SpeechTask
 from torchhmm.experiments.tagging_task import TaggingTask
 from torchhmm.experiments.task import Predictions, Task
 from torchhmm.experiments.toml_table import Table
@@ -23,6 +24,7 @@ TASKS: dict[str, Callable[[Config, str], Task]] = {
     "tagging": TaggingTask,
     "chunking": TaggingTask,
     "parsing": ParsingTask,
+    "speech": SpeechTask,
 }
 
 
@@ -51,7 +53,7 @@ def run_config(
     outcomes = {model.entry.name: model.run(config.learning_curve) for model in models}
     results = gather(Path(table.document.name).stem, config, task, outcomes)
     folder.write_json("results.json", results)
-    _publish(results, folder)
+    _publish(results, task, folder)
     return results
 
 
@@ -86,15 +88,19 @@ def _searched(key: str, model: ModelTrials) -> list[Any]:
     return [model.systems[index].settings[key] for index in firsts]
 
 
-def _publish(results: report.Results, folder: RunFolder) -> None:
-    pictures = []
+def _publish(results: report.Results, task: Task, folder: RunFolder) -> None:
+    pictures = {}
     if can_draw():
         from torchhmm.experiments.plots import draw_all
 
         pictures = draw_all(results, folder.path)
-    folder.write_text("results.md", report.markdown(results, pictures))
+    predictions = {
+        name: folder.path / own["runs"][0]["files"]["predictions"] for name, own in results["models"].items()
+    }
     # No model's name can begin with an underscore.
     with Board(folder.path / "tensorboard" / "_report") as board:
-        board.add_text("results", report.markdown(results, []), 0)
+        pictures |= task.illustrate(predictions, folder.path, board)
+        board.add_text("results", report.markdown(results, {}), 0)
         for name in pictures:
             board.add_picture(Path(name).stem, folder.path / name)
+    folder.write_text("results.md", report.markdown(results, pictures))

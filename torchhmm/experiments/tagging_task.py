@@ -7,7 +7,7 @@ from typing import Any
 from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
 from torchhmm.experiments.imported_tagger import ImportedTagger
 from torchhmm.experiments.prediction_file import read_predictions
-from torchhmm.experiments.task import Fitted, Predictions, Score, System, Training, saver
+from torchhmm.experiments.task import Fitted, Predictions, Score, System, Task, Training, saver
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.writing import safe_write
 from torchhmm.tagging import spans
@@ -38,7 +38,7 @@ _CHUNK_HEADINGS = {
 }
 
 
-class TaggingTask:
+class TaggingTask(Task):
     example_name, unit_name = "sentences", "tokens"
 
     def __init__(self, config: Config, name: str) -> None:

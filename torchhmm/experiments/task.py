@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from torchhmm.experiments.board import Board
 from torchhmm.experiments.config import ModelEntry, Splits
 
 
@@ -26,7 +27,7 @@ class Fitted(NamedTuple):
     reset: Callable[[], Any] = lambda: None
     """Empties any cache, so that the next prediction is timed as a first one."""
     earlier_seconds: float = 0.0
-    """Training time that an interrupted run spent."""
+    """Training time that was spent before the call, as by an interrupted run."""
 
 
 def saver(model: Any) -> Callable[[Path], Path]:
@@ -73,7 +74,9 @@ class Score(NamedTuple):
 class Task(Protocol):
     splits: Splits[Any]
     headings: dict[str, str]
-    """The figures that the table shows, with their headings. Models are ranked by the first; higher is better."""
+    """The figures that the table shows, with their headings. Models are ranked by the first."""
+    rate_unit: str = "%"
+    is_lower_better: bool = False
     example_name: str
     unit_name: str
     """In the plural, such as "sentences" and "tokens"."""
@@ -89,3 +92,7 @@ class Task(Protocol):
     def score(self, examples: list[Any], answers: list[Any], train: list[Any]) -> Score: ...
 
     def write_predictions(self, stem: Path, answers: list[Any]) -> Path: ...
+
+    def illustrate(self, predictions: dict[str, Path], folder: Path, board: Board) -> dict[str, str]:
+        """Anything more to show of each model's first predictions. Returns the new pictures' names and captions."""
+        return {}

@@ -36,6 +36,7 @@ class Setting(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    points: list[dict[str, Any]]
     chosen: dict[str, Any]
     """The grid's best point."""
     settings: dict[str, Any]
@@ -59,7 +60,7 @@ class ModelTrials:
             raise entry.table.error(
                 "grid", "a grid is searched on dev; add dev to [data], as a path or a share such as 0.1"
             )
-        self._metric = next(iter(self._task.headings))
+        self._metric, self._sign = next(iter(self._task.headings)), -1 if self._task.is_lower_better else 1
         self._trained = [system for system in self.systems if not isinstance(system, Predictions)]
         self.seeds = entry.seeds if any(system.is_seeded for system in self._trained) else entry.seeds[:1]
         self.fingerprint = self._fingerprint(data_digest)
@@ -68,16 +69,21 @@ class ModelTrials:
 
     def run(self, shares: list[float]) -> Outcome:
         if isinstance(given := self.systems[0], Predictions):
-            return Outcome({}, given.settings, [], [self._score_file(given)], [])
+            return Outcome([], {}, given.settings, [], [self._score_file(given)], [])
         first = self.seeds[0]
         grid = [self._trial("grid", index, first) for index in range(len(self._points) if len(self._points) > 1 else 0)]
-        best = max(range(len(grid)), key=lambda index: grid[index]["dev"], default=0)
+        best = max(range(len(grid)), key=lambda index: self._sign * grid[index]["dev"], default=0)
         seeds = [self._trial("final", best, seed) for seed in self.seeds]
         curve = [self._trial("curve", best, first, share) for share in shares]
         self._folder.discard(self.entry.name, ("checkpoints",))
         self._best_fit = None
         return Outcome(
-            self._points[best], self.systems[best].settings, grid, seeds, [*curve, seeds[0]] if curve else []
+            self._points,
+            self._points[best],
+            self.systems[best].settings,
+            grid,
+            seeds,
+            [*curve, seeds[0]] if curve else [],
         )
 
     def _fingerprint(self, data_digest: str) -> str:
@@ -122,7 +128,7 @@ class ModelTrials:
             record["train_seconds"] = fit.seconds
             if dev and purpose != "curve":
                 record["dev"] = task.score(dev, fit.fitted.predict(task.inputs(dev)), train).figures[self._metric]
-            if purpose == "grid" and (self._best_fit is None or record["dev"] > self._best_fit[1]):
+            if purpose == "grid" and (self._best_fit is None or self._sign * (record["dev"] - self._best_fit[1]) > 0):
                 self._best_fit = index, record["dev"], fit
             if purpose == "curve":
                 record["test"] = task.score(test, fit.fitted.predict(task.inputs(test)), train).figures[self._metric]

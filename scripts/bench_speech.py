@@ -1,0 +1,104 @@
+"""MLPG beside nnmnkwii and at great lengths, and a voice's training and synthesis. Needs the `bench` extra."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import torch
+from timing import print_heading, print_row, run_parts, timed
+
+import torchhmm
+
+ROUNDS = 9
+
+
+def nnmnkwii(data: Path, device: str) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        from nnmnkwii.paramgen import mlpg as peer
+
+    windows = [(0, 0, np.array([1.0])), (1, 1, np.array([-0.5, 0, 0.5])), (1, 1, np.array([1.0, -2, 1]))]
+    print_heading("600 × 25, float64: batch", "nnmnkwii, ms", "default", "ratio", "torch path", "ratio")
+    for batch in (1, 32):
+        means, noise = torch.randn(2, batch, 600, 75, dtype=torch.float64)
+        given = means.to(device), noise.exp().to(device)
+        rows = list(zip(means.numpy(), noise.exp().numpy(), strict=True))
+        runs = [
+            lambda rows=rows: [peer(*row, windows) for row in rows],
+            *(partial(torchhmm.mlpg, *given, backend=own) for own in ("auto", "torch")),
+        ]
+        for run in runs[1:]:
+            np.testing.assert_allclose(run().cpu(), np.stack(runs[0]()), atol=1e-9)
+        rounds = [
+            [median(timed(run, device, collect=False)[0] for _ in range(3)) for run in runs] for _ in range(ROUNDS)
+        ]
+        times = [f"{1000 * median(own):.3g}" for own in zip(*rounds, strict=True)]
+        ratios = [f"{median(own[0] / own[index] for own in rounds):.1f}×" for index in (1, 2)]
+        print_row(batch, *times[:2], ratios[0], times[2], ratios[1])
+
+
+_MEASURE = """
+import sys, time, torch, torchhmm
+def status(key):
+    return int(next(line for line in open("/proc/self/status") if line.startswith(key)).split()[1])
+def run(steps):
+    given = [torch.rand(1, steps, 75, dtype=torch.float64, device=sys.argv[3]).add_(0.1) for _ in range(2)]
+    given = [own.requires_grad_() for own in given]
+    started = time.perf_counter()
+    torchhmm.mlpg(*given, backend=sys.argv[2]).square().sum().backward()
+    float(given[0].grad[0, 0, 0])
+    return time.perf_counter() - started
+steps = int(sys.argv[1])
+run(10)
+before = status("VmRSS")
+print(f"{1e6 * min(run(steps) for _ in range(3)) / steps:.1f} µs, {(status('VmHWM') - before) / steps:.1f} KB")
+"""
+
+
+def length(data: Path, device: str) -> None:
+    print_heading("for each frame, with backward: frames", "default", "torch path")
+    for steps in (1000, 10_000, 100_000):
+        commands = ([sys.executable, "-c", _MEASURE, str(steps), backend, device] for backend in ("auto", "torch"))
+        print_row(f"{steps:,}", *(subprocess.check_output(command, text=True).strip() for command in commands))
+
+
+def voice(data: Path, device: str) -> None:
+    sound, labels = data / "arctic-slt" / "flac", sorted((data / "arctic-slt" / "lab").iterdir())
+    with tempfile.TemporaryDirectory() as folder:
+        command, model = [sys.executable, "-m", "torchhmm"], f"{folder}/voice"
+        options = ["--questions", sound.parent / "questions.hed", "--mixtures", "8", "--device", device, "-o", model]
+        seconds, _ = timed(
+            partial(subprocess.run, [*command, "train", "voice", sound, *labels[:450], *options], check=True)
+        )
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+        scores = json.loads(
+            subprocess.check_output([*command, "eval", model, sound, *labels[450:500], "--case", "1", "--json"])
+        )
+        print(f"\nTrained with 8 mixtures in {seconds:.0f} s and {peak:.1f} GB; Case 1 on dev: {scores['mcd']:.2f} dB")
+        trained = torchhmm.load(model).to(device)
+    print_heading("labels to waveform, 8 mixtures", "times real time")
+    for options in (
+        {"case": 1},
+        {"case": 3},
+        {"case": 3, "given": "phones"},
+        {"case": 3, "given": "nothing"},
+        {"case": 2},
+    ):
+        trained.generate(labels[0], **options).waveform()
+        seconds, sounds = timed(
+            lambda options=options: [trained.generate(own, **options).waveform() for own in labels[500:510]]
+        )
+        print_row(
+            ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
+            f"{sum(map(len, sounds)) / 16000 / seconds:.0f}×",
+        )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, nnmnkwii, length, voice)

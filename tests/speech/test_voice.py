@@ -1,0 +1,176 @@
+import json
+import pickle
+import wave
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchhmm
+from tests import voices
+from torchhmm import InputError, Voice
+from torchhmm.cli import run
+from torchhmm.speech.analysis import log_spectra
+from torchhmm.speech.clustering import grow
+
+pytest.importorskip("pyworld", reason="needs the speech extra")
+PHONES = ["pau", "i", "s", "a", "u", "pau"]
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    return voices.record(tmp_path_factory.mktemp("corpus"), 16)
+
+
+@pytest.fixture(scope="module")
+def voice(corpus):
+    return Voice.fit(corpus, corpus, states=40, mixtures=2)
+
+
+def check_speaks(speech):
+    lengths = speech.durations.sum(1)
+    middles = dict(zip(PHONES, (lengths.cumsum(0) - lengths // 2).tolist(), strict=True))
+    assert lengths[3] > 1.4 * lengths[1]
+    for phone, resonances in voices.RESONANCES.items():
+        peak = float(log_spectra(speech.mel_cepstra[middles[phone]]).argmax()) * 8000 / 256
+        assert min(abs(peak - own) for own in resonances) < 150
+        assert speech.f0[middles[phone]] == pytest.approx(voices.PITCH, abs=10)
+    assert speech.f0[middles["s"]] == 0
+
+
+@pytest.mark.parametrize("options", [{"case": 1}, {}, {"given": "phones"}, {"case": 2, "given": "phones"}])
+def test_it_learns_spectra_pitch_and_durations(voice, options):
+    check_speaks(speech := voice.generate(PHONES, **options))
+    assert np.diff(speech.log_likelihoods).min(initial=0) > -1e-6
+    assert bool(speech.log_likelihoods) == (options.get("case") != 1)
+
+
+def test_labels_without_times_and_sound_at_another_rate(tmp_path):
+    folder = voices.record(tmp_path, 16, rate=22050, timed=False)
+    check_speaks(Voice.fit(folder, folder, states=40).generate(PHONES))
+
+
+def test_lengths(voice):
+    timed = ["0 1000000 pau", "1000000 1100000 a", "1100000 1100000 i", "1100000 3000000 s"]
+    for given in ("states", "phones"):
+        assert voice.generate(timed, given=given).durations.sum(1).tolist() == [20, 2, 0, 38]
+    assert len(voice.generate(timed, given="nothing").f0) == 60
+    usual = len(voice.generate(timed, use_times=False).f0)
+    assert len(voice.generate(timed, rate=2).f0) == pytest.approx(usual / 2, abs=1)
+    assert [len(voice.generate(PHONES, seconds=own).waveform()) for own in (1.5, 0.005)] == [24000, 80]
+
+
+def test_global_variance_restores_the_spread(voice):
+    speech = voice.generate(PHONES[1:-1], global_variance=True)
+    torch.testing.assert_close(speech.mel_cepstra.var(0)[1:], voice._model.global_variance[1:], rtol=1e-3, atol=0)
+
+
+def test_distortion_is_the_usual_formula_outside_pauses(voice, tmp_path):
+    folder = voices.record(tmp_path, 1, seed=9)
+    speech, natural = (
+        voice.generate(folder / "0.lab"),
+        torchhmm.mel_cepstra(torch.from_numpy(torchhmm.speech.audio.read_audio(folder / "0.wav"))),
+    )
+    first, stop = speech.durations.sum(1).cumsum(0)[[0, -2]].tolist()
+    expected = (
+        10 / np.log(10) * (2 * (natural[first:stop] - speech.mel_cepstra[first:stop])[:, 1:].square().sum(1)).sqrt()
+    ).mean()
+    assert voice.evaluate(folder, folder).mcd == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_a_tree_takes_the_likeliest_splits_first():
+    values = torch.tensor([-3.0, -3.2, 1.0, 1.1, 3.0, 3.1])
+    statistics = 10 * torch.stack([torch.ones(6), torch.ones(6), values, values**2 + 0.1], 1)[:, None]
+    said = np.array([[1, 0, 1, 0, 1, 0], [0, 0, 0, 0, 1, 1], [1, 1, 0, 0, 0, 0]], bool).T
+    assert grow(statistics, said, 1, 2).leaves(said).flatten().tolist() == [1, 1, 0, 0, 0, 0]
+    assert grow(statistics, said, 1, None).leaves(said).flatten().unique_consecutive(return_counts=True)[
+        1
+    ].tolist() == [2, 2, 2]
+    assert grow(statistics, said, 31, 9).leaf_count == 1
+
+
+def test_saving_and_pickling(voice, tmp_path):
+    voice.save(tmp_path / "voice")
+    for copy in (torchhmm.load(tmp_path / "voice"), pickle.loads(pickle.dumps(voice))):
+        torch.testing.assert_close(copy.generate(PHONES), voice.generate(PHONES), atol=0, rtol=0)
+        assert copy.info() == voice.info()
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "message"),
+    [
+        (["a", "pua"], {}, r"<labels>:2: unknown phone 'pua' \(did you mean 'pau'"),
+        ("a i u", {}, "no such label file"),
+        (PHONES, {"rate": 1e-9}, "over the limit of 120"),
+        (PHONES, {"rate": 1, "seconds": 1}, "leave one out"),
+        (PHONES, {"case": 1, "given": "phones"}, "in Case 1"),
+        (PHONES, {"speed": 2}, "unknown option"),
+    ],
+)
+def test_generate_explains_a_wrong_argument(voice, labels, options, message):
+    with pytest.raises(InputError, match=message):
+        voice.generate(labels, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("1.lab", "a", "there is no 1.wav or 1.flac"),
+        ("0.lab", "0 90000000 a", "0.lab:1: the labels end at 9"),
+        ("0.lab", "a\n" * 99, "need 25 ms each"),
+    ],
+)
+def test_fit_explains_labels_that_do_not_fit(tmp_path, name, text, message):
+    (voices.record(tmp_path, 1) / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        Voice.fit(tmp_path, tmp_path)
+
+
+def test_the_commands(corpus, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("questions").write_text("".join(f'QS "{phone}" {{*-{phone}+*}}\n' for phone in PHONES))
+    Path("new.lab").write_text("\n".join(PHONES))
+    assert run(f"train voice {corpus} {corpus} --questions questions -o voice".split()) == 0
+    assert "tied states, pass 3 of 3: done" in capsys.readouterr().err
+    assert (
+        run("synthesize new.lab -m voice -o out --output-format wav --output-format npy --output-format raw".split())
+        == 0
+    )
+    speech, both = torchhmm.load("voice").generate(PHONES), np.load("out/new.npy")
+    check_speaks(speech)
+    with wave.open("out/new.wav") as file:
+        assert (file.getframerate(), file.getnframes()) == (16000, 80 * len(both))
+    assert np.array_equal(np.fromfile("out/new.mgc", np.float32), speech.mel_cepstra.flatten())
+    np.testing.assert_allclose(np.exp(np.fromfile("out/new.lf0", np.float32)), both[:, 25], rtol=1e-5)
+    assert run(f"eval voice {corpus} {corpus}/0.lab --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["mcd"] < 6
+    for command in ("synthesize new.lab -m en-upos", "synthesize new.lab -m voice -o a.wav", "eval voice out new.lab"):
+        assert (run(command.split()), capsys.readouterr().err.count("\n")) == (1, 1)
+
+
+def test_an_experiment_prefers_lower_distortion_and_logs_sound(corpus, tmp_path, monkeypatch, capsys):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    monkeypatch.chdir(tmp_path)
+    data = f"task = 'speech'\n[data]\ntrain = '{corpus}'\naudio = '{corpus}'\ndev = 0.1\ntest = 0.1\n"
+    Path("study.toml").write_text(data + "[models.a]\ngrid.states = [5, 30]\n[models.b]\nstates = 30\nmixtures = 2")
+    assert run("run study.toml --json".split()) == 0
+    first, second = json.loads(capsys.readouterr().out)["models"].values()
+    assert first["chosen"] == {"states": 30}
+    assert second["difference"]["value"] == pytest.approx(second["mcd"] - first["mcd"])
+    tags = EventAccumulator("runs/study/tensorboard/_report").Reload().Tags()
+    assert sorted(tags["audio"]) == ["speech/_recording", "speech/a", "speech/b"]
+    assert {"running_spectra", "one_frame"} <= set(tags["images"])
+
+
+def test_a_voice_from_a_little_real_speech(data):
+    folder = data / "arctic-slt"
+    labels = sorted((folder / "lab").iterdir())
+    voice = Voice.fit(folder / "flac", labels[:30], questions=folder / "questions.hed", states=250)
+    assert voice.evaluate(folder / "flac", labels[450:451]).mcd < 6.16
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_cuda_trains_and_speaks(corpus):
+    check_speaks(Voice.fit(corpus, corpus, states=40, mixtures=2, device="cuda").generate(PHONES))

@@ -1,0 +1,1 @@
+"""Speech from HMMs: labels, analysis, clustering, voice training, parameter generation and the vocoder."""
