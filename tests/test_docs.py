@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import torchhmm
+from tests import voices
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +38,9 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name == "transformers.md":
         pytest.importorskip("transformers", reason="needs the bench extra")
+    if page.name == "speech.md":
+        pytest.importorskip("pyworld", reason="needs the speech extra")
+        voices.record(tmp_path / "corpus", 6)
     for name, content in FILE.findall(page.read_text("utf-8")):
         Path(name).write_text(content, "utf-8")
     names = {}

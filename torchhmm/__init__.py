@@ -1,4 +1,4 @@
-"""Exact, batched HMM, CRF and PCFG layers, tagging, chunking and parsing in PyTorch."""
+"""Exact, batched HMM, CRF, PCFG and MLPG layers, tagging, parsing and speech in PyTorch."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
