@@ -19,9 +19,9 @@ _FRAMES_AROUND, _FRAME_STEP, _DECIBELS_APART, _TOP_KILOHERTZ = 45, 2, 7, 5
 
 def draw_spectra(natural: Utterance, generated: dict[str, Tensor], folder: Path) -> dict[str, str]:
     """Around the recording's loudest frame. `generated` has [T, 25] mel-cepstra. Returns names and captions."""
-    kilohertz = np.linspace(0, SAMPLE_RATE / 2000, FFT_SIZE // 2 + 1)
+    kilohertz = np.arange(0, _TOP_KILOHERTZ + 0.01, SAMPLE_RATE / FFT_SIZE / 1000)
     spectra = [
-        (drawable(name), DECIBELS * log_spectra(own).numpy())
+        (drawable(name), DECIBELS * log_spectra(own).numpy()[:, : len(kilohertz)])
         for name, own in [("recording", natural.mel_cepstra), *generated.items()]
     ]
     centre = int(torch.argmax(natural.mel_cepstra[:, 0]))

@@ -41,17 +41,19 @@ class Problem:
         _, owners, self._states = segments.unique_consecutive(return_inverse=True, return_counts=True)
         self._frames = torch.zeros_like(self._states).index_add_(0, owners, durations)
         first_frames, first_states = (own.cumsum(0) - own for own in (self._frames, self._states))
-        # Each segment's cells in the [T, N] table.
-        times, states = torch.arange(int(self._frames.max()))[:, None], torch.arange(int(self._states.max()))
-        self._is_real = ((times < self._frames[:, None, None]) & (states < self._states[:, None, None])).to(device)
-        cells = (first_frames[:, None, None] + times) * len(durations) + first_states[:, None, None] + states
-        self._cells, self._first_states = cells.to(device) * self._is_real, first_states.to(device)
+        # The work is laid out by segment, padded to F frames and K states.
+        times, states = torch.arange(int(self._frames.max())), torch.arange(int(self._states.max()))
+        self._times = (first_frames[:, None] + times).clamp(max=steps - 1).to(device)
+        self._members = (first_states[:, None] + states).clamp(max=len(durations) - 1).to(device)
+        self._is_frame = (times < self._frames[:, None]).to(device)
+        self._is_padding = ~self._is_frame[..., None] | (states >= self._states[:, None, None]).to(device)
         # A state can be reached, and can still reach its segment's end, between these frames.
         self._earliest = (first_frames - first_states)[owners] + numbers
         self._latest = self._earliest + (self._frames - self._states)[owners]
         self._rows = Rows.of(Windows.of(None), torch.ones(1, steps, dtype=torch.bool, device=device), "drop")
         self._kept = self._rows.kept[0].repeat_interleave(mixtures.means.shape[2] // 3, 1)
-        self._terms = density_terms(mixtures.means, mixtures.variances).flatten(0, 1)
+        self._terms = density_terms(mixtures.means, mixtures.variances)[self._members].flatten(1, 2)
+        self._constants = (mixtures.weights.log() + self._staying[:, None])[self._members].flatten(1)[:, None]
 
     def case_1(self) -> Generated:
         """For the first durations, with each mixture as one Gaussian."""
@@ -73,46 +75,42 @@ class Problem:
     def case_3(self, iterations: int) -> Generated:
         """Maximises P(O) by EM: the paper's equations 18 to 24."""
         _, means, variances = self._mixtures
+        natural = torch.cat([1 / variances, means / variances], 2)[self._members].flatten(1, 2)
         trajectory, history = self.case_1().trajectory, list[float]()
         while True:
             joint = self._scores(trajectory)
-            of_states = joint.logsumexp(2)
-            shares, totals = occupancies(self._segmented(of_states), self._frames, self._states)
+            of_states = joint.logsumexp(3)
+            shares, totals = occupancies(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)
             history.append(float(totals.sum()) + self._leaving)
             if len(history) > iterations or _has_settled(history, len(trajectory)):
                 return Generated(trajectory, self._best_states(of_states)[0], history)
-            dense = torch.zeros_like(of_states).put_(self._cells, shares * self._is_real, accumulate=True)
-            weights = joint.sub_(of_states[..., None]).exp_().mul_(dense[..., None]).flatten(1)
-            precisions, weighted = (weights @ own.flatten(0, 1) for own in (1 / variances, means / variances))
+            weights = joint.sub_(of_states[..., None]).exp_().mul_(shares[..., None]).flatten(2)
+            precisions, weighted = (weights @ natural)[self._is_frame].chunk(2, 1)
             trajectory = mlpg((weighted / precisions)[None], 1 / precisions[None])[0]
 
     def _alternate(self, trajectory: Tensor, iterations: int) -> Generated:
         history: list[float] = []
         while True:
-            of_states, components = self._scores(trajectory).max(2)
+            of_states, components = self._scores(trajectory).max(3)
             states, score = self._best_states(of_states)
             history.append(score + self._leaving)
             if len(history) > iterations or _has_settled(history, len(trajectory)):
                 return Generated(trajectory, states, history)
-            trajectory = self._solve_for(
-                states * self._mixtures.weights.shape[1] + components.gather(1, states[:, None])[:, 0]
-            )
+            places = states - self._members[:, :1].expand_as(self._times)[self._is_frame]
+            chosen = components[self._is_frame].gather(1, places[:, None])[:, 0]
+            trajectory = self._solve_for(states * self._mixtures.weights.shape[1] + chosen)
 
     def _solve_for(self, sequence: Tensor) -> Tensor:
         return mlpg(*(own.flatten(0, 1)[None, sequence] for own in self._mixtures[1:]))[0]
 
     def _scores(self, trajectory: Tensor) -> Tensor:
-        """[T, N, M]. The deltas that hang over the ends are left out, as they are in solving."""
-        weights, features = self._mixtures.weights, self._rows.apply(trajectory[None])[0].flatten(1)
-        constants = (weights.log() + self._staying[:, None]).flatten()
-        return torch.addmm(constants, powers(features, self._kept), self._terms.T).view(len(features), *weights.shape)
-
-    def _segmented(self, of_states: Tensor) -> Tensor:
-        return of_states.take(self._cells).where(self._is_real, LOG_ZERO)
+        """[segments, F, K, M]. The deltas that hang over the ends are left out, as they are in solving."""
+        features = powers(self._rows.apply(trajectory[None])[0].flatten(1), self._kept)[self._times]
+        return torch.baddbmm(self._constants, features, self._terms.mT).unflatten(2, (self._members.shape[1], -1))
 
     def _best_states(self, of_states: Tensor) -> tuple[Tensor, float]:
-        paths, scores = best_states(self._segmented(of_states), self._frames, self._states)
-        return (paths + self._first_states[:, None])[paths >= 0], float(scores.sum())
+        paths, scores = best_states(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)
+        return (paths + self._members[:, :1])[paths >= 0], float(scores.sum())
 
 
 def _has_settled(history: list[float], frames: int) -> bool:

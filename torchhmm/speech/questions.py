@@ -4,6 +4,7 @@ import fnmatch
 import os
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy import ndarray
@@ -73,5 +74,13 @@ def _matching(pattern: str, text: str, starts: ndarray, contexts: Sequence[str])
     core = pattern.strip("*")
     if "*" in core or not core:
         return np.flatnonzero([fnmatch.fnmatchcase(context, pattern.replace("[", "[[]")) for context in contexts])
-    source = "\n" * (pattern[0] != "*") + ".".join(map(re.escape, core.split("?"))) + "(?=\n)" * (pattern[-1] != "*")
-    return starts.searchsorted([found.start() for found in re.finditer(source, text)], "right") - 1
+    places = [found.start() for found in _search_for(pattern).finditer(text)]
+    return starts.searchsorted(places, "right") - 1 if places else starts[:0]
+
+
+# A voice has more patterns than `re` keeps compiled.
+@lru_cache(1 << 14)
+def _search_for(pattern: str) -> re.Pattern[str]:
+    """For a pattern with no inner *, in lines that each have a line end before and after them."""
+    core = ".".join(map(re.escape, pattern.strip("*").split("?")))
+    return re.compile("\n" * (pattern[0] != "*") + core + "(?=\n)" * (pattern[-1] != "*"))

@@ -81,7 +81,7 @@ def _solve_diagonal(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
     rows, dtype, is_fused = plan.rows, widest_float(means), use_fused(plan.backend, means)
     if not plan.is_stiff:
         return (
-            fused_module("mlpg").solve(rows, means, variances)
+            fused_module("mlpg").solve(rows, means, variances, False)
             if is_fused
             else solve_normal_equations(rows, means, variances, dtype)
         )
@@ -92,7 +92,7 @@ def _solve_diagonal(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
 
     def solve(targets: Tensor) -> Tensor:
         if is_fused:
-            return fused_module("mlpg").solve(rows, targets, variances)
+            return fused_module("mlpg").solve(rows, targets, variances, True)
         return solve_least_squares(rows, targets.mT[..., None], variances.mT.sqrt().diag_embed())[..., 0]
 
     # Tight windows that contradict each other can swamp the loose ones in rounding error. Their pulls cancel, so
