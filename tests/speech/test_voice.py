@@ -46,9 +46,12 @@ def test_it_learns_spectra_pitch_and_durations(voice, options):
     assert bool(speech.log_likelihoods) == (options.get("case") != 1)
 
 
-def test_labels_without_times_and_sound_at_another_rate(tmp_path):
+def test_labels_without_times_an_odd_phone_and_sound_at_another_rate(tmp_path):
     folder = voices.record(tmp_path, 16, rate=22050, timed=False)
-    check_speaks(Voice.fit(folder, folder, states=40).generate(PHONES))
+    for path in folder.glob("*.lab"):
+        path.write_text(path.read_text().replace("i", "i,"))
+    voice = pickle.loads(pickle.dumps(Voice.fit(folder, folder, states=40)))
+    check_speaks(voice.generate([phone.replace("i", "i,") for phone in PHONES]))
 
 
 def test_lengths(voice):

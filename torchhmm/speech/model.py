@@ -1,5 +1,6 @@
 """A trained voice: for each stream, its trees and the densities at their leaves."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -74,9 +75,13 @@ class VoiceModel:
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "VoiceModel":
-        questions, streams = [tuple(own.split(",")[1:]) for own in file.strings("questions")], {}
+        questions, streams = [tuple(json.loads(own)[1:]) for own in file.strings("questions")], {}
         phones, reads_contexts = file.metadata["phones"], file.metadata["reads_contexts"]
-        if not isinstance(phones, list) or set(map(type, phones)) != {str} or not all(map(all, questions)):
+        if (
+            not isinstance(phones, list)
+            or set(map(type, phones)) != {str}
+            or not all(isinstance(part, str) and part for own in questions for part in own)
+        ):
             raise ValueError("its phones or questions are malformed")
         for name, (roots, size) in _SHAPES.items():
             trees = Trees(file.array(f"{name}.trees", np.int32, None, 3), roots)
@@ -93,7 +98,7 @@ class VoiceModel:
         return cls(phones, questions, bool(reads_contexts), streams, variance)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        listed = [",".join([str(number), *question]) for number, question in enumerate(self.questions)]
+        listed = [json.dumps([number, *question]) for number, question in enumerate(self.questions)]
         arrays = {"questions": pack_strings(listed), "global_variance": self.global_variance.numpy()}
         for name, (trees, leaves) in self.streams.items():
             arrays |= {f"{name}.trees": trees.nodes} | {
