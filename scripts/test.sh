@@ -4,6 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=${VENV:-.venv}
 [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
-"$venv/bin/python" -m pip install --quiet torch==2.13.0
-"$venv/bin/python" -m pip install --quiet --editable ".[${EXTRAS:-test}]"
+"$venv/bin/python" -m pip install --quiet --no-compile torch==2.13.0
+"$venv/bin/python" -m pip install --quiet --no-compile --editable ".[${EXTRAS:-test}]"
 exec "$venv/bin/python" -m pytest "$@"

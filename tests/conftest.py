@@ -6,6 +6,10 @@ from hypothesis import settings
 
 from torchhmm.ops.backend import fused_available
 
+# Numba's cache is not safe for two processes that compile at once.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / worker)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
