@@ -1,4 +1,4 @@
-"""MLPG beside nnmnkwii and at great lengths, and a voice's training and synthesis. Needs the `bench` extra."""
+"""MLPG beside nnmnkwii and at great lengths, and a voice's training and synthesis. Needs `bench-speech`."""
 
 import json
 import resource

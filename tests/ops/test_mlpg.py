@@ -161,7 +161,7 @@ def test_delta_features_are_the_window_matrix(windows, edges, steps):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("steps", [1, 2, 3, 50])
 def test_nnmnkwii_agrees(steps, backend):
-    peer = pytest.importorskip("nnmnkwii.paramgen", reason="needs the bench extra")
+    peer = pytest.importorskip("nnmnkwii.paramgen", reason="needs the bench-speech extra")
     (means, variances), windows = densities(1, steps, 12), [(*own[:2], np.array(own[2])) for own in USUAL]
     expected = peer.mlpg(means[0].numpy(), variances[0].numpy(), windows)
     torch.testing.assert_close(mlpg(means, variances, windows=windows, backend=backend)[0], torch.from_numpy(expected))
