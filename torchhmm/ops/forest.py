@@ -14,7 +14,6 @@ from torch import Tensor
 from torchhmm.ops.backend import Backend, fused_module, use_fused
 from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, reciprocal_or_zero
 
-MAX_GRAMMARS = 16
 _CELLS_AT_ONCE = 1 << 22
 
 
@@ -57,7 +56,7 @@ def forest_posteriors(
 ) -> ForestPosteriors:
     """`table` [rules, K, K, K, G] float32 has probabilities by right child, left child and parent.
 
-    A unary rule uses only the right child's sub-symbol 0.
+    A unary rule uses only the right child's sub-symbol 0. G is at most 16, the lanes of the fused kernel.
     """
     size, grammars = table.shape[3:]
     # Inside scores are kept as shares, with the log of their total. A spare last node stands for "no child".

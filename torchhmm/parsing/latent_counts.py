@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchhmm.parsing.treebank_model import TreebankModel
 from torchhmm.storage.model_file import ModelFile
+from torchhmm.tagging.sparse_counts import add_rows
 from torchhmm.tagging.spelling import word_shape
 from torchhmm.tagging.training_set import Column
 from torchhmm.tagging.words import normal_form
@@ -68,10 +69,6 @@ def _shares(counts: Tensor) -> Tensor:
     return counts / counts.sum(-2, keepdim=True)
 
 
-def _add_rows(rows: Tensor, values: Tensor, height: int) -> Tensor:
-    return values.new_zeros(height, *values.shape[1:]).index_add_(0, rows, values)
-
-
 def _spelling_class(word: str) -> str:
     return word_shape(word)[:2] + " " + word[-2:].lower()
 
@@ -87,7 +84,7 @@ class LatentRules:
         """Probabilities in the shape of `counts`."""
         by_parent, by_children = counts.sum((1, 2)), counts.sum(3)
         totals = by_parent.sum(1)[:, None, None, None]
-        parents = _shares(_add_rows(self._parents, by_parent, self._symbols))[self._parents]
+        parents = _shares(add_rows(self._parents, by_parent, self._symbols))[self._parents]
         of_rights, of_lefts = _shares(by_children.sum(2)), _shares(by_children.sum(1))
         parent_free, all_free = (
             constant + sightings / (totals + 1e-3) for constant, sightings in (_PARENT_FREE, _ALL_FREE)
@@ -99,7 +96,7 @@ class LatentRules:
         scale = 1 / (1 + parent_free + all_free)
         smoothed = torch.addcmul(counts, children + 1e-12, parents[:, None, None])
         smoothed[self.is_unary, 1:] = 0
-        sums = _add_rows(self._parents, (smoothed.sum((1, 2), keepdim=True) * scale)[:, 0, 0], self._symbols)[
+        sums = add_rows(self._parents, (smoothed.sum((1, 2), keepdim=True) * scale)[:, 0, 0], self._symbols)[
             self._parents
         ]
         return smoothed.mul_(scale / sums[:, None, None])
@@ -147,11 +144,11 @@ class LatentWords:
     def tables(self, counts: Tensor) -> tuple[Tensor, ...]:
         """What `log_ratios` needs, from `LatentCounts.words`."""
         width, rare = self._lexicon.counts.width, _shares(counts) * self._is_rare
-        usual = _shares(_add_rows(self._symbols, counts, width))
-        of_rare = _shares(_add_rows(self._symbols, rare, width) + usual)
+        usual = _shares(add_rows(self._symbols, counts, width))
+        of_rare = _shares(add_rows(self._symbols, rare, width) + usual)
         return (
             torch.cat([counts, counts.new_zeros(1, *counts.shape[1:])]),
-            _add_rows(self._classes, rare, len(self._class_cells) + 1),
+            add_rows(self._classes, rare, len(self._class_cells) + 1),
             of_rare,
             usual,
         )

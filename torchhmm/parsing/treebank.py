@@ -1,6 +1,5 @@
 """Reads Penn Treebank files, and removes what parsers are not asked to find."""
 
-import os
 import re
 from collections.abc import Iterable
 
@@ -50,7 +49,7 @@ def read_trees(
         tagged: insist that every word has a tag of its own, as training does.
     """
     trees = []
-    for path in find_files([paths] if isinstance(paths, str | os.PathLike) else paths):
+    for path in find_files(paths):
         file = TextFile(path, encoding)
         for line, whole in read_brackets(file.lines(), file.name):
             tree = cleaned(whole) if clean else whole

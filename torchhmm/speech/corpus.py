@@ -36,13 +36,9 @@ class Utterance(NamedTuple):
     """[T]"""
 
 
-def _listed(paths: Paths) -> list[str]:
-    return find_files([paths] if isinstance(paths, str | os.PathLike) else paths)
-
-
 def label_files(paths: Paths) -> list[str]:
     """Where there are .lab files, they alone count, so sound and labels may share a folder."""
-    files = [path for path in _listed(paths) if not path.lower().endswith(audio.SUFFIXES)]
+    files = [path for path in find_files(paths) if not path.lower().endswith(audio.SUFFIXES)]
     named = {os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)}
     return [path for path in files if path in named or path.lower().endswith(".lab")] or files
 
@@ -57,7 +53,7 @@ def by_stem(paths: Iterable[str]) -> dict[str, str]:
 
 def pair_up(sounds: Paths, labels: Paths, encoding: str | None) -> list[Recording]:
     """Every label file needs a recording. Recordings without labels are left out."""
-    recorded = by_stem(path for path in _listed(sounds) if path.lower().endswith(audio.SUFFIXES))
+    recorded = by_stem(path for path in find_files(sounds) if path.lower().endswith(audio.SUFFIXES))
     labelled = by_stem(label_files(labels if isinstance(labels, str | os.PathLike) else list(labels)))
     if not recorded or not labelled:
         raise InputError(

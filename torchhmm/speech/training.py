@@ -20,6 +20,7 @@ from torchhmm.speech.labels import PAUSES
 from torchhmm.speech.model import Mixtures, Stream, VoiceModel, contexts_of
 from torchhmm.speech.options import COEFFICIENTS, STATES, VoiceOptions
 from torchhmm.speech.questions import Question, answers, phone_questions
+from torchhmm.tagging.sparse_counts import add_rows
 
 Log = Callable[[float], None]
 """Takes the negative log-likelihood per frame after each pass."""
@@ -61,10 +62,6 @@ def _moments(values: Tensor, present: Tensor | None = None) -> Tensor:
     ones = torch.ones_like(values[:, :1])
     weights = ones if present is None else present[:, None].to(values.dtype)
     return torch.cat([ones, weights, weights * values, weights * values.square()], 1)
-
-
-def _add_rows(rows: Tensor, values: Tensor, height: int) -> Tensor:
-    return values.new_zeros(height, *values.shape[1:]).index_add_(0, rows.to(values.device), values)
 
 
 def _pitch_features(f0: Tensor) -> Tensor:
@@ -111,14 +108,14 @@ class Trainer:
         tying = (torch.from_numpy(numbers)[:, None] * STATES + torch.arange(STATES)).flatten()
         widths = torch.cat([edges.diff() for edges in self._edges])
         cuts = widths[:, None] * torch.arange(STATES + 1) // STATES
-        statistics = _add_rows(
+        statistics = add_rows(
             torch.repeat_interleave(cuts.diff().flatten()), _moments(self._spectra.values), len(tying)
         )
         passes = _PHONE_PASSES if all(own.ends for own in labels) else _UNTIMED_PHONE_PASSES
         for number in range(passes):
             statistics = self._expect(statistics, tying, f"phone models, pass {number + 1} of {passes}")
 
-        sounds = gaussians(_add_rows(tying, statistics, STATES * len(phones)))[0][STATES // 2 :: STATES]
+        sounds = gaussians(add_rows(tying, statistics, STATES * len(phones)))[0][STATES // 2 :: STATES]
         asked = questions or phone_questions(phones.tolist(), sounds.cpu().numpy())
         said = answers(asked, [context for own in labels for context in contexts_of(own, questions is not None)])
         most = min(options.states, max(int(self._frames.sum()) // _FRAMES_PER_STATE, 2 * STATES * len(phones)))
@@ -138,19 +135,19 @@ class Trainer:
             torch.cat([_pitch_features(own.f0) for own in self._utterances]).to(self._device), voiced
         )
         lengths = _Standardised.of(path.bincount().view(-1, STATES).float().to(self._device))
-        of_pitch = _add_rows(path, _moments(pitch.values, voiced), len(tying)).unflatten(0, (-1, STATES))
+        of_pitch = add_rows(path, _moments(pitch.values, voiced), len(tying)).unflatten(0, (-1, STATES))
         duration = _clustered(lengths, _moments(lengths.values)[:, None], said, _LEAST_PHONES)
         streams = {"pitch": _clustered(pitch, of_pitch, said, _LEAST_FRAMES), "duration": duration}
         progress("pitch and durations", 1, 1)
         if options.refine:
             path = self._as_generated(path, duration.leaves.select(duration.trees.leaves(said)[:, 0]))
-            statistics = _add_rows(path, _moments(self._spectra.values), len(tying))
+            statistics = add_rows(path, _moments(self._spectra.values), len(tying))
             progress("clustering again", 0, 1)
             trees = grow(statistics.unflatten(0, (-1, STATES)), said, _LEAST_FRAMES, most)
             tying = trees.leaves(said).flatten()
             progress("clustering again", 1, 1)
         self._leaf_of_frame = tying[path].to(self._device)
-        means, variances = gaussians(pooled := _add_rows(tying, statistics, trees.leaf_count))
+        means, variances = gaussians(pooled := add_rows(tying, statistics, trees.leaf_count))
         if options.refine:
             variances[:, COEFFICIENTS:] *= _DELTA_TIGHTENING
             means = self._with_less_error(shrunk_means(trees, pooled, _PARENT_FRAMES), variances)
@@ -194,7 +191,7 @@ class Trainer:
     ) -> Iterator[tuple[Tensor, list[Tensor], Tensor]]:
         """Some utterances, their frames, and their [B, T, N] scores under the tied states."""
         tying, count = tying.to(self._device), int(tying.max()) + 1
-        pooled = _add_rows(tying, statistics, count)
+        pooled = add_rows(tying, statistics, count)
         terms, visits = density_terms(*gaussians(pooled)), tying.bincount(minlength=count)
         staying = (1 - visits / pooled[:, 0].clamp(min=1)).clamp(0.05, 0.99).log().to(terms.dtype)
         waiting, done = self._frames.argsort(descending=True, stable=True), 0
@@ -288,5 +285,5 @@ class Trainer:
 
 def _clustered(features: _Standardised, statistics: Tensor, said: np.ndarray, least: float) -> Stream:
     trees = grow(statistics, said, least, None)
-    pooled = _add_rows(trees.leaves(said).flatten(), statistics.flatten(0, 1), trees.leaf_count)[:, None]
+    pooled = add_rows(trees.leaves(said).flatten(), statistics.flatten(0, 1), trees.leaf_count)[:, None]
     return Stream(trees, features.restored((pooled[..., 1] / pooled[..., 0]).clamp(min=1e-6), *gaussians(pooled)))

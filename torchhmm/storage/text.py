@@ -38,10 +38,10 @@ def split_lines(text: str) -> list[str]:
     return _LINE.findall(text)
 
 
-def find_files(paths: Iterable[PathLike]) -> list[str]:
+def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
     """Replace each folder by the files below it in name order, less hidden files, READMEs and licences."""
     files = []
-    for path in (os.fspath(path) for path in paths):
+    for path in (os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)):
         if path == STANDARD_STREAM or not os.path.isdir(path):
             if path != STANDARD_STREAM and not os.path.exists(path):
                 raise InputError(f"{path}: no such file or folder; check the path")

@@ -1,6 +1,5 @@
 """Reading records from files and folders in any format, and writing them back tagged."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -109,7 +108,7 @@ def read_tagged(
     name = None if column is None else str(column)
     return [
         sentence
-        for path in find_files([paths] if isinstance(paths, str | os.PathLike) else paths)
+        for path in find_files(paths)
         for sentence in CorpusFile(
             path,
             needs_tags=True,
