@@ -1,4 +1,4 @@
-"""Exact, batched HMM, CRF, PCFG and MLPG layers, tagging, parsing and speech in PyTorch."""
+"""Exact, batched HMM, CRF, PCFG and MLPG layers, tagging, parsing, speech and diacritics in PyTorch."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ from torchhmm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchhmm import nn, semirings
+    from torchhmm.diacritics.diacritizer import Diacritizer
     from torchhmm.loading import load
     from torchhmm.ops.chain import (
         entropy,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Banded",
+    "Diacritizer",
     "Grammar",
     "InputError",
     "MLPGStream",
@@ -67,6 +69,7 @@ __all__ = [
 
 # Names are imported on first use, so that `torchhmm --help` does not wait for torch.
 _HOMES = {
+    "diacritics.diacritizer": "Diacritizer",
     "loading": "load",
     "ops.chain": "Banded entropy forward_backward kbest log_partition posterior_decode sample semiring_sum viterbi",
     "ops.second_order": "second_order_forward_backward second_order_viterbi",

@@ -11,6 +11,7 @@ from torchhmm.storage.text import PathLike
 _READERS = {
     "tagger": ("tagging.tagger", "tagger_from_file"),
     "parser": ("parsing.parser", "parser_from_file"),
+    "diacritizer": ("diacritics.diacritizer", "diacritizer_from_file"),
     "voice": ("speech.voice", "voice_from_file"),
 }
 

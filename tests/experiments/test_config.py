@@ -6,7 +6,7 @@ import pytest
 import torchhmm
 from torchhmm.experiments.config import Config, read_splits
 from torchhmm.experiments.runner import TASKS
-from torchhmm.experiments.toml_table import Table
+from torchhmm.storage.toml_table import Table
 
 DATA = '[data]\ntrain = "train.txt"\ntest = "test.txt"\n'
 

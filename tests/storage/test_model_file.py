@@ -162,3 +162,27 @@ def test_an_inconsistent_voice_is_refused_or_harmless(tmp_path_factory, data):
     write_model(path, spoilt(VOICE, data))
     with suppress(InputError):
         assert torchhmm.load(path).generate(["a"], seconds=0.05).mel_cepstra.shape == (10, 25)
+
+
+every_diacritizer = pytest.mark.parametrize(
+    "saved", sorted(FIXTURES.glob("diacritizer-*.safetensors")), ids=lambda path: path.stem
+)
+
+
+@every_diacritizer
+def test_every_saved_diacritizer_opens_and_answers_as_when_it_was_saved(saved):
+    expected, model = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8")), torchhmm.load(saved)
+    assert model.info() == expected["info"]
+    assert [list(own[:2]) for own in model.explain([expected["line"]])[0]] == expected["decisions"]
+
+
+@every_diacritizer
+@settings(max_examples=100)
+@given(data=st.data())
+def test_an_inconsistent_diacritizer_is_refused_or_harmless(tmp_path_factory, saved, data):
+    path = tmp_path_factory.getbasetemp() / "inconsistent"
+    write_model(path, spoilt(saved, data))
+    line = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))["line"]
+    with suppress(InputError):
+        model = torchhmm.load(path)
+        assert model.strip(model.restore([line])) == model.strip([line])

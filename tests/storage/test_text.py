@@ -46,7 +46,7 @@ def test_what_is_not_text_is_refused(tmp_path, content, encoding, message):
 
 
 def test_an_endless_line_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 300_000)
+    monkeypatch.setattr(text, "MAX_LINE_BYTES", 300_000)
     with pytest.raises(InputError, match="file:2: the line is longer"):
         lines_of(tmp_path, b"a\n" + b"b" * 1_000_000)
 

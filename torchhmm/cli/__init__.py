@@ -7,7 +7,19 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import evaluate, experiment, info, parse, synthesize, tag, train_parser, train_tagger, train_voice
+from torchhmm.cli import (
+    diacritize,
+    evaluate,
+    experiment,
+    info,
+    parse,
+    synthesize,
+    tag,
+    train_diacritizer,
+    train_parser,
+    train_tagger,
+    train_voice,
+)
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
@@ -19,10 +31,12 @@ app = typer.Typer(
 )
 app.command("tag")(tag.run)
 app.command("parse")(parse.run)
+app.command("diacritize")(diacritize.run)
 app.command("synthesize")(synthesize.run)
 train = typer.Typer(no_args_is_help=True, help="Train a model.")
 train.command("tagger")(train_tagger.run)
 train.command("parser")(train_parser.run)
+train.command("diacritizer")(train_diacritizer.run)
 train.command("voice")(train_voice.run)
 app.add_typer(train, name="train")
 app.command("eval")(evaluate.run)
@@ -42,7 +56,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Tag, chunk and parse text, and make speech. Try: echo "Time flies." | torchhmm tag"""
+    """Tag, chunk, parse and diacritize text, and make speech. Try: echo "Time flies." | torchhmm tag"""
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -18,7 +18,9 @@ def run(
     model: common.Model,
     gold: Annotated[
         list[str],
-        typer.Argument(metavar="GOLD", help="Tagged text or trees; for a voice, its sound and then its labels."),
+        typer.Argument(
+            metavar="GOLD", help="Tagged text, trees or marked text; for a voice, its sound and then its labels."
+        ),
     ],
     as_json: common.Json = False,
     plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
@@ -38,7 +40,7 @@ def run(
     given: common.Given = None,
     global_variance: common.GlobalVariance = False,
 ) -> None:
-    """Score a model against gold tags, chunks, trees or recordings. Rates are in percent."""
+    """Score a model against gold tags, chunks, trees, marks or recordings. Rates are in percent."""
     from torchhmm.tagging.confusion_plot import check_picture_path
     from torchhmm.tagging.corpus import CorpusFile
     from torchhmm.tagging.formats import conllu
@@ -64,6 +66,9 @@ def run(
         raise InputError(f"{model}: this is a {kind}; leave out the options for voices")
     if kind == "parser":
         _evaluate_parser(tagger, paths, encoding, as_json, max_length=max_length, memory=memory, backend=backend)
+        return
+    if kind == "diacritizer":
+        _evaluate_diacritizer(tagger, paths, encoding, as_json, backend)
         return
     if kind == "voice":
         _evaluate_voice(tagger, gold, as_json, encoding=encoding, **speaking)
@@ -121,6 +126,34 @@ def _evaluate_parser(parser: Any, paths: list[str], encoding: str | None, as_jso
     ]
     whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.brackets)
     _print_span_report("brackets", whole, evaluation.per_label, others)
+
+
+def _evaluate_diacritizer(
+    diacritizer: Any, paths: list[str], encoding: str | None, as_json: bool, backend: str
+) -> None:
+    from torchhmm.diacritics.files import marked_text, read_marked
+
+    lines = list(map(marked_text, read_marked(paths, encoding)))
+    try:
+        evaluation = diacritizer.evaluate(lines, backend=backend)
+    except InputError as error:
+        raise InputError(f"{', '.join(paths)}: {error}") from None
+    if as_json:
+        common.print_json(evaluation.to_dict())
+        return
+    rows = [
+        ["all", *_rates(evaluation.der, evaluation.wer), f"{evaluation.words:,}"],
+        ["without word endings", *_rates(evaluation.der_without_endings, evaluation.wer_without_endings), ""],
+        *([f"by {name}", *_rates(own.der, own.wer), f"{own.words:,}"] for name, own in evaluation.by_source.items()),
+    ]
+    right = [
+        ["letters right", *_rates(evaluation.letter_accuracy)],
+        ["of those with a mark", *_rates(evaluation.marked_accuracy)],
+    ]
+    console = common.console()
+    console.print(common.table(["", "DER", "WER", "words"], rows))
+    console.print()
+    console.print(common.table(["", ""], right))
 
 
 def _evaluate_voice(voice: Any, gold: list[str], as_json: bool, **options: Any) -> None:

@@ -26,7 +26,7 @@ def run(
     as_json: common.Json = False,
 ) -> None:
     """Compare the models of a config. Running it again goes on where it stopped."""
-    from torchhmm.experiments.toml_table import Table
+    from torchhmm.storage.toml_table import Table
 
     table = Table.read(config, data, encoding)
     common.check_device(device)

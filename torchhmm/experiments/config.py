@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from torchhmm.experiments.toml_table import Table
 from torchhmm.storage.errors import check_choice
+from torchhmm.storage.toml_table import Table
 
 Example = TypeVar("Example")
 

@@ -14,8 +14,8 @@ import torch
 
 from torchhmm.experiments.config import ModelEntry
 from torchhmm.experiments.task import Fitted, Training
-from torchhmm.experiments.toml_table import Table
 from torchhmm.storage.errors import InputError
+from torchhmm.storage.toml_table import Table
 from torchhmm.storage.writing import safe_write
 
 # Passed to `fit` if it has a parameter of the name.

@@ -9,21 +9,23 @@ from typing import Any
 from torchhmm.experiments import report
 from torchhmm.experiments.board import Board
 from torchhmm.experiments.config import Config
+from torchhmm.experiments.diacritics_task import DiacriticsTask
 from torchhmm.experiments.folder import RunFolder
 from torchhmm.experiments.parsing_task import ParsingTask
 from torchhmm.experiments.results import gather
 from torchhmm.experiments.speech_task import SpeechTask
 from torchhmm.experiments.tagging_task import TaggingTask
 from torchhmm.experiments.task import Predictions, Task
-from torchhmm.experiments.toml_table import Table
 from torchhmm.experiments.trials import ModelTrials, Setting
 from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.storage.toml_table import Table
 from torchhmm.tagging.confusion_plot import can_draw
 
 TASKS: dict[str, Callable[[Config, str], Task]] = {
     "tagging": TaggingTask,
     "chunking": TaggingTask,
     "parsing": ParsingTask,
+    "diacritics": DiacriticsTask,
     "speech": SpeechTask,
 }
 

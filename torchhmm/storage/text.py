@@ -1,33 +1,29 @@
-"""Finding text files and decoding them into lines, however they were saved."""
+"""Finding text files, and cutting them into lines or into blocks of whole records."""
 
-import codecs
 import os
 import re
-import sys
-from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from torchhmm.storage.decoding import NAME_ENCODING, Decoder, UnreadableError
+from torchhmm.storage.decoding import STANDARD_STREAM as STANDARD_STREAM
 from torchhmm.storage.errors import InputError, error_at
 
 PathLike = str | os.PathLike[str]
+RecordEnd = Callable[[bytearray | bytes, int], int | None]
+"""Given text that begins with a record, the first place after `start` at which a record is known to end."""
 
-STANDARD_STREAM = "-"
-MAX_LINE_CHARACTERS = 10_000_000
+MAX_LINE_BYTES = 16_000_000
+MAX_RECORD_BYTES = 64_000_000
+
+# A final CR is not yet a line end: its LF may be still to come.
+LINE_END = re.compile(rb"\r?\n|\r(?=[^\n])")
 
 _BLOCK_BYTES = 1 << 18
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-_ARCHIVE = re.compile(rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ\x00|PK\x03\x04|\x28\xb5\x2f\xfd")
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_NAME_ENCODING = "name the file's encoding with --encoding (such as cp1252)"
+_SAMPLE_LINES, _SAMPLE_BYTES = 200, 1 << 16
+_CONTINUATION_BYTES = bytes(range(0x80, 0xC0))
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"\.|(readme|licen[cs]e|copying|changelog|contributing)(\.\w+)?$", re.IGNORECASE)
 # str.splitlines would also cut at U+2028, U+0085 and form feeds, which may stand inside a token.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
@@ -36,6 +32,11 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 def split_lines(text: str) -> list[str]:
     """The lines of a text, each with its LF, CRLF or CR."""
     return _LINE.findall(text)
+
+
+def suffix_of(path: str) -> str:
+    """In lower case, and ignoring that of any compression."""
+    return Path(_COMPRESSED.sub("", path)).suffix.lower()
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
@@ -58,98 +59,146 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
     return files
 
 
-class TextFile:
-    """A file, or standard input for "-", read as lines that keep their line ends.
+def line_end(data: bytearray | bytes, start: int) -> int | None:
+    """The `RecordEnd` of formats with a record on each line."""
+    return found.end() if (found := LINE_END.search(data, start)) else None
 
-    A byte-order mark decides the encoding; failing that `encoding` does; failing that it is UTF-8. With `comment_mark`,
-    lines that begin with it need not be valid UTF-8, as published grammars' credits often are not.
-    """
+
+def _count_lines(data: bytearray | bytes) -> int:
+    return data.count(b"\n") + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
+
+
+class Block(NamedTuple):
+    """Whole records of a file, in what should be UTF-8."""
+
+    name: str
+    data: bytes
+    line: int
+    """The number of its first line."""
+    offset: int
+    """How many characters come before it, if the reader was asked to count them."""
+
+    def text(self, comment_mark: str | None = None) -> str:
+        """Lines that begin with `comment_mark` need not be valid UTF-8, as grammars' credits often are not."""
+        if (nul := self.data.find(0)) >= 0:
+            raise self._error(nul, "a NUL byte: this is not a text file, or it needs --encoding (such as utf-16-le)")
+        try:
+            return self.data.decode()
+        except UnicodeDecodeError as error:
+            stray = error.start
+        if comment_mark is not None:
+            lines = enumerate(self.data.splitlines(keepends=True), self.line)
+            return "".join(
+                line.decode("utf-8", "surrogateescape")
+                if line.lstrip().startswith(comment_mark.encode())
+                else self._replace(data=line, line=number).text()
+                for number, line in lines
+            )
+        raise self._error(stray, f"byte 0x{self.data[stray]:02x} is not valid utf-8; {NAME_ENCODING}")
+
+    def lines(self) -> list[str]:
+        return split_lines(self.text())
+
+    def after(self, size: int, counts_characters: bool = True) -> "Block":
+        """What is left without the first `size` bytes."""
+        head = self.data[:size]
+        characters = counts_characters and len(head if head.isascii() else head.translate(None, _CONTINUATION_BYTES))
+        return Block(self.name, self.data[size:], self.line + _count_lines(head), self.offset + characters)
+
+    def _error(self, place: int, message: str) -> InputError:
+        return error_at(self.name, self.line + _count_lines(self.data[:place]), message)
+
+
+class TextFile:
+    """A file, or standard input for "-", to be read once."""
 
     def __init__(self, path: str, encoding: str | None = None, comment_mark: str | None = None) -> None:
-        if encoding is not None:
-            try:
-                "a".encode(encoding)
-            except LookupError:
-                raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or utf-16") from None
-        self.path = path
-        self.name = "<stdin>" if path == STANDARD_STREAM else path
-        self.encoding = encoding
-        self.has_utf8_mark = False
-        self._comment_mark = comment_mark
+        self.decoder = Decoder(path, encoding)
+        self.path, self.name, self._comment_mark = path, self.decoder.name, comment_mark
+        self._chunks, self._waiting = self.decoder.chunks(), bytearray()
+        self._place = Block(self.name, b"", 1, 0)
+        self._open_line = 0
+        """How many of the waiting bytes follow the last line end."""
+        self.is_paused = self._is_over = False
+        self._failure: str | None = None
+
+    def sample(self) -> list[str]:
+        """The first lines, without using them up. Of a pipe that has paused, only those that have come."""
+        while not self._is_over and not self._has_sample():
+            self._read()
+        whole = (
+            self._waiting
+            if self._is_over and not self._failure
+            else self._waiting[: len(self._waiting) - self._open_line]
+        )
+        head = whole[: line_end(whole, _SAMPLE_BYTES)]
+        return split_lines(head.decode("utf-8", "replace"))[:_SAMPLE_LINES]
 
     def lines(self) -> Iterator[str]:
-        return self._lines() if self._comment_mark is None else self._checked_lines(self._comment_mark)
+        """Each with its line end."""
+        for block in self.blocks(_BLOCK_BYTES):
+            yield from split_lines(block.text(self._comment_mark))
 
-    def _checked_lines(self, comment_mark: str) -> Iterator[str]:
-        for number, line in enumerate(self._lines(), start=1):
-            if not line.lstrip().startswith(comment_mark) and (stray := _UNDECODED.search(line)):
-                raise error_at(
-                    self.name, number, f"byte 0x{ord(stray[0]) & 0xFF:02x} is not valid utf-8; {_NAME_ENCODING}"
+    def blocks(self, size: int, record_end: RecordEnd = line_end, counts_characters: bool = False) -> Iterator[Block]:
+        """Each runs to the first record end past `size` bytes, so the cuts depend on the text alone; or to a pause."""
+        waiting, wanted = self._waiting, size
+        while not self._is_over or len(waiting) > size:
+            end = None
+            if len(waiting) > wanted or self._is_over:
+                # Searching again only when there is twice as much keeps a long record's cost linear.
+                end, wanted = record_end(waiting, size), min(2 * len(waiting), MAX_RECORD_BYTES)
+            if end is None and len(waiting) > MAX_RECORD_BYTES:
+                message = (
+                    f"the sentence that starts here runs past {MAX_RECORD_BYTES:,} bytes; check --format, or end it"
                 )
-            yield line
+                raise error_at(self.name, self._place.line, message)
+            if end is None and self.is_paused:
+                end = _last_end(waiting, record_end)
+            if end:
+                wanted = size
+                yield self._take(end, counts_characters)
+            elif self._is_over:
+                break
+            else:
+                self._read()
+        if self._failure is not None:
+            raise error_at(self.name, self._place.line + _count_lines(waiting), self._failure)
+        if waiting:
+            yield self._take(len(waiting), counts_characters)
 
-    def _lines(self) -> Iterator[str]:
-        count = 0
-        unfinished = ""
-        try:
-            for text in self._decoded_blocks():
-                text, nul, _ = text.partition("\0")
-                lines = split_lines(unfinished + text)
-                if lines and len(lines[0]) > MAX_LINE_CHARACTERS:
-                    message = f"the line is longer than {MAX_LINE_CHARACTERS:,} characters; break it up"
-                    raise error_at(self.name, count + 1, message)
-                # A final CR is held back as well: its LF may open the next block.
-                unfinished = lines.pop() if lines and lines[-1][-1] != "\n" else ""
-                count += len(lines)
-                yield from lines
-                if nul:
-                    message = "a NUL byte: this is not a text file, or it needs --encoding (such as utf-16-le)"
-                    raise error_at(self.name, count + 1 + unfinished.endswith("\r"), message)
-        except UnicodeError as error:
-            cause = str(error)
-            if isinstance(error, UnicodeDecodeError):
-                cause = f"byte 0x{error.object[error.start]:02x} is not valid {error.encoding}"
-            message = f"{cause}; {_NAME_ENCODING}"
-            raise error_at(self.name, count + 1 + unfinished.endswith("\r"), message) from None
-        if unfinished:
-            yield unfinished
-
-    def _decoded_blocks(self) -> Iterator[str]:
-        """Yields all the text before an undecodable byte, so that the error can name its line."""
-        from_pipe = self.path == STANDARD_STREAM
-        stream: Any
-        with nullcontext(sys.stdin.buffer) if from_pipe else open(self.path, "rb") as stream:
-            block = stream.read(4)
-            if len(block) == 4:
-                block += stream.read1(_BLOCK_BYTES)
-            encoding, mark = self._sniff(block)
-            self.has_utf8_mark = mark == codecs.BOM_UTF8
-            decoder = codecs.getincrementaldecoder(encoding)(
-                "surrogateescape" if self._comment_mark and encoding == "utf-8" else "strict"
+    def _has_sample(self) -> bool:
+        whole = len(self._waiting) - self._open_line
+        if self.is_paused:
+            return any(line.strip() and not line.startswith(b"#") for line in self._waiting[:whole].splitlines()) or (
+                self.decoder.is_typed and whole > 0
             )
-            block = block[len(mark) :]
-            while True:
-                try:
-                    yield decoder.decode(block, final=not block)
-                except UnicodeDecodeError as error:
-                    yield error.object[: error.start].decode(encoding, "replace")
-                    error.encoding = encoding
-                    raise
-                if not block:
-                    return
-                block = stream.read1(_BLOCK_BYTES)
+        return whole > _SAMPLE_BYTES + 1
 
-    def _sniff(self, head: bytes) -> tuple[str, bytes]:
-        """The encoding, and the byte-order mark that showed it."""
-        if _ARCHIVE.match(head):
-            raise InputError(f"{self.name}: this is a compressed file or a workbook; unpack it to plain text")
-        for mark, encoding in _BYTE_ORDER_MARKS.items():
-            if head.startswith(mark):
-                return encoding, mark
-        if self.encoding is not None:
-            return self.encoding, b""
-        # Without a mark, UTF-16 shows as zero bytes on one side of its spaces and line ends.
-        even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
-        if max(even, odd) > max(10 * min(even, odd), len(head[:4096]) // 40, 1):
-            return ("utf-16-be" if even > odd else "utf-16-le"), b""
-        return "utf-8", b""
+    def _take(self, end: int, counts_characters: bool) -> Block:
+        with memoryview(self._waiting) as view:
+            block = self._place._replace(data=bytes(view[:end]))
+        del self._waiting[:end]
+        self._place = block.after(end, counts_characters)
+        return block
+
+    def _read(self) -> None:
+        try:
+            chunk = next(self._chunks, None)
+        except UnreadableError as error:
+            chunk, self._failure = None, str(error)
+        self._is_over, self.is_paused = chunk is None, chunk == b""
+        if chunk:
+            last = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+            is_long = self._open_line + len(chunk) > MAX_LINE_BYTES
+            if is_long and self._open_line + len(re.split(rb"[\r\n]", chunk, maxsplit=1)[0]) > MAX_LINE_BYTES:
+                self._is_over, self._failure = True, f"the line is longer than {MAX_LINE_BYTES:,} bytes; break it up"
+                return
+            self._open_line = len(chunk) - 1 - last + (self._open_line if last < 0 else 0)
+            self._waiting += chunk
+
+
+def _last_end(data: bytearray, record_end: RecordEnd) -> int:
+    end = 0
+    while following := record_end(data, end):
+        end = following
+    return end

@@ -138,7 +138,7 @@ class CorpusWriter:
             # The file before may have ended without closing its last sentence.
             ending = self._tail[len(self._tail.rstrip()) :].replace("\r\n", "\n").replace("\r", "\n")
             self._write("\n" * (2 - ending.count("\n")))
-        elif file.text.has_utf8_mark and self._format == file.format == "conllu":
+        elif file.text.decoder.has_utf8_mark and self._format == file.format == "conllu":
             self._stream.write("\ufeff".encode())
 
     def write(self, records: Iterable[Record], answers: Iterable[Labels]) -> None:

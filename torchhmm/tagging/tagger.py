@@ -249,7 +249,7 @@ class Tagger:
         return {"kind": KIND, "format_version": self._format_version(), **copy.deepcopy(self._metadata())}
 
     def save(self, path: PathLike) -> None:
-        write_model(path, self._to_file())
+        write_model(path, tagger_to_file(self))
 
     def __repr__(self) -> str:
         metadata = self._model.metadata()
@@ -257,7 +257,7 @@ class Tagger:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles as its file would load: on the CPU, with nothing cached."""
-        return tagger_from_file, (self._to_file(),)
+        return tagger_from_file, (tagger_to_file(self),)
 
     def _format_version(self) -> int:
         """The earliest that can hold the model."""
@@ -265,9 +265,6 @@ class Tagger:
 
     def _metadata(self) -> dict[str, Any]:
         return self._model.metadata() | {"training": self._training}
-
-    def _to_file(self) -> ModelFile:
-        return ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
 
     def _columns(self, sentences: Iterable[Tokens], pos_tagger: "Tagger | None", backend: Backend) -> list[Sentences]:
         if pos_tagger is None:
@@ -336,6 +333,10 @@ def _empty_lists(count: int) -> list[list[Any]]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def tagger_to_file(tagger: Tagger) -> ModelFile:
+    return ModelFile(KIND, tagger._format_version(), tagger._metadata(), tagger._model.arrays())
 
 
 def tagger_from_file(file: ModelFile) -> Tagger:

@@ -1,8 +1,8 @@
 """Telling a file's format from its name and its first lines."""
 
 import re
-from pathlib import Path
 
+from torchhmm.storage.text import suffix_of
 from torchhmm.tagging.formats import columns, penn, slash
 from torchhmm.tagging.formats.tables import BLANKS, FIELD, Dialect
 
@@ -17,7 +17,7 @@ _TREE_START = re.compile(r"(\(\s*[^()\s]*\s*)+\([^()\sa-z]+\s+[^()\s]+\s*\)\s*[(
 
 def detect_format(name: str, sample: list[str], needs_tags: bool) -> str:
     """When tags are optional, prose is the default, and a corpus format needs good evidence."""
-    suffix = Path(name).suffix.lower()
+    suffix = suffix_of(name)
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     lines = [stripped for line in sample if (stripped := line.strip(BLANKS))]

@@ -1,0 +1,89 @@
+"""Accuracy, speed and memory of the diacritizer, trained as the manual shows."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from homographs import homograph_errors
+from timing import print_heading, print_row, run_parts, timed
+
+import torchhmm
+from torchhmm.diacritics.files import marked_text, read_marked
+
+
+def _lines(path: Path) -> list[str]:
+    return list(map(marked_text, read_marked(path)))
+
+
+def _train(device: str, *arguments: object) -> tuple[torchhmm.Diacritizer, list[str]]:
+    """In a process of its own, so that its peak memory is known."""
+    with tempfile.TemporaryDirectory() as folder:
+        model, started = Path(folder) / "model", time.perf_counter()
+        command = [
+            sys.executable,
+            "-m",
+            "torchhmm",
+            "train",
+            "diacritizer",
+            *arguments,
+            "-o",
+            model,
+            "--device",
+            device,
+        ]
+        _, status, usage = os.wait4(subprocess.Popen(list(map(str, command))).pid, 0)
+        if status:
+            sys.exit("training failed")
+        costs = [f"{time.perf_counter() - started:.0f} s", f"{usage.ru_maxrss / 1e6:.1f} GB"]
+        return torchhmm.load(model).to(device), [*costs, f"{model.stat().st_size / 1e6:.0f} MB"]
+
+
+def _speeds(model: torchhmm.Diacritizer, gold: list[str], device: str) -> list[str]:
+    bare, words = model.strip(gold), model.evaluate(gold).words
+    if model.restore(bare) != model.restore(bare, backend="torch"):
+        print("the backends disagree", file=sys.stderr)
+    passes = {
+        own: [timed(lambda own=own: model.restore(bare, backend=own), device)[0] for _ in range(5)]
+        for own in ("auto", "torch")
+    }
+    return [f"{words / statistics.median(seconds):,.0f}" for seconds in passes.values()]
+
+
+_COSTS = ("words/s", "torch path", "training", "peak memory", "file")
+
+
+def urdu(data: Path, device: str) -> None:
+    folder = data / "urdu"
+    text, unseen = _lines(folder / "running-text.txt.gz"), _lines(folder / "lexicon-dev.tsv")
+    train, test = text[: len(text) * 9 // 10], text[len(text) * 9 // 10 :]
+    affixes = ["--prefixes", folder / "prefixes.txt", "--suffixes", folder / "suffixes.txt"]
+    print_heading("Urdu, trained on", "unseen words, letters right", *_COSTS)
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8") as file:
+        print(*train, sep="\n", file=file, flush=True)
+        for name, more in {"lexicon": [], "lexicon, affixes and text": [file.name, *affixes]}.items():
+            model, costs = _train(device, folder / "lexicon-train.tsv", *more)
+            print_row(name, f"{model.evaluate(unseen).letter_accuracy:.2f}", *_speeds(model, test, device), *costs)
+    print_heading("homographs", "tokens", "errors of the commonest form", "errors", "ratio")
+    restored = model.restore(model.strip(test))
+    for name, count_bare in {"bare counts as a form": True, "marked forms only": False}.items():
+        tokens, commonest, errors = homograph_errors(train, test, restored, count_bare)
+        print_row(name, f"{tokens:,}", f"{commonest:,}", f"{errors:,}", f"{errors / commonest:.2f}")
+
+
+def arabic(data: Path, device: str) -> None:
+    folder = data / "arabic"
+    gold = _lines(folder / "fadel-dev.txt")
+    print_heading("Arabic, trained on", "DER", "WER", "DER, no endings", "WER, no endings", *_COSTS)
+    for name, more in {"fadel-train": [], "and Tashkeela": [folder / "tashkeela.txt.gz"]}.items():
+        model, costs = _train(device, folder / "fadel-train.txt", *more)
+        found = model.evaluate(gold)
+        rates = (found.der, found.wer, found.der_without_endings, found.wer_without_endings)
+        print_row(name, *(f"{rate:.2f}" for rate in rates), *_speeds(model, gold, device), *costs)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, urdu, arabic)

@@ -1,0 +1,1 @@
+"""Restoring vowel marks to Urdu, Arabic and other scripts."""
