@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 
 import corpora
-from bench_tagging import agreement, rate, real_text, tags_of
+from bench_tagging import agreement, rate, tags_of
 from timing import print_heading, print_row, run_parts, timed
 
 import torchhmm
@@ -75,7 +75,7 @@ def crfsuite(data: Path, device: str) -> None:
         "EWT UPOS": corpora.ewt(data, "upos"),
         "EWT XPOS": corpora.ewt(data, "xpos"),
     }
-    text, speeds = real_text(data)[:12_000], {}
+    text, speeds = corpora.real_text(data)[:12_000], {}
     for kind in ("hmm", "crf"):
         torchhmm.Tagger.fit(splits["Penn sample"][0][:20], kind=kind, device=device).tag(text[:20])
     print_heading("accuracy, training time", "CRFsuite L-BFGS", "CRFsuite PA", "`crf`", "ratios", "`hmm`", "ratios")

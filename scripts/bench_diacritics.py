@@ -1,15 +1,12 @@
 """Accuracy, speed and memory of the diacritizer, trained as the manual shows."""
 
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from homographs import homograph_errors
-from timing import print_heading, print_row, run_parts, timed
+from timing import print_heading, print_row, run_measured, run_parts, timed
 
 import torchhmm
 from torchhmm.diacritics.files import marked_text, read_marked
@@ -22,23 +19,10 @@ def _lines(path: Path) -> list[str]:
 def _train(device: str, *arguments: object) -> tuple[torchhmm.Diacritizer, list[str]]:
     """In a process of its own, so that its peak memory is known."""
     with tempfile.TemporaryDirectory() as folder:
-        model, started = Path(folder) / "model", time.perf_counter()
-        command = [
-            sys.executable,
-            "-m",
-            "torchhmm",
-            "train",
-            "diacritizer",
-            *arguments,
-            "-o",
-            model,
-            "--device",
-            device,
-        ]
-        _, status, usage = os.wait4(subprocess.Popen(list(map(str, command))).pid, 0)
-        if status:
-            sys.exit("training failed")
-        costs = [f"{time.perf_counter() - started:.0f} s", f"{usage.ru_maxrss / 1e6:.1f} GB"]
+        model = Path(folder) / "model"
+        command = [sys.executable, "-m", "torchhmm", "train", "diacritizer", *arguments]
+        seconds, peak = run_measured([*command, "-o", model, "--device", device])
+        costs = [f"{seconds:.0f} s", f"{peak / 1e9:.1f} GB"]
         return torchhmm.load(model).to(device), [*costs, f"{model.stat().st_size / 1e6:.0f} MB"]
 
 

@@ -15,20 +15,7 @@ from timing import print_heading, print_row, run_parts, timed
 import torchhmm
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
 
-TOKENS = 1_000_000
 ROUNDS = 7
-
-
-def real_text(data: Path) -> list[list[str]]:
-    """A million tokens: all the English corpora, read again from disk until there are enough."""
-    paths = [data / "conll2000", data / "gum", data / "ptb-sample", data / "ewt"]
-    sentences, tokens = [], 0
-    while True:
-        for words in corpora.words_of(torchhmm.read_tagged(paths)):
-            sentences.append(words)
-            tokens += len(words)
-            if tokens >= TOKENS:
-                return sentences
 
 
 def agreement(first, second) -> float:
@@ -82,7 +69,7 @@ def unlabelled(data: Path, device: str) -> None:
 def speed(data: Path, device: str) -> None:
     from rustling.hmm import HiddenMarkovModel
 
-    text = real_text(data)
+    text = corpora.real_text(data)
     print(f"\n{sum(map(len, text)):,} tokens, {len(set(chain.from_iterable(text))):,} distinct")
     print_heading(
         "tokens/s",
@@ -122,7 +109,7 @@ def speed(data: Path, device: str) -> None:
 def torch_path(data: Path, device: str) -> None:
     from nltk.tag.tnt import TnT
 
-    text = real_text(data)
+    text = corpora.real_text(data)
     print_heading("tokens/s", "NLTK TnT", "torch path", "ratio", "first pass", "agree")
     for name, (train, _) in (("Penn tags", corpora.penn(data)), ("17 tags", corpora.ewt(data, "upos"))):
         tagger = torchhmm.Tagger.fit(train).to(device)

@@ -58,6 +58,18 @@ def words_of(sentences):
     return [[row[0] for row in sentence] for sentence in sentences]
 
 
+def real_text(data: Path) -> list[list[str]]:
+    """A million tokens: all the English corpora, read again from disk until there are enough."""
+    paths = [data / "conll2000", data / "gum", data / "ptb-sample", data / "ewt"]
+    sentences, tokens = [], 0
+    while True:
+        for words in words_of(torchhmm.read_tagged(paths)):
+            sentences.append(words)
+            tokens += len(words)
+            if tokens >= 1_000_000:
+                return sentences
+
+
 def token_f1(path: Path) -> float:
     """The tokenizer's F1 in percent on a CoNLL-U file's `# text` lines. A token is right if both its ends are."""
     lines = path.read_text(encoding="utf-8").split("\n")

@@ -3,6 +3,8 @@
 import gc
 import os
 import platform
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +28,19 @@ def timed(function: Callable[[], Any], device: str = "cpu", *, collect: bool = T
     result = function()
     wait()
     return time.perf_counter() - started, result
+
+
+def run_measured(command: list[Any]) -> tuple[float, int]:
+    """A process's seconds, and its peak resident bytes."""
+    # A child's peak starts from its parent's size, so a small process stands between.
+    launcher = (
+        "import os, sys, time; started = time.perf_counter(); "
+        "_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0); "
+        "print(time.perf_counter() - started, usage.ru_maxrss); sys.exit(bool(status))"
+    )
+    printed = subprocess.run([sys.executable, "-c", launcher, *map(str, command)], check=True, stdout=subprocess.PIPE)
+    seconds, peak = printed.stdout.split()[-2:]
+    return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
 def run_parts(description: str | None, *parts: Callable[[Path, str], None]) -> None:

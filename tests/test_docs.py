@@ -13,6 +13,7 @@ import pytest
 
 import torchhmm
 from tests import voices
+from torchhmm import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,19 +23,55 @@ EXAMPLE = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL
 FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def run_in_shell(command):
-    script = f'torchhmm() {{ {shlex.quote(sys.executable)} -m torchhmm "$@"; }}; {command}'
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    return subprocess.run(
-        ["bash", "-c", script], capture_output=True, encoding="utf-8", check=True, env=environment
-    ).stdout
+# Starting Python and torch for each of some fifty commands would take minutes, so the shell hands them back.
+HAND_BACK = """
+torchhmm() {{
+    local call=$(mktemp -d -p {folder}) status
+    printf '%s\\0' "$@" > $call/arguments; cat > $call/input
+    echo $call >&{calls}; read status <&{statuses}
+    cat $call/output; cat $call/messages >&2; return $status
+}}
+"""
+
+
+@pytest.fixture
+def run_in_shell(tmp_path_factory, monkeypatch, capsys):
+    def answer(call):
+        with open(call / "input") as stdin:
+            monkeypatch.setattr(sys, "stdin", stdin)
+            capsys.readouterr()
+            status = cli.run((call / "arguments").read_text("utf-8").split("\0")[:-1])
+        for name, text in zip(("output", "messages"), capsys.readouterr(), strict=True):
+            (call / name).write_text(text, "utf-8")
+        return status
+
+    def run(command):
+        (calls, their_calls), (their_statuses, statuses) = os.pipe(), os.pipe()
+        folder, theirs = tmp_path_factory.mktemp("calls"), (their_calls, their_statuses)
+        script = HAND_BACK.format(folder=shlex.quote(str(folder)), calls=their_calls, statuses=their_statuses) + command
+        with (
+            open(folder / "printed", "w") as printed,
+            subprocess.Popen(
+                ["bash", "-c", script], stdin=subprocess.DEVNULL, stdout=printed, pass_fds=theirs
+            ) as shell,
+            open(calls) as asked,
+            open(statuses, "w") as answered,
+        ):
+            for descriptor in theirs:
+                os.close(descriptor)
+            for call in asked:
+                print(answer(Path(call.strip())), file=answered, flush=True)
+        assert shell.returncode == 0, command
+        return (folder / "printed").read_text("utf-8")
+
+    return run
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, run_in_shell):
     monkeypatch.chdir(tmp_path)
     if page.name == "transformers.md":
         pytest.importorskip("transformers", reason="needs the bench extra")

@@ -59,7 +59,8 @@ def test_mistakes_get_one_line(trained, command, message):
 def test_an_experiment_scores_models_and_outside_predictions(trained):
     Path("gold.txt").write_text("قَلَم سَبَق\nکِتاب\n", "utf-8")
     Path("theirs.txt").write_text("قَلَم سبق\nکِتاب\n", "utf-8")
-    config = 'task = "diacritics"\n[data]\ntrain = "text.txt"\ntest = "gold.txt"\nlexicon = "words.tsv"\ntagged = "tagged.txt"\n'
+    config = 'task = "diacritics"\n[data]\ntrain = "text.txt"\ntest = "gold.txt"\n'
+    config += 'lexicon = "words.tsv"\ntagged = "tagged.txt"\n'
     Path("c.toml").write_text(config + '[models.paper]\n[models.theirs]\npredictions = "theirs.txt"\n')
     models = json.loads(trained("run c.toml -o out --json")[1])["models"]
     assert (models["paper"]["der"], models["theirs"]["der"], models["theirs"]["difference"]["value"]) == pytest.approx(

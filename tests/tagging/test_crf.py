@@ -13,7 +13,7 @@ from torchhmm.tagging.crf import learner as learner_module
 from torchhmm.tagging.crf.features import RowFinder
 from torchhmm.tagging.crf.learner import CrfLearner
 from torchhmm.tagging.options import CrfOptions
-from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.training_set import RowTable
 
 CORPUS = toy.chunked(toy.shuffled(60))
 OUTSIDE = object()
@@ -82,7 +82,7 @@ def test_tags_and_confidences_are_those_of_enumeration(backend, largest_table, m
 
 def test_a_step_is_adagrad_on_the_gradient_of_the_margin_loss(monkeypatch):
     corpus = [sentence[:3] for sentence in CORPUS[:6]]
-    data = TrainingSet.of(corpus, {}, False, "none")
+    data = RowTable.of(corpus, {}, False, "none").in_memory()
     monkeypatch.setattr(learner_module, "length_batches", lambda lengths, _: [_one_batch(lengths)])
     learner = CrfLearner(data, CrfOptions(dropout=0, margin=2.0), torch.device("cpu"))
     weights = {name: torch.zeros_like(own, dtype=torch.float64) for name, own in learner._weights.items()}

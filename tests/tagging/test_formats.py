@@ -1,13 +1,18 @@
-import io
 import json
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchhmm import InputError, read_tagged
-from torchhmm.tagging.corpus import INPUT_FORMATS, OUTPUT_FORMATS, CorpusFile, CorpusWriter
+from torchhmm import InputError, Tagger, read_tagged
+from torchhmm.ranks import Ranks
+from torchhmm.streaming.driver import Run, drive
+from torchhmm.streaming.work import NUMBERED, Settings
+from torchhmm.tagging.corpus import INPUT_FORMATS, OUTPUT_FORMATS, CorpusFile
+from torchhmm.tagging.file_tagging import TaggingJob
 from torchhmm.tagging.formats.record import Labels, Record
+from torchhmm.tagging.model import Decoding
 
 SENTENCES = [
     [("#", "SYM"), ("1/2", "NUM"), ("_", "X"), ("café", "NOUN")],
@@ -99,16 +104,11 @@ def test_prose_is_not_mistaken_for_a_corpus(saved, prose):
     assert CorpusFile(saved(prose), needs_tags=False).format == "text"
 
 
-def retagged(paths, format=None, **labels):
-    stream = io.BytesIO()
-    writer = CorpusWriter(stream, format)
-    for path in paths:
-        file = CorpusFile(path, needs_tags=False)
-        writer.begin(file)
-        for record in file:
-            confidences = [0.5] * len(record.words) if labels.get("confidence") else None
-            writer.write([record], [Labels(["NEW"] * len(record.words), confidences, labels.get("column", "upos"))])
-    return stream.getvalue().decode()
+def retagged(paths, format=None, confidence=False, column="upos"):
+    """By a tagger that knows one tag."""
+    job = TaggingJob(Tagger.fit([[("a", "NEW")]]), Decoding(None, None, "auto", confidence), column, format)
+    drive(job, Run(paths, f"{paths[0]}.out"), Settings("tag", {}, []), Ranks())
+    return Path(f"{paths[0]}.out").read_bytes().decode()
 
 
 def awkward_conllu(upos, xpos):
@@ -136,7 +136,7 @@ def test_conllu_keeps_every_other_byte(saved, mark, ending):
 
 def test_conllu_confidence_replaces_an_earlier_one(saved):
     path = saved(conllu_row(1, "a", misc="Confidence=0.1|Gloss=x"))
-    assert retagged([path], confidence=True) == conllu_row(1, "a", "NEW", misc="Gloss=x|Confidence=0.5000")
+    assert retagged([path], confidence=True) == conllu_row(1, "a", "NEW", misc="Gloss=x|Confidence=1.0000")
 
 
 def test_two_files_do_not_run_together(saved):
@@ -146,7 +146,7 @@ def test_two_files_do_not_run_together(saved):
 
 def test_columns_gain_a_last_column(saved):
     assert retagged([saved("word tag\r\na X\r\n\r\nb Y")], confidence=True) == (
-        "word tag predicted confidence\r\na X NEW 0.5000\r\n\r\nb Y NEW 0.5000"
+        "word tag predicted confidence\r\na X NEW 1.0000\r\n\r\nb Y NEW 1.0000"
     )
     assert retagged([saved("We\nlove\nNew York\n.\n", "words.conll")]) == "We\tNEW\nlove\tNEW\nNew York\tNEW\n.\tNEW\n"
 
@@ -176,7 +176,8 @@ def test_conllu_from_raw_text_satisfies_the_conllu_package(saved):
     )
 )
 def test_what_is_written_reads_back(saved, format, sentences):
-    text = "".join(OUTPUT_FORMATS[format](Record(words=words), Labels(["T"] * len(words)), 1) for words in sentences)
+    text = "".join(OUTPUT_FORMATS[format](Record(words=words), Labels(["T"] * len(words))) for words in sentences)
+    text = text.replace(NUMBERED, "# sent_id = 1")
     assert read_tagged(saved(text), format=format) == [[(word, "T") for word in words] for words in sentences]
 
 
@@ -207,9 +208,11 @@ def test_a_very_deep_tree(saved):
         ('{"tokens": ["a"], "tags": []}', ":1: 1 tokens but 0 tags"),
         ('{"tokens": "a b"}', ':1: "tokens" must be a list'),
         ("(S (N a))\n(S (N b)\n", ":2: the tree that starts here is never closed"),
+        ("(S (N a))\n" + "(X " * 100_001, ":2: the tree is more than 100,000 brackets deep"),
         ("(S (N a)))\n", r":1: unexpected '\)'"),
         ("(S (N a) (N b c))\n", ":1: unexpected 'c' after 'N b'"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_a_malformed_line_is_named(saved, content, message):
     with pytest.raises(InputError, match=f"corpus.txt{message}"):

@@ -140,7 +140,7 @@ def test_torchs_global_modes_change_nothing(tagger):
 )
 def test_the_fused_word_numbers_are_the_dictionarys(batches):
     pytest.importorskip("numba")
-    from torchhmm.tagging.word_table import FusedWordNumbers
+    from torchhmm.tagging.fused.word_table import FusedWordNumbers
 
     fused, plain = FusedWordNumbers(), word_cache.WordNumbers()
     crowd = [[f"a long shared start {number}" for number in range(size)] for size in (1500, 9000)]

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from torchhmm.cli import (
+    common,
     diacritize,
     evaluate,
     experiment,
@@ -23,6 +24,8 @@ from torchhmm.cli import (
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
+_SHAREABLE = ("tag", "parse", "diacritize", "train", "tagger")
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -33,7 +36,7 @@ app.command("tag")(tag.run)
 app.command("parse")(parse.run)
 app.command("diacritize")(diacritize.run)
 app.command("synthesize")(synthesize.run)
-train = typer.Typer(no_args_is_help=True, help="Train a model.")
+train = typer.Typer(no_args_is_help=True)
 train.command("tagger")(train_tagger.run)
 train.command("parser")(train_parser.run)
 train.command("diacritizer")(train_diacritizer.run)
@@ -50,13 +53,22 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+@train.callback()
+def _check_shareable(context: typer.Context) -> None:
+    """Train a model."""
+    if common.process_count() > 1 and context.invoked_subcommand not in _SHAREABLE:
+        raise InputError("only tag, parse, diacritize and train tagger share out their work; run this without torchrun")
+
+
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """Tag, chunk, parse and diacritize text, and make speech. Try: echo "Time flies." | torchhmm tag"""
+    _check_shareable(context)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -74,7 +86,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
-        message, status = f"{error.filename or 'output'}: {error.strerror or error}", 1
+        cause = f"{error.filename or 'output'}: {error.strerror}" if error.strerror else str(error)
+        message, status = "; ".join([cause, *getattr(error, "__notes__", [])]), 1
     else:
         return status or 0
     if message:
@@ -83,4 +96,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    sys.exit(run())
+    status = run()
+    if common.process_count() > 1:
+        # Gloo's threads may hang or abort the interpreter's own exit.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

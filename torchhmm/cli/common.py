@@ -1,6 +1,7 @@
 """Options and helpers that several commands share."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.text import STANDARD_STREAM
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from torchhmm.parsing.parser import Parser
+    from torchhmm.ranks import Ranks
     from torchhmm.tagging.tagger import Tagger
 
 FILES, DECODING, GRAMMAR, SPEECH = "Files", "Decoding", "Your own grammar", "Generating speech"
@@ -111,8 +112,27 @@ GlobalVariance = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
-# Below this many words, the torch path is done before Numba could even be loaded.
-_WORDS_WORTH_FUSING = 20_000
+
+def process_count() -> int:
+    """How many processes torchrun has started for this job. Other launchers' variables are not this command's."""
+    return int(os.environ["WORLD_SIZE"]) if "TORCHELASTIC_RUN_ID" in os.environ else 1
+
+
+def ranks() -> "Ranks":
+    from torchhmm.ranks import Ranks
+
+    return Ranks.join() if process_count() > 1 else Ranks()
+
+
+def own_device(device: str) -> str:
+    """Under torchrun, "cuda" means a device for each of a machine's ranks."""
+    import torch
+
+    if device != "cuda" or process_count() == 1 or not torch.cuda.is_available():
+        return device
+    index = int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count()
+    torch.cuda.set_device(index)
+    return f"cuda:{index}"
 
 
 def check_device(device: str, backend: str = "auto") -> None:
@@ -137,7 +157,7 @@ def check_device(device: str, backend: str = "auto") -> None:
 def load_model(model: str, kind: str | None, device: str, backend: str) -> Any:
     from torchhmm.loading import load
 
-    check_device(device, backend)
+    check_device(device := own_device(device), backend)
     loaded = load(model)
     if kind not in (None, found := loaded.info()["kind"]):
         raise InputError(f"{model}: this is a {found}, and a {kind} is needed here; choose another model")
@@ -150,10 +170,10 @@ def parser_for(
     from torchhmm.parsing.grammar import Grammar
     from torchhmm.parsing.parser import Parser
 
-    check_device(device, backend)
+    check_device(device := own_device(device), backend)
     rules = Grammar.from_file(grammar, start=start, normalize=normalize, encoding=encoding)
     for symbol in rules.undefined[:1]:
-        say(f"torchhmm: warning: {grammar}: {printable(symbol)} has no rules; if it is a word, put it in quotes")
+        warn(f"{grammar}: {printable(symbol)} has no rules; if it is a word, put it in quotes")
     try:
         return Parser(rules).to(device)
     except InputError as error:
@@ -164,12 +184,6 @@ def input_format(format: InputFormat | None, pretokenized: bool) -> InputFormat 
     if pretokenized and format not in (None, "pretokenized"):
         raise InputError(f"--pretokenized contradicts --format {format}; use --output-format to choose the output")
     return "pretokenized" if pretokenized else format
-
-
-def prompt_if_typing(paths: list[str]) -> bool:
-    if typing := STANDARD_STREAM in paths and sys.stdin.isatty():
-        say("Type some text, then Ctrl-D on a line of its own.")
-    return typing
 
 
 def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backend: str) -> "Tagger | None":
@@ -197,9 +211,12 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def backend_for(backend: str, words: int, prune: bool | None) -> Any:
-    """A process that lives for one small job does not wait for the fused kernels."""
-    return "torch" if backend == "auto" and words < _WORDS_WORTH_FUSING and prune is not False else backend
+def warn(message: str) -> None:
+    say(f"torchhmm: warning: {message}")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 @contextmanager

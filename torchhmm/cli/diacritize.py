@@ -1,13 +1,14 @@
 """`torchhmm diacritize`"""
 
+import os
+from functools import partial
 from typing import Annotated
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import common, streaming
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.text import STANDARD_STREAM, TextFile, find_files
-from torchhmm.storage.writing import check_destination, safe_write
+from torchhmm.storage.text import STANDARD_STREAM
 
 
 def run(
@@ -19,11 +20,21 @@ def run(
     script: Annotated[
         str | None, typer.Option(help="Whose marks --strip takes off without a model: urdu, arabic or a TOML file.")
     ] = None,
+    field: Annotated[
+        str | None,
+        typer.Option(
+            help="Read JSON Lines, and change this key. For a .jsonl file, text.", rich_help_panel=common.FILES
+        ),
+    ] = None,
     encoding: common.Encoding = None,
     backend: common.Backend = "auto",
     device: common.Device = "cpu",
+    resume: streaming.Resume = False,
+    keep_going: streaming.KeepGoing = False,
 ) -> None:
     """Add vowel marks to Urdu, Arabic or another script. Nothing else in the text changes."""
+    given = dict(locals())
+    from torchhmm.diacritics.file_restoring import RestoringJob
     from torchhmm.diacritics.script import resolve_script
 
     if strip and explain:
@@ -32,17 +43,13 @@ def run(
         raise InputError("no diacritizer is bundled; make one with `torchhmm train diacritizer`, and name it with -m")
     if script is not None and model is not None:
         raise InputError("a model has its own script; leave out --script")
-    paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, *filter(None, [model, script])])
-    loaded = model and common.load_model(model, "diacritizer", device, backend)
-    with safe_write(output) as stream:
-        for path in paths:
-            for block in TextFile(path, encoding).blocks(1 << 18):
-                if not loaded:
-                    texts = [resolve_script(script or "urdu").strip(block.text())]
-                elif explain:
-                    lines = loaded.explain(block.lines(), backend=backend)
-                    texts = ["".join(f"{own.word}\t{own.source}\n" for own in line) + "\n" for line in lines]
-                else:
-                    texts = loaded.strip(block.lines()) if strip else loaded.restore(block.lines(), backend=backend)
-                stream.write("".join(texts).encode())
+    tables = [model, script if script and os.path.isfile(script) else None]
+    paths = streaming.input_paths(files, output, tables)
+    if model is None:
+        table = resolve_script(script or "urdu")
+        job = RestoringJob(lambda lines: list(map(table.strip, lines)), field=field)
+    else:
+        loaded = common.load_model(model, "diacritizer", device, backend)
+        change = loaded.strip if strip else partial(loaded.explain if explain else loaded.restore, backend=backend)
+        job = RestoringJob(change, explain, field)
+    streaming.run_job(job, "Diacritizing", paths, tables, given)

@@ -1,6 +1,5 @@
 """`torchhmm eval`"""
 
-import sys
 from typing import Annotated, Any
 
 import typer
@@ -76,6 +75,8 @@ def run(
     usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
     inputs = common.input_columns_for(tagger, input_columns, pos_model)
     pos_tagger = common.load_pos_tagger(tagger, pos_model, device, backend)
+    from torchhmm.tagging.file_tagging import backend_for
+
     sentences = [
         sentence
         for path in paths
@@ -92,7 +93,7 @@ def run(
     ]
     if not sentences:
         raise InputError(f"{', '.join(gold)}: there are no tagged words to score; check the path")
-    backend = common.backend_for(backend, sum(map(len, sentences)), prune)
+    backend = backend_for(backend, sum(map(len, sentences)), prune)
     evaluation = tagger.evaluate(sentences, pos_tagger=pos_tagger, prune=prune, beam=beam, backend=backend)
     if as_json:
         common.print_json(evaluation.to_dict())
@@ -102,7 +103,7 @@ def run(
         _print_report(evaluation)
     shared = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)
     if shared < evaluation.tokens / 2:
-        print("torchhmm: warning: most gold tags are not in the model's tag set; check --column", file=sys.stderr)
+        common.warn("most gold tags are not in the model's tag set; check --column")
     if plot is not None:
         evaluation.plot(plot)
 

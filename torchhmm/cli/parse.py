@@ -1,28 +1,20 @@
 """`torchhmm parse`"""
 
-import math
-import sys
-from collections import Counter
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import common, streaming
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.text import STANDARD_STREAM, find_files
-from torchhmm.storage.writing import check_destination, safe_write
+from torchhmm.storage.text import STANDARD_STREAM, TextFile
+from torchhmm.storage.writing import safe_write
+from torchhmm.streaming.work import Tally
 
 if TYPE_CHECKING:
-    from torchhmm.parsing.output import Answer
-    from torchhmm.parsing.parser import Parser
-    from torchhmm.tagging.formats.record import Record
+    from torchhmm.parsing.file_parsing import ParsingJob
 
 BUNDLED = "en-gum"
-_WORDS_AT_ONCE = 5000
-# Below about this many split points, the torch path is done before the kernels could even be loaded.
-_SPLITS_WORTH_FUSING = 10_000
 
 
 def run(
@@ -50,8 +42,11 @@ def run(
     memory: common.Memory = MEMORY_MB,
     backend: common.Backend = "auto",
     device: common.Device = "cpu",
+    resume: streaming.Resume = False,
+    keep_going: streaming.KeepGoing = False,
 ) -> None:
     """Parse raw text, or a corpus. With a grammar of your own, text has one sentence of tokens to a line."""
+    given = dict(locals())
     format = common.input_format(format, pretokenized)
     if grammar is not None and model is not None:
         raise InputError("--grammar and --model both say what to parse with; leave one out")
@@ -62,87 +57,38 @@ def run(
     )
     if count and output_format != "jsonl" and (output_format != "brackets" or kbest > 1):
         raise InputError("only JSON Lines has room for both counts and trees; add --output-format jsonl")
-    paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, grammar or model or BUNDLED])
-    shares_terminal = common.prompt_if_typing(paths) or (output == STANDARD_STREAM and sys.stdout.isatty())
+    if output_format == "svg" and (resume or keep_going or common.process_count() > 1):
+        raise InputError("a picture is drawn whole, by one process; choose another --output-format")
+    models: list[str | None] = [grammar or model or BUNDLED]
+    paths = streaming.input_paths(files, output, models)
 
-    from torchhmm.parsing.output import render
-    from torchhmm.tagging.corpus import CorpusFile
-    from torchhmm.tagging.file_tagging import batches
+    from torchhmm.parsing.file_parsing import ParsingJob
+    from torchhmm.parsing.parser import NO_PARSE, TOO_LONG
 
     parser = (
         common.load_model(model or BUNDLED, "parser", device, backend)
         if grammar is None
         else common.parser_for(grammar, start, normalize, encoding, device, backend)
     )
-    limits: dict[str, Any] = {"max_length": max_length, "memory": memory, "backend": backend}
-    problems, unknown = Counter[str](), list[str]()
-    # A grammar's words are whatever its author chose, so English rules for splitting text do not apply.
-    text_format = "text" if parser.grammar is None else "pretokenized"
-    files_read = (
-        CorpusFile(
-            path, needs_tags=False, format=format, word_column=word_column, encoding=encoding, text_format=text_format
-        )
-        for path in paths
-    )
-
-    with safe_write(output) as stream, common.progress("Parsing", not shares_terminal) as advance:
-
-        def answers(trees: bool) -> Iterator["Answer"]:
-            for file in files_read:
-                for records in batches(file, _WORDS_AT_ONCE):
-                    for answer in _answer(parser, records, file.format, kbest * trees, count, limits):
-                        advance(len(answer.words))
-                        if answer.words and answer.parses and (problem := answer.parses[0].problem):
-                            problems[problem] += 1
-                            unknown[:] = unknown or [
-                                word for word in answer.words if parser.grammar and not parser.knows(word)
-                            ]
-                        yield answer
-
-        if count and output_format == "brackets":
-            texts = (
-                f"{answer.fields['count'] if answer.fields['count'] is not None else 'too long'}\n"
-                for answer in answers(False)
-            )
-        else:
-            texts = render(answers(True), output_format, kbest > 1)  # type: ignore[assignment]
-        for text in texts:
-            stream.write(text.encode("utf-8", "backslashreplace"))
-    for problem, sentences in problems.items():
-        remedy = (
-            "; see --max-length"
-            if problem == "too long"
-            else f"; the grammar lacks the word {unknown[0]!r}"
-            if unknown
-            else ""
-        )
-        common.say(f"torchhmm: warning: {problem}: {sentences:,} sentence{'s' * (sentences > 1)}{remedy}")
+    written = "count" if count and output_format == "brackets" else output_format
+    limits = {"max_length": max_length, "memory": memory, "backend": backend}
+    job = ParsingJob(parser, written, kbest, count, limits, {"format": format, "word_column": word_column})
+    if written == "svg":
+        tally = _draw(job, paths, output, encoding)
+    else:
+        tally = streaming.run_job(job, "Parsing", paths, models, given)
+    counts, examples = tally.counts, tally.examples
+    lacking = f"; the grammar lacks the word {examples[NO_PARSE]!r}" if NO_PARSE in examples else ""
+    for problem, remedy in {NO_PARSE: lacking, TOO_LONG: "; see --max-length"}.items():
+        if counts[problem]:
+            common.warn(f"{problem}: {common.counted(counts[problem], 'sentence')}{remedy}")
 
 
-def _answer(
-    parser: "Parser", records: list["Record"], format: str, k: int, count: bool, limits: dict[str, Any]
-) -> Iterator["Answer"]:
-    from torchhmm.parsing.output import Answer
-    from torchhmm.parsing.trees import unescape
+def _draw(job: "ParsingJob", paths: list[str], output: str, encoding: str | None) -> Tally:
+    from torchhmm.parsing.output import render
 
-    # Blank lines between the sentences of a table are no sentences.
-    listed = [
-        (words, record)
-        for record in records
-        for words in record.sentences()
-        if words or format not in ("conll", "conllu")
-    ]
-    sentences = [list(map(unescape, words)) if format == "penn" else words for words, _ in listed]
-    if limits["backend"] == "auto" and sum((len(words) + 5) ** 3 // 6 for words in sentences) < _SPLITS_WORTH_FUSING:
-        limits = limits | {"backend": "torch"}
-    found = [[parse] for parse in parser.parse(sentences, **limits)] if k else [[] for _ in sentences]
-    if k > 1:
-        found = [
-            parser.kbest([words], k=k, **limits)[0] if own[0].tree else own
-            for words, own in zip(sentences, found, strict=True)
-        ]
-    counts = parser.count(sentences, **limits) if count else [None] * len(sentences)
-    for words, (_, record), parses, number in zip(sentences, listed, found, counts, strict=True):
-        fields = {key: value for key, value in getattr(record, "fields", {}).items() if key not in ("parses", "count")}
-        yield Answer(words, parses, fields | ({"count": "infinite" if number == math.inf else number} if count else {}))
+    files = (job.corpus(TextFile(path, encoding)) for path in paths)
+    parsed = [own for file in files for block in file.blocks() for own in job.parse(file, block)]
+    with safe_write(output) as stream:
+        stream.write("".join(render(parsed, "svg", job.kbest > 1)).encode("utf-8", "backslashreplace"))
+    return job.problems(parsed)

@@ -1,14 +1,12 @@
 """`torchhmm tag`"""
 
-import sys
 from typing import Annotated, Literal
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import common, streaming
 from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.storage.text import STANDARD_STREAM, find_files
-from torchhmm.storage.writing import check_destination, safe_write
+from torchhmm.storage.text import STANDARD_STREAM
 
 
 def run(
@@ -41,20 +39,21 @@ def run(
     device: common.Device = "cpu",
     beam: common.Beam = None,
     prune: common.Prune = None,
+    resume: streaming.Resume = False,
+    keep_going: streaming.KeepGoing = False,
 ) -> None:
     """Tag or chunk raw text, or a corpus."""
-    from torchhmm.tagging.corpus import CorpusFile, CorpusWriter
+    given = dict(locals())
     from torchhmm.tagging.formats import conllu
 
     format = common.input_format(format, pretokenized)
     if column is not None:
         check_choice("column", column, conllu.COLUMNS)
     model = model or f"en-{column or 'upos'}"
-    paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, model, pos_model or model])
-    typing = common.prompt_if_typing(paths)
+    paths = streaming.input_paths(files, output, [model, pos_model])
 
-    from torchhmm.tagging.file_tagging import batches, label_records, supply_inputs
+    from torchhmm.tagging.file_tagging import TaggingJob
+    from torchhmm.tagging.model import Decoding
 
     tagger = common.load_model(model, "tagger", device, backend)
     column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"], tagger.scheme)
@@ -64,27 +63,6 @@ def run(
         raise InputError(
             f"{model}: its tags do not spell chunks, so there are no brackets; choose another --output-format"
         )
-    shares_terminal = typing or (output == STANDARD_STREAM and sys.stdout.isatty())
-    words = 0
-    with safe_write(output) as stream, common.progress("Tagging", not shares_terminal) as advance:
-        writer = CorpusWriter(stream, output_format, "brackets" if tagger.scheme else "slash")
-        for path in paths:
-            file = CorpusFile(
-                path,
-                needs_tags=False,
-                format=format,
-                word_column=word_column,
-                input_columns=inputs,
-                encoding=encoding,
-            )
-            writer.begin(file)
-            for batch in batches(file):
-                size = sum(len(record.words) for record in batch)
-                words += size
-                decoding = {"prune": prune, "beam": beam, "backend": common.backend_for(backend, words, prune)}
-                if pos_tagger is not None:
-                    supply_inputs(pos_tagger, batch, decoding["backend"])
-                writer.write(
-                    batch, label_records(tagger, batch, confidence=confidence, conllu_column=column, **decoding)
-                )
-                advance(size)
+    reading = {"format": format, "word_column": word_column, "input_columns": inputs}
+    job = TaggingJob(tagger, Decoding(prune, beam, backend, confidence), column, output_format, pos_tagger, reading)
+    streaming.run_job(job, "Tagging", paths, [model, pos_model], given)

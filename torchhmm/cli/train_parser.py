@@ -114,5 +114,5 @@ def _reestimated(
     parser, log_likelihoods, skipped = parser.reestimate(sentences, **settings)
     common.say(f"The log-likelihood went from {log_likelihoods[0]:.4f} to {log_likelihoods[-1]:.4f}.")
     if skipped:
-        common.say(f"torchhmm: warning: {skipped:,} of the sentences have no parse or are too long, and were left out")
+        common.warn(f"{skipped:,} of the sentences have no parse or are too long, and were left out")
     return parser, len(sentences) - skipped

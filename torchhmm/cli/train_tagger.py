@@ -1,10 +1,10 @@
 """`torchhmm train tagger`"""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Annotated, Any, Literal
 
 import typer
@@ -12,7 +12,8 @@ import typer
 from torchhmm.cli import common
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
-from torchhmm.storage.writing import check_destination
+from torchhmm.storage.writing import check_destination, is_stream
+from torchhmm.streaming.work import PIPE_AMONG_RANKS
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, CrfOptions, LstmOptions, resolve_options
 
 
@@ -90,7 +91,7 @@ def run(
     encoding: common.Encoding = None,
 ) -> None:
     """Train a tagger or a chunker on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
-    from torchhmm.tagging.corpus import CorpusFile
+    from torchhmm.tagging.corpus import CorpusFile, shared_records
     from torchhmm.tagging.tag_maps import resolve_tag_map
 
     given = {
@@ -125,8 +126,11 @@ def run(
         checkpoint == STANDARD_STREAM or os.path.realpath(checkpoint) == os.path.realpath(output)
     ):
         raise InputError(f"{checkpoint}: the checkpoint needs a file of its own; choose another name")
-    is_file = output != STANDARD_STREAM and (os.path.isfile(output) or not os.path.exists(output))
-    own_checkpoint = f"{output}.checkpoint" if kind.startswith("bilstm") and is_file and not checkpoint else None
+    if common.process_count() > 1 and any(map(is_stream, paths + text_paths)):
+        raise InputError(PIPE_AMONG_RANKS)
+    own_checkpoint = (
+        f"{output}.checkpoint" if kind.startswith("bilstm") and not is_stream(output) and not checkpoint else None
+    )
 
     def opened(path: str) -> CorpusFile:
         columns: dict[str, Any] = {"column": column, "word_column": word_column, "input_columns": input_columns or []}
@@ -138,17 +142,17 @@ def run(
 
     from torchhmm.tagging.tagger import Tagger
 
-    started = time.perf_counter()
-    with common.progress("Training", kind == "hmm") as advance:
+    started, ranks = time.perf_counter(), common.ranks()
+    with common.progress("Training", kind == "hmm" and ranks.size == 1) as advance:
 
         def sentences() -> Iterator[list[tuple[str, ...]]]:
-            empty = True
-            for index, path in enumerate(paths):
-                for sentence in (opened(path) if index else first).tagged_sentences():
-                    empty = False
-                    advance(len(sentence))
-                    yield sentence
-            if empty:
+            is_empty = True
+            for record in shared_records(chain([first], map(opened, paths[1:])), ranks.rank, ranks.size):
+                if record.words:
+                    is_empty = False
+                    advance(len(record.words))
+                    yield record.rows()
+            if is_empty and ranks.size == 1:
                 raise InputError(f"{', '.join(data)}: there are no tagged words to train on; check the path")
 
         source = column or ("upos" if first.format == "conllu" else None)
@@ -169,14 +173,19 @@ def run(
             encoding=encoding,
             checkpoint=checkpoint or own_checkpoint,
             on_epoch=lambda epoch: common.say(str(epoch)),
+            distributed=ranks.size > 1,
             **changes,
         )
         if text_paths:
             files = (
                 CorpusFile(path, needs_tags=False, format=unlabelled_format, encoding=encoding) for path in text_paths
             )
-            text = (words for file in files for record in file for words in record.sentences())
-            trained = trained.adapt(text, iterations=unlabelled_iterations, weight=unlabelled_weight)
+            text = (words for record in shared_records(files, ranks.rank, ranks.size) for words in record.sentences())
+            trained = trained.adapt(
+                text, iterations=unlabelled_iterations, weight=unlabelled_weight, distributed=ranks.size > 1
+            )
+    if ranks.rank > 0:
+        return
     trained.save(output)
     if own_checkpoint is not None:
         with suppress(FileNotFoundError):
@@ -184,9 +193,8 @@ def run(
     description = trained.info()
     training, tags = description["training"], f"{trained.scheme} chunk tags" if trained.scheme else "tags"
     if len(trained.tags) > description["vocabulary"]:
-        print("torchhmm: warning: there are more tags than words; check --column and --word-column", file=sys.stderr)
-    print(
+        common.warn("there are more tags than words; check --column and --word-column")
+    common.say(
         f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({first.format}), "
         f"with {len(trained.tags)} {tags}, in {time.perf_counter() - started:.1f} s. Saved {output}",
-        file=sys.stderr,
     )

@@ -17,11 +17,12 @@ from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
 from torchhmm.diacritics.options import DiacritizerOptions, resolve_options
 from torchhmm.diacritics.restoring import SOURCES, Restoration, Sources
 from torchhmm.diacritics.script import resolve_script
-from torchhmm.diacritics.text import Page, Text, in_batches
+from torchhmm.diacritics.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
 from torchhmm.ops.backend import Backend
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, write_model
 from torchhmm.storage.text import PathLike
+from torchhmm.streaming.batches import lazily
 from torchhmm.tagging.options import check_whole
 from torchhmm.tagging.tag_maps import resolve_tag_map
 from torchhmm.tagging.tagger import Tagger
@@ -84,7 +85,7 @@ class Diacritizer:
         """
         resolved, mapping = resolve_options(preset, options), resolve_tag_map(tag_map, encoding)
         check_whole("seed", seed, 0, 2**63 - 1)
-        entries, batches = lexicon_entries(lexicon, encoding), in_batches(lines)
+        entries, batches = lexicon_entries(lexicon, encoding), in_pages(lines)
         head = next(batches, [])
         table = resolve_script(script, [*head, *(entry.marked for entry in islice(entries, _SAMPLE_ENTRIES))])
         data = Data(
@@ -104,6 +105,10 @@ class Diacritizer:
         """The lines with marks added, and nothing else changed. Marks that they have are kept, and guide the rest."""
         return [line for page, found in self._pages(lines, backend) for line in page.write(found.marks)]
 
+    def stream(self, lines: Iterable[str], *, backend: Backend = "auto") -> Iterator[str]:
+        """What `restore` gives, lazily, so that the lines may be more than memory holds."""
+        return lazily(lambda batch: self.restore(batch, backend=backend), checked_lines(lines), len, PAGE_CHARACTERS)
+
     def explain(self, lines: Iterable[str], *, backend: Backend = "auto") -> list[list[Decision]]:
         """Each line's words as `restore` writes them, with the source that decided each."""
         explained = []
@@ -118,11 +123,11 @@ class Diacritizer:
 
     def strip(self, lines: Iterable[str]) -> list[str]:
         """The lines without any of the script's marks."""
-        return [self._sources.script.strip(line) for batch in in_batches(lines) for line in batch]
+        return [self._sources.script.strip(line) for line in checked_lines(lines)]
 
     def evaluate(self, lines: Iterable[str], *, backend: Backend = "auto") -> DiacriticEvaluation:
         """Strip marked lines, restore them, and score the result against them."""
-        texts = [Page(self._sources.script, batch).text for batch in in_batches(lines)]
+        texts = [Page(self._sources.script, batch).text for batch in in_pages(lines)]
         if not any(text.marks.any() for text in texts):
             raise InputError(f"there are no {self._sources.script.name} marks to score against; give marked text")
         marks, sources = [], []
@@ -176,7 +181,7 @@ class Diacritizer:
         return ModelFile(KIND, FORMAT_VERSION, metadata, arrays)
 
     def _pages(self, lines: Iterable[str], backend: Backend) -> Iterator[tuple[Page, Restoration]]:
-        for batch in in_batches(lines):
+        for batch in in_pages(lines):
             page = Page(self._sources.script, batch)
             yield page, Restoration(self._sources, page.text, backend)
 

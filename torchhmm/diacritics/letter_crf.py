@@ -16,6 +16,7 @@ from torchhmm.diacritics.text import Text, ranges, starts_of
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain import viterbi
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.transfer import send
 from torchhmm.storage.model_file import ModelFile
 
 Weights = dict[str, Tensor]
@@ -45,8 +46,8 @@ class Words:
 
     def __init__(self, lengths: np.ndarray, device: torch.device) -> None:
         self.lengths, mask = torch.from_numpy(lengths), np.arange(lengths.max()) < lengths[:, None]
-        self.owners = torch.from_numpy(mask.nonzero()[0]).to(device)
-        self.cells, self._shape = torch.from_numpy(mask.ravel().nonzero()[0]).to(device), mask.shape
+        self.owners = send(torch.from_numpy(mask.nonzero()[0]), device)
+        self.cells, self._shape = send(torch.from_numpy(mask.ravel().nonzero()[0]), device), mask.shape
 
     def pad(self, scores: Tensor) -> Tensor:
         """[M, K] → [n, T, K]"""
@@ -91,8 +92,8 @@ class LetterCrf:
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
             embedded = embed(weights["embeddings"], rows, Words(sizes, device).owners)
             scores = network(weights, embedded).add_(sum_rows(weights["features"], rows.sparse))
-            scores = scores[torch.from_numpy(ranges(starts_of(sizes)[inverse], sizes[inverse])).to(device)]
-            scores.masked_fill_(torch.from_numpy(~bounds.allowed(self._stacks)).to(device), LOG_ZERO)
+            scores = scores[send(torch.from_numpy(ranges(starts_of(sizes)[inverse], sizes[inverse])), device)]
+            scores.masked_fill_(send(torch.from_numpy(~bounds.allowed(self._stacks)), device), LOG_ZERO)
             chain = (words.pad(scores), weights["transitions"], words.lengths)
             best = viterbi(*chain, start=weights["start"], end=weights["end"], backend=backend)
         return self._stacks[best.paths.take(words.cells).cpu().numpy()], best.scores.cpu().numpy()

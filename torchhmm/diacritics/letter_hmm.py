@@ -14,6 +14,7 @@ from torchhmm.diacritics.text import Text, starts_of
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_viterbi
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.transfer import send
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.hmm.smoothing import witten_bell
 
@@ -114,7 +115,7 @@ class LetterHmm:
             torch.arange(len(letters), dtype=torch.int32),
             torch.from_numpy(np.append(0, allowed.sum(1).cumsum())),
             torch.from_numpy(states).to(device, torch.int32),
-            torch.from_numpy(self._emissions[number(self._alphabet, letters)[places], stacks]).to(device),
+            send(torch.from_numpy(self._emissions[number(self._alphabet, letters)[places], stacks]), device),
         )
         best = lattice_viterbi(lattice, self._transitions, backend=backend)
         marks = np.append(self._stacks, np.zeros(len(self._long_vowels) + 1, np.int32))

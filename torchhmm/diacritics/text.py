@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from torchhmm.diacritics.script import Script, Unit
+from torchhmm.streaming.batches import in_batches
 
-_CHARACTERS_AT_ONCE = 1 << 18
+PAGE_CHARACTERS = 1 << 18
 
 
 def starts_of(lengths: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ class Text:
 
     @classmethod
     def of(cls, script: Script, lines: Iterable[str]) -> "Text":
-        return cls.join([Page(script, batch).text for batch in in_batches(lines)] or [Page(script, []).text])
+        return cls.join([Page(script, batch).text for batch in in_pages(lines)] or [Page(script, []).text])
 
     @classmethod
     def join(cls, texts: Sequence["Text"]) -> "Text":
@@ -132,20 +133,17 @@ class Text:
         return [words[start:stop] for start, stop in pairwise([0, *self.line_lengths.cumsum().tolist()])]
 
 
-def in_batches(lines: Iterable[str]) -> Iterator[list[str]]:
+def checked_lines(lines: Iterable[str]) -> Iterator[str]:
     if isinstance(lines, str):
         raise TypeError("expected a list of lines, not one string; put it in a list")
-    batch, size = [], 0
     for line in lines:
         if not isinstance(line, str):
             raise TypeError(f"every line must be a string, got {line!r:.60}")
-        batch.append(line)
-        size += len(line) + 1
-        if size >= _CHARACTERS_AT_ONCE:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+        yield line
+
+
+def in_pages(lines: Iterable[str]) -> Iterator[list[str]]:
+    return in_batches(checked_lines(lines), len, PAGE_CHARACTERS)
 
 
 class Page:

@@ -10,6 +10,7 @@ from torchhmm.nn.distribution import seeded
 from torchhmm.ops.chain.dispatch import sums_of
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.numerics import widest_float
+from torchhmm.ranks import Ranks
 
 _FRAMES_TO_START_FROM = 50_000
 _NO_DATA = "there are no observations to fit"
@@ -42,9 +43,9 @@ def expected_counts(chain: Chain, backend: str) -> tuple[Statistics, Tensor]:
     return Statistics(totals, log_likelihood=found.values.sum(dtype=wide)), found.emissions
 
 
-def add_up(batches: Iterable[Statistics]) -> Statistics:
-    total = sum(batches)
-    if not isinstance(total, Statistics) or total["start"].sum() == 0:
+def add_up(batches: Iterable[Statistics], ranks: Ranks, device: torch.device) -> Statistics:
+    total = Statistics(ranks.add_up(sum(batches) or {}, device))
+    if not total or total["start"].sum() == 0:
         raise ValueError(_NO_DATA)
     return total
 
@@ -62,7 +63,7 @@ def arguments_of(batch: Any, device: torch.device) -> dict[str, Any]:
     return {**batch, "observations": batch["observations"].to(device)}
 
 
-def some_frames(batches: Iterable[Tensor]) -> Tensor:
+def some_frames(batches: Iterable[Tensor], ranks: Ranks) -> Tensor:
     """A seeded, even sample of all the batches' frames [n, ...], in bounded memory."""
     generator, kept, keys = seeded(0), [], torch.empty(0)
     for frames in batches:
@@ -71,7 +72,11 @@ def some_frames(batches: Iterable[Tensor]) -> Tensor:
         if len(keys) > 2 * _FRAMES_TO_START_FROM:
             keys, order = keys.topk(_FRAMES_TO_START_FROM)
             kept = [torch.cat(kept)[order.to(frames.device)]]
-    if len(keys) == 0:
+    if ranks.size > 1:
+        own = {"frames": torch.cat(kept)} if kept else {}
+        shares = (ranks.broadcast(own, rank, keys.device) for rank in range(ranks.size))
+        kept = [frames for share in shares for frames in share.values()]
+    if not any(map(len, kept)):
         raise ValueError(_NO_DATA)
     frames = torch.cat(kept)
     if not frames.isfinite().all():

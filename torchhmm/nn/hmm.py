@@ -20,6 +20,7 @@ from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import BestPaths, Posteriors
 from torchhmm.ops.numerics import widest_float
 from torchhmm.ops.semirings import check_count
+from torchhmm.ranks import Ranks
 
 
 class Generated(NamedTuple):
@@ -207,6 +208,7 @@ class HMM(nn.Module):
         iterations: int = 100,
         tolerance: float = 1e-6,
         pseudo_count: float = 0.0,
+        distributed: bool = False,
     ) -> list[float]:
         """Baum-Welch. Returns the total log-likelihood before each update.
 
@@ -214,6 +216,8 @@ class HMM(nn.Module):
             data: observations; or batches that can be read many times, such as a list or a DataLoader. A batch
                 is observations, a tuple (observations, lengths, states), or a dictionary of arguments.
             tolerance: stop once the log-likelihood gains less than this per observation.
+            distributed: every rank of the default process group calls this with its share of the data. All start
+                from rank 0's parameters, and the statistics are all-reduced.
         """
         batches: Iterable[Any] = [{"observations": data, "lengths": lengths, "mask": mask, "states": states}]
         if not isinstance(data, Tensor):
@@ -223,12 +227,15 @@ class HMM(nn.Module):
                     "and be a list or a DataLoader, not an iterator"
                 )
             batches = data
-        device = self.topology.first.logits.device
-        if isinstance(self.emissions, Emissions) and self.emissions.needs_start:
-            self._start_emissions(self.emissions, (baum_welch.arguments_of(batch, device) for batch in batches))
+        device, ranks = self.topology.first.logits.device, Ranks.of(distributed)
+        if ranks.gather(isinstance(self.emissions, Emissions) and self.emissions.needs_start)[0]:
+            self._start_emissions((baum_welch.arguments_of(batch, device) for batch in batches), ranks, device)
+        if ranks.size > 1:
+            self.load_state_dict(ranks.broadcast(self.state_dict(), 0, device))
         history: list[float] = []
         for _ in range(check_count("iterations", iterations)):
-            total = baum_welch.add_up(self.statistics(**baum_welch.arguments_of(batch, device)) for batch in batches)
+            each = (self.statistics(**baum_welch.arguments_of(batch, device)) for batch in batches)
+            total = baum_welch.add_up(each, ranks, device)
             self.update(total, pseudo_count=pseudo_count)
             history.append(float(total["log_likelihood"]))
             frames = float(total["start"].sum() + total["transitions"].sum())
@@ -236,13 +243,12 @@ class HMM(nn.Module):
                 break
         return history
 
-    def _start_emissions(self, emissions: Emissions, batches: Iterable[Mapping[str, Any]]) -> None:
-        frames = baum_welch.some_frames(
-            batch["observations"][_live(batch["observations"], batch.get("lengths"), batch.get("mask"))]
-            for batch in batches
-        )
-        emissions(frames[None, :1])  # reports a wrong shape
-        emissions.start_from(frames)
+    def _start_emissions(self, batches: Iterable[Mapping[str, Any]], ranks: Ranks, device: torch.device) -> None:
+        assert isinstance(self.emissions, Emissions)
+        live = (own["observations"][_live(own["observations"], own.get("lengths"), own.get("mask"))] for own in batches)
+        frames = baum_welch.some_frames(live, ranks).to(device)
+        self.emissions(frames[None, :1])  # reports a wrong shape
+        self.emissions.start_from(frames)
 
     def _with_emissions(self, totals: dict[str, Tensor], frames: Tensor, occupancies: Tensor) -> Statistics:
         own = self.emissions.statistics(frames, occupancies) if isinstance(self.emissions, Emissions) else {}

@@ -15,6 +15,7 @@ from torchhmm.ops.backend import Backend
 from torchhmm.ops.chart import best_derivations, chart_posteriors, log_totals, max_chart
 from torchhmm.ops.chart.spans import Spans
 from torchhmm.ops.chart.types import Posteriors, Weights, Words
+from torchhmm.ops.transfer import send
 from torchhmm.parsing.binarised import Binarised
 from torchhmm.parsing.compiled import Compiled
 from torchhmm.parsing.counting import count_parses
@@ -137,7 +138,7 @@ class ChartModel(ABC):
         chains = compiled.best_chains if best else compiled.total_chains
         return Weights(
             *(
-                torch.from_numpy(own).to(self.device)
+                send(torch.from_numpy(own), self.device)
                 for own in (compiled.log_probs[compiled.binary], chains[compiled.chains])
             )
         )
@@ -146,7 +147,7 @@ class ChartModel(ABC):
         """Also each entry's step."""
         positions, steps, scores = self.entries(list(chain.from_iterable(sentences)))
         lengths, rows = np.fromiter(map(len, sentences), np.int64), self.compiled.bottom_rows[self._parents[steps]]
-        return Words(lengths, positions, rows, torch.from_numpy(scores).to(self.device)), steps
+        return Words(lengths, positions, rows, send(torch.from_numpy(scores), self.device)), steps
 
     def _lexical_tables(self, words: Words, steps: ndarray) -> Iterator[dict[tuple[int, int], tuple[int, float]]]:
         """For each sentence, the step and the score of (symbol, position)."""

@@ -25,7 +25,9 @@ from torchhmm.parsing.trees import Tree, as_tree
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.model_file import ModelFile, write_model
 from torchhmm.storage.text import PathLike
+from torchhmm.streaming.batches import lazily
 from torchhmm.tagging.options import check_whole
+from torchhmm.tagging.tokens import word_lists
 from torchhmm.version import __version__
 
 KIND = "parser"
@@ -34,6 +36,7 @@ NO_PARSE, TOO_LONG = "no parse", "too long"
 
 # A sentence that would need more than this, and more than the whole budget, counts as too long.
 _MOST_MB_FOR_ONE = 2048
+_WORDS_AT_ONCE = 5000
 
 Result = TypeVar("Result")
 
@@ -134,9 +137,13 @@ class Parser:
 
         return self._run(parse_batch, sentences, parse_empty, Parse(None, math.nan, TOO_LONG), **limits)
 
+    def stream(self, sentences: Iterable[Sequence[str]], **limits: Any) -> Iterator[Parse]:
+        """What `parse` gives, lazily, so that the sentences may be more than memory holds."""
+        return lazily(lambda batch: self.parse(batch, **limits), word_lists(sentences), len, _WORDS_AT_ONCE)
+
     def parses(self, sentence: Sequence[str], **limits: Any) -> Iterator[Parse]:
         """All the parses of one sentence, lazily and best first. There may be no end to them."""
-        (words,), settings = _word_lists([sentence]), _Limits.of(**limits)
+        (words,), settings = word_lists([sentence]), _Limits.of(**limits)
         if self._is_too_long(words, settings):
             raise InputError(f"the sentence has {len(words):,} words, too many to parse; raise max_length or memory")
         return (Parse(*found) for found in self._model.parses(words, settings.backend))
@@ -147,7 +154,7 @@ class Parser:
         settings = _Limits.of(**limits)
         return [
             [] if self._is_too_long(words, settings) else list(islice(self.parses(words, **limits), k))
-            for words in _word_lists(sentences)
+            for words in word_lists(sentences)
         ]
 
     def recognize(self, sentences: Iterable[Sequence[str]], **limits: Any) -> list[bool | None]:
@@ -194,7 +201,7 @@ class Parser:
         check_whole("iterations", iterations, 1, 10**6)
         if self.grammar is None:
             raise InputError("only a parser made from a Grammar can be re-estimated; see Grammar.from_trees")
-        listed, settings = _word_lists(sentences), _Limits.of(**limits)
+        listed, settings = list(word_lists(sentences)), _Limits.of(**limits)
         usable = [words for words, works in zip(listed, self.recognize(listed, **limits), strict=True) if works]
         if not usable:
             raise InputError("none of the sentences has a parse; check that the grammar has their words")
@@ -283,7 +290,7 @@ class Parser:
         of_too_long: Result,
         **limits: Any,
     ) -> list[Result]:
-        listed, settings = _word_lists(sentences), _Limits.of(**limits)
+        listed, settings = list(word_lists(sentences)), _Limits.of(**limits)
         results = [of_too_long if words else of_empty() for words in listed]
         for batch in self._batches(listed, settings):
             for index, result in zip(batch, method([listed[index] for index in batch], settings.backend), strict=True):
@@ -304,16 +311,6 @@ class _Limits(NamedTuple):
         check_whole("max_length", limits.max_length, 0, 10**6)
         check_whole("memory", limits.memory, 1, 10**9)
         return limits
-
-
-def _word_lists(sentences: Iterable[Sequence[str]]) -> list[list[str]]:
-    listed = [sentences] if isinstance(sentences, str) else list(sentences)
-    if any(isinstance(words, str | bytes) for words in listed):
-        raise TypeError('each sentence must be a list of words, as in [["people", "fish"]]')
-    copies = list(map(list, listed))
-    for word in (word for words in copies for word in words if not isinstance(word, str)):
-        raise TypeError(f"every word must be a string, got {word!r:.60}")
-    return copies
 
 
 def _many(trees: Any) -> Iterable[Any]:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ class Rule(NamedTuple):
         weight = [] if self.prob is None else [f"[{np.format_float_positional(self.prob, trim='0')}]"]
         return " ".join([write_name(self.lhs), "->", *map(_write_item, self.rhs), *weight])
 
+
+MAX_RULES = 5_000_000
 
 # What NLTK's syntax cannot hold is written as _x24_, with the character's code.
 _ESCAPE = re.compile(r"_x([0-9A-F]{2,5}|10[0-9A-F]{4})_")
@@ -69,6 +72,8 @@ def read_rules(lines: Iterable[str], name: str) -> tuple[list[tuple[int, Rule]],
                 start = number, _unescaped(directive[1])
             else:
                 rules += ((number, rule) for rule in _read_line(line))
+            if len(rules) > MAX_RULES:
+                raise InputError(f"the grammar has more than {MAX_RULES:,} rules; drop the rarest")
         except InputError as error:
             raise error_at(name, number, str(error)) from None
     return rules, start
@@ -77,7 +82,7 @@ def read_rules(lines: Iterable[str], name: str) -> tuple[list[tuple[int, Rule]],
 def _joined(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
     """Without blank lines and comments, and with each continued line joined to the next."""
     pieces: list[str] = []
-    for number, line in enumerate([*lines, ""], start=1):
+    for number, line in enumerate(chain(lines, [""]), start=1):
         line = line.strip().lstrip("\ufeff")
         if line.endswith("\\") and not line.startswith("#"):
             pieces.append(line[:-1])

@@ -20,7 +20,7 @@ from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.sparse_counts import SparseCounts, add_up
-from torchhmm.tagging.training_set import Column, TrainingSet
+from torchhmm.tagging.training_set import Column, RowTable
 from torchhmm.tagging.words import normal_form, number_words
 
 # With no context, the tagger gives P(tag | word).
@@ -46,8 +46,8 @@ class Lexicon:
     def fit(cls, grammar: TreebankGrammar, words: list[str], symbols: Tensor, drop_contacts: bool) -> "Lexicon":
         """From all the treebank's words, and their [N] symbols."""
         tags = [own.parent.label for own in grammar.productions[grammar.first_tag :]]
-        data = TrainingSet.of([zip(words, Column(tags, symbols).strings(), strict=True)], {}, drop_contacts, "none")
-        counts = SparseCounts.tally(data.words.ids, symbols, len(tags)).first_rows(data.public_words)
+        data = RowTable.of([zip(words, Column(tags, symbols).strings(), strict=True)], {}, drop_contacts, "none")
+        counts = SparseCounts.tally(data.in_memory().words.ids, symbols, len(tags)).first_rows(data.public_words)
         return cls(grammar, Hmm.fit(data, _TAGGER), counts)
 
     def numbers(self, words: list[str]) -> Tensor:

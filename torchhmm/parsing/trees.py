@@ -6,7 +6,7 @@ from typing import Any
 
 from torchhmm.storage.errors import InputError, error_at, excerpt
 from torchhmm.storage.text import split_lines
-from torchhmm.tagging.formats.penn import COMMENT_MARKS, PIECE
+from torchhmm.tagging.formats.penn import COMMENT_MARKS, MAX_TREE_DEPTH, PIECE, TOO_DEEP
 from torchhmm.tagging.formats.tables import BLANKS
 
 _BRACKETS = {"(": "-LRB-", ")": "-RRB-"}
@@ -154,6 +154,8 @@ def read_brackets(lines: Iterable[str], name: str) -> Iterator[tuple[int, Tree]]
             if piece == "(":
                 first_line = first_line if opened else number
                 opened.append(Tree(""))
+                if len(opened) > MAX_TREE_DEPTH:
+                    raise error_at(name, number, TOO_DEEP)
             elif not opened:
                 raise error_at(name, number, f"{excerpt(piece)} stands outside any tree; check the brackets")
             elif piece == ")":

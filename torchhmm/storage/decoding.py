@@ -52,14 +52,17 @@ class _Rejoined(io.RawIOBase):
 
 
 class Decoder:
-    """A byte-order mark decides the encoding; failing that `encoding` does; failing that it is UTF-8."""
+    """A byte-order mark decides the encoding; failing that `encoding` does; failing that it is UTF-8.
 
-    def __init__(self, path: str, encoding: str | None) -> None:
+    Pauses are reported only if `is_live`, which says that someone may be waiting for an answer.
+    """
+
+    def __init__(self, path: str, encoding: str | None, is_live: bool) -> None:
         try:
             "a".encode(encoding or "utf-8")
         except LookupError:
             raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or utf-16") from None
-        self._path, self._encoding = path, encoding
+        self._path, self._encoding, self._is_live = path, encoding, is_live
         self.name = "<stdin>" if path == STANDARD_STREAM else path
         self.has_utf8_mark = self.is_typed = False
         self._stored = _Rejoined(b"", None)
@@ -114,7 +117,7 @@ class Decoder:
             if module := next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None):
                 yield from _decompressed(module, self._stored)
                 return
-            can_pause = _can_pause(stream)
+            can_pause = self._is_live and _can_pause(stream)
             while chunk := self._stored.read(max(_CHUNK_BYTES, len(head))):
                 yield chunk
                 if can_pause and not select.select([stream], [], [], 0 if self.is_typed else _IDLE_SECONDS)[0]:

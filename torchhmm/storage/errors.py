@@ -8,8 +8,12 @@ class InputError(ValueError):
     """A file, model or option is wrong. The message gives the place, the cause and the remedy."""
 
 
+class LineError(InputError):
+    """One record is wrong, and the rest of its file may be sound."""
+
+
 def error_at(source: str, line: int, message: str) -> InputError:
-    return InputError(f"{source}:{line}: {message}")
+    return LineError(f"{source}:{line}: {message}")
 
 
 def excerpt(text: str, limit: int = 40) -> str:

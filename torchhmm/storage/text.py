@@ -64,6 +64,12 @@ def line_end(data: bytearray | bytes, start: int) -> int | None:
     return found.end() if (found := LINE_END.search(data, start)) else None
 
 
+def blank_line_end(padding: bytes = b"") -> RecordEnd:
+    """That of formats with a blank line after each record. A blank line may hold `padding` beside white space."""
+    blank = re.compile(rb"(?:\n|\r\n|\r(?!\n))[ \t%b]*+(?:%b)" % (padding, LINE_END.pattern))
+    return lambda data, start: found.end() if (found := blank.search(data, start)) else None
+
+
 def _count_lines(data: bytearray | bytes) -> int:
     return data.count(b"\n") + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
 
@@ -96,6 +102,11 @@ class Block(NamedTuple):
             )
         raise self._error(stray, f"byte 0x{self.data[stray]:02x} is not valid utf-8; {NAME_ENCODING}")
 
+    def check(self) -> None:
+        """Raises what `text` would."""
+        if 0 in self.data or not self.data.isascii():
+            self.text()
+
     def lines(self) -> list[str]:
         return split_lines(self.text())
 
@@ -109,17 +120,41 @@ class Block(NamedTuple):
         return error_at(self.name, self.line + _count_lines(self.data[:place]), message)
 
 
+class Cuts(NamedTuple):
+    """Where a format's text may be cut."""
+
+    record_end: RecordEnd = line_end
+    counts_characters: bool = False
+    seems_whole: Callable[[bytes | bytearray], bool] | None = None
+    """Whether whole lines, after which a pipe has paused, may be answered although no record is known to end."""
+    likely_end: RecordEnd | None = None
+    """For a broken record, which may have swallowed those after it."""
+
+    def halves(self, block: Block, is_broken: bool) -> tuple[Block, Block] | None:
+        """None if it is one record."""
+        for find in filter(None, (self.record_end, self.likely_end if is_broken else None)):
+            for start in (len(block.data) >> shift for shift in range(1, len(block.data).bit_length() + 1)):
+                if (end := find(block.data, start)) and end < len(block.data):
+                    return block._replace(data=block.data[:end]), block.after(end, self.counts_characters)
+        return None
+
+
+BY_LINE = Cuts()
+
+
 class TextFile:
     """A file, or standard input for "-", to be read once."""
 
-    def __init__(self, path: str, encoding: str | None = None, comment_mark: str | None = None) -> None:
-        self.decoder = Decoder(path, encoding)
+    def __init__(
+        self, path: str, encoding: str | None = None, comment_mark: str | None = None, is_live: bool = False
+    ) -> None:
+        self.decoder = Decoder(path, encoding, is_live)
         self.path, self.name, self._comment_mark = path, self.decoder.name, comment_mark
         self._chunks, self._waiting = self.decoder.chunks(), bytearray()
         self._place = Block(self.name, b"", 1, 0)
         self._open_line = 0
         """How many of the waiting bytes follow the last line end."""
-        self.is_paused = self._is_over = False
+        self._is_paused = self._is_over = False
         self._failure: str | None = None
 
     def sample(self) -> list[str]:
@@ -139,24 +174,24 @@ class TextFile:
         for block in self.blocks(_BLOCK_BYTES):
             yield from split_lines(block.text(self._comment_mark))
 
-    def blocks(self, size: int, record_end: RecordEnd = line_end, counts_characters: bool = False) -> Iterator[Block]:
+    def blocks(self, size: int = _BLOCK_BYTES, cuts: Cuts = BY_LINE) -> Iterator[Block]:
         """Each runs to the first record end past `size` bytes, so the cuts depend on the text alone; or to a pause."""
         waiting, wanted = self._waiting, size
         while not self._is_over or len(waiting) > size:
             end = None
             if len(waiting) > wanted or self._is_over:
                 # Searching again only when there is twice as much keeps a long record's cost linear.
-                end, wanted = record_end(waiting, size), min(2 * len(waiting), MAX_RECORD_BYTES)
+                end, wanted = cuts.record_end(waiting, size), min(2 * len(waiting), MAX_RECORD_BYTES)
             if end is None and len(waiting) > MAX_RECORD_BYTES:
                 message = (
                     f"the sentence that starts here runs past {MAX_RECORD_BYTES:,} bytes; check --format, or end it"
                 )
                 raise error_at(self.name, self._place.line, message)
-            if end is None and self.is_paused:
-                end = _last_end(waiting, record_end)
+            if end is None and self._is_paused:
+                end = self._end_at_pause(cuts)
             if end:
                 wanted = size
-                yield self._take(end, counts_characters)
+                yield self._take(end, cuts.counts_characters)
             elif self._is_over:
                 break
             else:
@@ -164,15 +199,23 @@ class TextFile:
         if self._failure is not None:
             raise error_at(self.name, self._place.line + _count_lines(waiting), self._failure)
         if waiting:
-            yield self._take(len(waiting), counts_characters)
+            yield self._take(len(waiting), cuts.counts_characters)
 
     def _has_sample(self) -> bool:
         whole = len(self._waiting) - self._open_line
-        if self.is_paused:
+        if self._is_paused:
             return any(line.strip() and not line.startswith(b"#") for line in self._waiting[:whole].splitlines()) or (
                 self.decoder.is_typed and whole > 0
             )
         return whole > _SAMPLE_BYTES + 1
+
+    def _end_at_pause(self, cuts: Cuts) -> int:
+        if cuts.seems_whole and not self._open_line and (self.decoder.is_typed or cuts.seems_whole(self._waiting)):
+            return len(self._waiting)
+        end = 0
+        while following := cuts.record_end(self._waiting, end):
+            end = following
+        return end
 
     def _take(self, end: int, counts_characters: bool) -> Block:
         with memoryview(self._waiting) as view:
@@ -186,7 +229,7 @@ class TextFile:
             chunk = next(self._chunks, None)
         except UnreadableError as error:
             chunk, self._failure = None, str(error)
-        self._is_over, self.is_paused = chunk is None, chunk == b""
+        self._is_over, self._is_paused = chunk is None, chunk == b""
         if chunk:
             last = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
             is_long = self._open_line + len(chunk) > MAX_LINE_BYTES
@@ -195,10 +238,3 @@ class TextFile:
                 return
             self._open_line = len(chunk) - 1 - last + (self._open_line if last < 0 else 0)
             self._waiting += chunk
-
-
-def _last_end(data: bytearray, record_end: RecordEnd) -> int:
-    end = 0
-    while following := record_end(data, end):
-        end = following
-    return end

@@ -6,22 +6,39 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, PathLike
 
 
+def is_stream(path: PathLike) -> bool:
+    """Standard input or output, a device or a named pipe: none can be read twice, renamed over or taken back."""
+    return path == STANDARD_STREAM or (os.path.exists(path) and not os.path.isfile(path))
+
+
 def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work is done, a destination that cannot be written or is one of the inputs."""
     if path == STANDARD_STREAM:
+        # Appending to an input would feed it for ever.
+        for file in inputs:
+            if os.path.isfile(file) and _is_same(path, sys.stdout, file):
+                raise InputError(f"{file}: the output would overwrite its own input; redirect it elsewhere")
         return
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder; give a file name for the output")
     if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
         raise InputError(f"{path}: its folder does not exist; create it first")
-    if os.path.isfile(path) and any(os.path.exists(file) and os.path.samefile(file, path) for file in inputs):
+    if os.path.isfile(path) and any(_is_same(file, sys.stdin, path) for file in inputs):
         raise InputError(f"{path}: the output would overwrite its own input; choose another name")
+
+
+def _is_same(path: PathLike, stream: TextIO, other: PathLike) -> bool:
+    """`stream` is what "-" stands for."""
+    try:
+        return os.path.samestat(os.stat(stream.fileno() if path == STANDARD_STREAM else path), os.stat(other))
+    except (OSError, ValueError):
+        return False
 
 
 @contextmanager
@@ -32,8 +49,7 @@ def safe_write(path: PathLike) -> Iterator[BinaryIO]:
         sys.stdout.buffer.flush()
         return
     check_destination(path)
-    if os.path.exists(path) and not os.path.isfile(path):
-        # Renaming over a device or a named pipe would replace it.
+    if is_stream(path):
         with open(path, "wb") as stream:
             yield stream
         return

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from torchhmm.nn.crf import CRF
 from torchhmm.ops.backend import use_fused
 from torchhmm.ops.chain import forward_backward, viterbi
 from torchhmm.ops.chain.packing import pad_in_groups
+from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
-from torchhmm.tagging.model import Batch, Decoding, Signature
+from torchhmm.tagging.model import Batch, Decoded, Decoding, Signature
 from torchhmm.tagging.word_cache import WordCache
 from torchhmm.tagging.words import normal_form, number_words
 
@@ -58,27 +59,28 @@ class ChainModel(ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: tensor.numpy() for name, tensor in self.weights.items()}
 
-    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
         if decoding.prune or decoding.beam is not None:
             raise InputError("pruning and beams are for kind hmm; this tagger always searches every tag")
-        fused = use_fused(decoding.backend, self._crf.transitions)
-        if fused not in self._caches:
-            self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
         for batch in batches:
+            fused = use_fused(decoding.backend, self._crf.transitions) or batch.packed is not None
+            if fused not in self._caches:
+                self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
             best, posteriors = self._decode_batch(batch, self._caches[fused], decoding)
-            tags = self._tag_names.take(best.cpu().numpy()).tolist()
-            yield list(zip(tags, posteriors.tolist(), strict=True)) if decoding.confidence else tags
+            yield Decoded(
+                self._tag_names, best.cpu().numpy(), posteriors.cpu().numpy() if decoding.confidence else None
+            )
 
     def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> tuple[Tensor, Tensor]:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            looked_up = [cache(column, batch.lengths) for cache, column in zip(caches, batch.columns, strict=True)]
+            looked_up = [cache(batch.column(index), batch.lengths) for index, cache in enumerate(caches)]
             best = torch.empty(int(batch.lengths.sum()), dtype=torch.int64, device=self.device)
             posteriors = torch.empty(len(best) * decoding.confidence, dtype=torch.float32, device=self.device)
             scores = self._crf.scores()
             for positions, mask in pad_in_groups(torch.from_numpy(batch.lengths), self._positions_at_once):
                 live = mask.flatten().nonzero().squeeze(1)
-                targets, live, lengths = positions.take(live).to(self.device), live.to(self.device), mask.sum(1)
-                rows = [((numbers.take(positions) + 1) * mask).to(self.device) for numbers, _ in looked_up]
+                targets, live, lengths = send(positions.take(live), self.device), send(live, self.device), mask.sum(1)
+                rows = [send((numbers.take(positions) + 1) * mask, self.device) for numbers, _ in looked_up]
                 emissions = self._emissions(rows, [tables for _, tables in looked_up], lengths)
                 chain = (emissions, scores["transitions"], lengths)
                 tags = viterbi(*chain, start=scores["start"], end=scores["end"], backend=decoding.backend).paths

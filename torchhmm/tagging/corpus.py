@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
-from typing import BinaryIO
+from itertools import chain, islice
 
-from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.storage.text import PathLike, TextFile, find_files
+from torchhmm.storage.errors import InputError, check_choice, error_at
+from torchhmm.storage.text import BY_LINE, Block, PathLike, TextFile, find_files, split_lines
 from torchhmm.tagging.formats import brackets, columns, conllu, jsonl, penn, plain, slash
 from torchhmm.tagging.formats.detect import detect_format
-from torchhmm.tagging.formats.record import Labels, Record, Source
+from torchhmm.tagging.formats.record import MAX_SENTENCE_WORDS, Labels, Record, Source
 
 TAGGED_FORMATS: dict[str, Callable[[Source], Iterator[Record]]] = {
     "conllu": conllu.read,
@@ -26,9 +25,10 @@ OUTPUT_FORMATS = {
     "jsonl": jsonl.write,
     "brackets": brackets.write,
 }
+OWN_OUTPUT_FORMATS = ("conllu", "conll", "jsonl")
+"""Those whose records can be written back with all that they held."""
 
-_SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 1 << 16
+_CUTS = {"conllu": conllu.CUTS, "penn": penn.CUTS, "text": plain.TEXT_CUTS}
 
 
 class CorpusFile:
@@ -36,7 +36,7 @@ class CorpusFile:
 
     def __init__(
         self,
-        path: str,
+        file: str | TextFile,
         *,
         needs_tags: bool,
         format: str | None = None,
@@ -52,22 +52,15 @@ class CorpusFile:
             check_choice("format", format, TAGGED_FORMATS if needs_tags else INPUT_FORMATS)
         if word_column is not None and word_column < 1:
             raise InputError(f"the word column counts from 1, got {word_column}")
-        self.text = TextFile(path, encoding)
-        lines = self.text.lines()
-        sample, size = [], 0
-        for line in lines:
-            sample.append(line)
-            size += len(line)
-            if len(sample) == _SAMPLE_LINES or size >= _SAMPLE_CHARACTERS:
-                break
-        self.format = format or detect_format(path, sample, needs_tags)
+        self.text = file if isinstance(file, TextFile) else TextFile(file, encoding)
+        sample = self.text.sample()
+        self.format = format or detect_format(self.text.path, sample, needs_tags)
         self.format = text_format if format is None and self.format == "text" else self.format
-        self._source = Source(
-            self.text.name, chain(sample, lines), sample, needs_tags, column, usual_column, word_column, input_columns
-        )
+        self.cuts = columns.cuts_for(sample) if self.format == "conll" else _CUTS.get(self.format, BY_LINE)
+        self._wanted = (sample, needs_tags, column, usual_column, word_column, input_columns)
         # These formats have one string beside each word, which is then the input.
         self._tags_are_inputs = self.format in ("slash", "penn") and len(input_columns) == 1 and not needs_tags
-        if input_columns and not self._tags_are_inputs and self.format not in ("conllu", "conll", "jsonl"):
+        if input_columns and not self._tags_are_inputs and self.format not in OWN_OUTPUT_FORMATS:
             remedy = (
                 "use CoNLL columns" if needs_tags or len(input_columns) > 1 else "give --pos-model, such as en-xpos"
             )
@@ -76,11 +69,35 @@ class CorpusFile:
             )
 
     def __iter__(self) -> Iterator[Record]:
-        records = INPUT_FORMATS[self.format](self._source)
-        return (replace(record, inputs=[record.tags]) for record in records) if self._tags_are_inputs else records
+        return chain.from_iterable(map(self.records, self.blocks()))
+
+    def blocks(self) -> Iterator[Block]:
+        return self.text.blocks(cuts=self.cuts)
+
+    def records(self, block: Block) -> Iterator[Record]:
+        for record in INPUT_FORMATS[self.format](Source(block, *self._wanted)):
+            if max(record.sentence_lengths or [len(record.words)]) > MAX_SENTENCE_WORDS:
+                before = (
+                    block.text()[: record.spans[0][0] - block.offset + 1]
+                    if self.format == "text" and record.spans
+                    else "-"
+                )
+                message = f"the sentence that starts here has more than {MAX_SENTENCE_WORDS:,} words; break it up"
+                raise error_at(block.name, record.line + len(split_lines(before)) - 1, message)
+            yield replace(record, inputs=[record.tags]) if self._tags_are_inputs else record
+
+    def closing(self, block: Block) -> bytes:
+        """What a block of a table lacks to end its last sentence, as it must if another file follows."""
+        if self.format not in ("conllu", "conll"):
+            return b""
+        for added in (b"", b"\n"):
+            *_, before, last = [b"\n", *(block.data[-1000:] + added).splitlines(keepends=True)]
+            if self.cuts.record_end(before[-1:] + last + b"-", 0):
+                return added
+        return b"\n\n"
 
     def tagged_sentences(self) -> Iterator[list[tuple[str, ...]]]:
-        return (list(zip(record.words, *record.inputs, record.tags, strict=True)) for record in self if record.words)
+        return (record.rows() for record in self if record.words)
 
 
 def read_tagged(
@@ -121,37 +138,16 @@ def read_tagged(
     ]
 
 
-class CorpusWriter:
-    """Writes tagged records as UTF-8. With no `format`, the first file decides it, or else `usual_format`."""
+def shared_records(files: Iterable[CorpusFile], rank: int, ranks: int) -> Iterator[Record]:
+    """Those of every `ranks`-th block."""
+    blocks = ((file, block) for file in files for block in file.blocks())
+    return (record for file, block in islice(blocks, rank, None, ranks) for record in file.records(block))
 
-    def __init__(self, stream: BinaryIO, format: str | None, usual_format: str = "slash") -> None:
-        self._stream, self._format, self._usual_format = stream, format, usual_format
-        self._sentences = 0
-        self._tail = ""
 
-    def begin(self, file: CorpusFile) -> None:
-        """Call before each file's records."""
-        self._format = self._format or (
-            file.format if file.format in ("conllu", "conll", "jsonl") else self._usual_format
-        )
-        if self._tail and self._format in ("conllu", "conll"):
-            # The file before may have ended without closing its last sentence.
-            ending = self._tail[len(self._tail.rstrip()) :].replace("\r\n", "\n").replace("\r", "\n")
-            self._write("\n" * (2 - ending.count("\n")))
-        elif file.text.decoder.has_utf8_mark and self._format == file.format == "conllu":
-            self._stream.write("\ufeff".encode())
-
-    def write(self, records: Iterable[Record], answers: Iterable[Labels]) -> None:
-        pieces = []
-        for record, labels in zip(records, answers, strict=True):
-            self._sentences += bool(record.words)
-            if record.format == self._format:
-                pieces.append(record.rewrite(labels))
-            elif record.words or record.format not in ("conllu", "conll"):
-                pieces.append(OUTPUT_FORMATS[str(self._format)](record, labels, self._sentences))
-        self._write("".join(pieces))
-
-    def _write(self, text: str) -> None:
-        self._tail = (self._tail + text[-64:])[-64:]
-        # Only JSON can bring in a lone surrogate, and this writes it as JSON's own escape.
-        self._stream.write(text.encode("utf-8", "backslashreplace"))
+def write_records(records: Iterable[Record], answers: Iterable[Labels], format: str) -> str:
+    return "".join(
+        record.rewrite(labels) if record.format == format else OUTPUT_FORMATS[format](record, labels)
+        for record, labels in zip(records, answers, strict=True)
+        # Blank lines between the sentences of a table are no sentences.
+        if record.words or record.format == format or record.format not in ("conllu", "conll")
+    )

@@ -14,7 +14,7 @@ from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.hmm.specialised import SpecialisedHmm
 from torchhmm.tagging.model import Model, Sentences, Signature
 from torchhmm.tagging.options import KINDS, CrfOptions, HmmOptions, LstmOptions, Options
-from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
@@ -36,14 +36,14 @@ class Run(NamedTuple):
     on_epoch: "Callable[[Epoch], None]"
 
 
-def fit_model(kind: str, data: TrainingSet, options: Options, run: Run) -> tuple[Model, dict[str, Any]]:
+def fit_model(kind: str, data: RowTable, options: Options, run: Run) -> tuple[Model, dict[str, Any]]:
     """The model, and what there is to add to its training record."""
     if isinstance(options, HmmOptions):
         model = (SpecialisedHmm if data.inputs else Hmm).fit(data, options)
         model.move_to(run.device)
         return model, {}
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast(run.device.type, enabled=False):
-        return _fit_in_epochs(kind, data, options, run)
+        return _fit_in_epochs(kind, data.in_memory(), options, run)
 
 
 def _fit_in_epochs(

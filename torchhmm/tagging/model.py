@@ -18,6 +18,25 @@ class Batch(NamedTuple):
     columns: list[Sentences]
     """The sentences' words, then each further input."""
     lengths: np.ndarray
+    packed: np.ndarray | None = None
+    """In place of `columns`, for a model without inputs: words as `fused.word_table.pack` gives them."""
+
+    def column(self, index: int) -> Sentences | np.ndarray:
+        return self.columns[index] if self.packed is None else self.packed
+
+
+class Decoded(NamedTuple):
+    """The tags of a batch's N words, all in a row."""
+
+    names: np.ndarray
+    """Of strings, which `numbers` [N] index."""
+    numbers: np.ndarray
+    confidences: np.ndarray | None
+
+    def as_list(self) -> list[Any]:
+        """Tags; or with confidences, (tag, posterior probability) pairs."""
+        tags = self.names.take(self.numbers).tolist()
+        return tags if self.confidences is None else list(zip(tags, self.confidences.tolist(), strict=True))
 
 
 class Decoding(NamedTuple):
@@ -62,11 +81,13 @@ class Model(Protocol):
     def input_values(self) -> list[str]:
         """The values of the first input in training, in normal form."""
 
-    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
-        """For each batch, all its words' tags in a row; with `confidence`, (tag, posterior probability) pairs."""
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]: ...
 
     def move_to(self, device: torch.device) -> None:
         """Also forgets the words that were cached."""
+
+    def forget_inexact_cache(self) -> None:
+        """Drops whatever could make an answer's last digits depend on the words that came before."""
 
     def metadata(self) -> dict[str, Any]:
         """With at least `method`, `options`, `vocabulary` and the signature's entries."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.lattice import expand
+from torchhmm.ranks import Ranks
 from torchhmm.storage.model_file import ModelFile
 
 
@@ -23,6 +24,10 @@ class SparseCounts(NamedTuple):
     def tally(cls, rows: Tensor, columns: Tensor, width: int) -> "SparseCounts":
         cells, values = np.unique((rows * width + columns).numpy(), return_counts=True)
         return cls(torch.from_numpy(cells), torch.from_numpy(values).double(), width)
+
+    @classmethod
+    def empty(cls, width: int) -> "SparseCounts":
+        return cls(torch.empty(0, dtype=torch.int64), torch.empty(0, dtype=torch.float64), width)
 
     @classmethod
     def from_file(cls, file: ModelFile, name: str, height: int, width: int) -> "SparseCounts":
@@ -53,9 +58,17 @@ class SparseCounts(NamedTuple):
         return SparseCounts(self.cells[kept], self.values[kept], self.width)
 
     def plus(self, rows: Tensor, columns: Tensor, values: Tensor) -> "SparseCounts":
-        cells, inverse = torch.cat([self.cells, rows * self.width + columns]).unique(return_inverse=True)
-        totals = self.values.new_zeros(len(cells)).index_add_(0, inverse, torch.cat([self.values, values]))
-        return SparseCounts(cells, totals, self.width)
+        return self.merged(SparseCounts(rows * self.width + columns, values, self.width))
+
+    def merged(self, *others: "SparseCounts") -> "SparseCounts":
+        cells, inverse = torch.cat([own.cells for own in (self, *others)]).unique(return_inverse=True)
+        values = torch.cat([own.values for own in (self, *others)])
+        return SparseCounts(cells, values.new_zeros(len(cells)).index_add_(0, inverse, values), self.width)
+
+    def over(self, ranks: Ranks) -> "SparseCounts":
+        """The sum of all ranks' tables."""
+        gathered = zip(ranks.gather_rows(self.cells), ranks.gather_rows(self.values), strict=True)
+        return SparseCounts.empty(self.width).merged(*(SparseCounts(*own, self.width) for own in gathered))
 
     def dense(self, rows: Tensor) -> Tensor:
         """[len(rows), width]; a row that does not exist, such as -1, is all zeros."""

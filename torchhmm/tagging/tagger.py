@@ -2,7 +2,7 @@
 
 import copy
 import gc
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,10 +10,12 @@ import numpy as np
 import torch
 
 from torchhmm.ops.backend import Backend
+from torchhmm.ranks import Ranks
 from torchhmm.storage.errors import InputError, check_choice, excerpt
 from torchhmm.storage.model_file import ModelFile, write_model
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import check_destination
+from torchhmm.streaming.batches import lazily
 from torchhmm.tagging import spans
 from torchhmm.tagging.fitting import Run, fit_model, read_model_of
 from torchhmm.tagging.hmm.model import Hmm
@@ -21,9 +23,10 @@ from torchhmm.tagging.metrics import Evaluation, Outcome, score_sentences
 from torchhmm.tagging.model import Batch, Decoding, Model, Sentences
 from torchhmm.tagging.options import check_whole, resolve_options
 from torchhmm.tagging.sentences import tokenize
+from torchhmm.tagging.spool import Spool
 from torchhmm.tagging.tag_maps import resolve_tag_map
-from torchhmm.tagging.tokens import Tokens, gold_columns, token_columns
-from torchhmm.tagging.training_set import TaggedSentence, TrainingSet
+from torchhmm.tagging.tokens import Tokens, gold_columns, token_columns, word_lists
+from torchhmm.tagging.training_set import RowTable, TaggedSentence
 from torchhmm.tagging.words import normal_form
 from torchhmm.version import __version__
 
@@ -75,6 +78,7 @@ class Tagger:
         encoding: str | None = None,
         checkpoint: PathLike | None = None,
         on_epoch: "Callable[[Epoch], None] | None" = None,
+        distributed: bool = False,
         **options: Any,
     ) -> "Tagger":
         """Train on sentences of (word, tag), or of (word, further inputs..., tag) such as (word, POS, chunk tag).
@@ -95,6 +99,8 @@ class Tagger:
             vectors: for a BiLSTM, a text file of GloVe or word2vec vectors, in `encoding`.
             checkpoint: a file that is written after each epoch. If it exists, training resumes from it.
             on_epoch: called with each epoch's `number`, `loss`, `dev_score`, `seconds` and `restored`.
+            distributed: every rank of the default process group calls this with its share of the sentences, and
+                all get the HMM of the whole.
             options: the kind's own, such as `order` or `epochs`.
         """
         resolved, mapping = resolve_options(kind, preset, options), resolve_tag_map(tag_map)
@@ -103,6 +109,8 @@ class Tagger:
         check_whole("seed", seed, 0, 2**63 - 1)
         if vectors is not None and not kind.startswith("bilstm"):
             raise InputError(f"vectors are for kinds bilstm and bilstm-crf, not {kind}; leave them out")
+        if distributed and kind != "hmm":
+            raise InputError(f"only kind hmm is trained by several processes; train the {kind} in one")
         if checkpoint is not None:
             check_destination(checkpoint)
         held_out = None if dev is None or kind == "hmm" else [list(sentence) for sentence in dev]
@@ -110,12 +118,12 @@ class Tagger:
             raise InputError("dev holds no tagged words; give some, or leave it out")
         if held_out is None and kind.startswith("bilstm"):
             sentences, held_out = _hold_out([list(sentence) for sentence in sentences])
-        data = TrainingSet.of(sentences, mapping, drop_contacts, scheme)
+        data = RowTable.of(sentences, mapping, drop_contacts, scheme, Ranks.of(distributed))
         if isinstance(input_columns, str) or len(input_columns) not in (0, len(data.inputs)):
             raise InputError(f"input_columns must list one name for each of the {len(data.inputs)} inputs")
         training = {
-            "sentences": len(data.lengths),
-            "tokens": len(data.tags.ids),
+            "sentences": data.spool.sentences,
+            "tokens": int(data.spool.counts.sum()),
             "column": None if column is None else str(column),
             **({"input_columns": list(map(str, input_columns))} if data.inputs else {}),
             "tag_map": mapping,
@@ -141,11 +149,14 @@ class Tagger:
         model, record = fit_model(kind, data, resolved, run)
         return cls(model, training | record)
 
-    def adapt(self, sentences: Iterable[Sequence[str]], *, iterations: int = 2, weight: float = 0.1) -> "Tagger":
+    def adapt(
+        self, sentences: Iterable[Sequence[str]], *, iterations: int = 2, weight: float = 0.1, distributed: bool = False
+    ) -> "Tagger":
         """A new HMM tagger that has gone on training on unlabelled lists of words, by Baum-Welch.
 
         Args:
             weight: how much an unlabelled word counts beside a labelled one.
+            distributed: as for `fit`.
         """
         from torchhmm.tagging.hmm.adaptation import adapt
 
@@ -155,11 +166,11 @@ class Tagger:
             raise InputError("only a tagger of kind hmm, without input columns, can learn from unlabelled text")
         if self._model.options.order == 0:
             raise InputError("a model of order 0 has no context to learn from unlabelled text with; use order 1 or 2")
-        (text,) = token_columns(sentences, 0)
-        if not any(map(len, text)):
+        text = Spool(word_lists(sentences), Ranks.of(distributed))
+        if not text.items:
             raise InputError("there are no unlabelled words to train on")
         model = adapt(self._model, text, iterations, weight, bool(self._training.get("drop_contacts")))
-        record = {"tokens": sum(map(len, text)), "iterations": iterations, "weight": weight}
+        record = {"tokens": int(text.counts.sum()), "iterations": iterations, "weight": weight}
         return Tagger(model, self._training | {"unlabelled": record}).to(self._model.device)
 
     @property
@@ -211,6 +222,11 @@ class Tagger:
     ) -> list[list[tuple[str, float]]]:
         """The tags of `tag`, each with its posterior probability given the whole sentence."""
         return self._decode(self._columns(sentences, pos_tagger, backend), Decoding(prune, beam, backend, True))
+
+    def stream(self, sentences: Iterable[Tokens], *, confidence: bool = False, **decoding: Any) -> Iterator[list[Any]]:
+        """What `tag` or `tag_with_confidence` gives, lazily, so that the sentences may be more than memory holds."""
+        decode = self.tag_with_confidence if confidence else self.tag
+        return lazily(lambda batch: decode(batch, **decoding), sentences, len, _WORDS_AT_ONCE)
 
     def tag_text(self, text: str, **decoding: Any) -> list[list[TaggedToken]]:
         """Split raw English text into sentences and tokens, and tag them. Options as for `tag`."""
@@ -294,7 +310,8 @@ class Tagger:
         cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], _WORDS_AT_ONCE)).tolist(), 0, count})
         batches = [Batch([own[first:stop] for own in columns], lengths[first:stop]) for first, stop in pairwise(cuts)]
         tagged = _empty_lists(count)
-        for (first, stop), found in zip(pairwise(cuts), self._model.decode(batches, decoding), strict=True):
+        for (first, stop), decoded in zip(pairwise(cuts), self._model.decode(batches, decoding), strict=True):
+            found = decoded.as_list()
             bounds = (ends[first : stop + 1] - ends[first]).tolist()
             for row, start, end in zip(tagged[first:stop], bounds, bounds[1:], strict=False):
                 row += found[start:end]
@@ -333,6 +350,10 @@ def _empty_lists(count: int) -> list[list[Any]]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def model_of(tagger: Tagger) -> Model:
+    return tagger._model
 
 
 def tagger_to_file(tagger: Tagger) -> ModelFile:

@@ -37,6 +37,7 @@ _LETTER = rf"[\w{_MARKS}\u00ad\u200c\u200d]"
 _EMOJI_TAIL = r"[\ufe0f\u20e3\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]*"
 
 # Wherever a match can fail after a repeat, the repeat is bounded. That keeps the time linear.
+# A rule that looks across a space must be known to `fused/raw_text.py`, which tokenizes between spaces.
 _TOKEN = re.compile(
     rf"""
       [A-Za-z]++(?=\s|$)

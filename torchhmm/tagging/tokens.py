@@ -1,6 +1,6 @@
 """Checks the sentences that a tagger is given, and splits them into a column of words and one for each input."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -33,6 +33,18 @@ def token_columns(sentences: Iterable[Tokens], inputs: int) -> list[Sentences]:
             stray = next(cell for cell in chain.from_iterable(column) if not isinstance(cell, str))
             raise TypeError(f"every word and input must be a string, got {stray!r:.60}")
     return columns
+
+
+def word_lists(sentences: Iterable[Sequence[str]]) -> Iterator[list[str]]:
+    """Checked copies, one at a time."""
+    for sentence in [sentences] if isinstance(sentences, str) else sentences:
+        if isinstance(sentence, str | bytes):
+            raise TypeError('each sentence must be a list of words, as in [["Time", "flies"]]')
+        words = list(sentence)
+        for word in () if set(map(type, words)) <= {str} else words:
+            if not isinstance(word, str):
+                raise TypeError(f"every word must be a string, got {word!r:.60}")
+        yield words
 
 
 def gold_columns(sentences: Iterable[TaggedSentence], inputs: int | None, name: str) -> list[Sentences]:

@@ -4,16 +4,18 @@ import hashlib
 import json
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import count, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhmm.ranks import Ranks
 from torchhmm.storage.errors import InputError
 from torchhmm.tagging import spans
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
+from torchhmm.tagging.spool import Spool
 from torchhmm.tagging.words import is_contact, normal_form
 
 TaggedSentence = Iterable[Sequence[str]]
@@ -37,30 +39,34 @@ class Column(NamedTuple):
     def strings(self) -> Iterable[str]:
         return map(self.values.__getitem__, self.ids.tolist())
 
-    def counts(self) -> Tensor:
-        """[len(values)]"""
-        return torch.bincount(self.ids, minlength=len(self.values))
+    def counts(self, weights: Tensor | None = None) -> Tensor:
+        """[len(values)], where each of the N counts once or `weights` [N] times."""
+        return torch.bincount(self.ids, weights if weights is None else weights.double(), len(self.values)).long()
 
-    def ranked(self, rename: Callable[[str], str] = str, last: Callable[[str], bool] = lambda _: False) -> "Column":
+    def ranked(
+        self, weights: Tensor, rename: Callable[[str], str] = str, last: Callable[[str], bool] = lambda _: False
+    ) -> "Column":
         """Renamed, with equal names merged, and commonest first; but names that are `last` follow all others."""
         names = list(map(rename, self.values))
         totals: defaultdict[str, int] = defaultdict(int)
-        for name, frequency in zip(names, self.counts().tolist(), strict=True):
+        for name, frequency in zip(names, self.counts(weights).tolist(), strict=True):
             totals[name] += frequency
         ranked = sorted(totals, key=lambda name: (last(name), -totals[name], name))
         ranks = {name: rank for rank, name in enumerate(ranked)}
         return Column(ranked, torch.tensor([ranks[name] for name in names])[self.ids])
 
 
-class TrainingSet(NamedTuple):
-    """Every column's values are commonest first, so that ties go to the commoner tag."""
+class RowTable(NamedTuple):
+    """The distinct rows of a tagged text, which lies in `spool` as their numbers.
+
+    Every column's values are commonest first, so that ties go to the commoner tag.
+    """
 
     words: Column
     """In normal form, as are the inputs."""
     inputs: list[Column]
     tags: Column
-    lengths: Tensor
-    """[sentences], none of them 0."""
+    spool: Spool
     public_words: int
     """How many of the first words a model may keep. Contact details that are to be dropped come after them."""
     scheme: str | None
@@ -68,19 +74,50 @@ class TrainingSet(NamedTuple):
 
     @classmethod
     def of(
-        cls, sentences: Iterable[TaggedSentence], tag_map: Mapping[str, str], drop_contacts: bool, scheme: str
-    ) -> "TrainingSet":
+        cls,
+        sentences: Iterable[TaggedSentence],
+        tag_map: Mapping[str, str],
+        drop_contacts: bool,
+        scheme: str,
+        ranks: Ranks | None = None,
+    ) -> "RowTable":
         """`scheme` is one of `spans.SCHEMES`, "auto" or "none"."""
-        (words, *inputs, tags), lengths = _intern(sentences)
-        tags = tags.ranked(lambda tag: tag_map.get(tag, tag))
-        chosen = spans.scheme_of(tags.values) if scheme == "auto" else None if scheme == "none" else scheme
+        spool = Spool(_checked(sentences), ranks or Ranks())
+        if not spool.items:
+            raise InputError("there are no tagged words to train on")
+        if len(set(map(len, spool.items))) > 1:
+            raise InputError("the ranks' sentences have different numbers of inputs")
+        names = {tag_map.get(row[-1], row[-1]) for row in spool.items}
+        chosen = spans.scheme_of(names) if scheme == "auto" else None if scheme == "none" else scheme
         if chosen is not None:
-            tags = _respelt(tags, lengths, chosen)
+            spans.check_chunk_tags(names)
+            spool, tag_map = Spool(_respelt(spool, tag_map, chosen), spool.ranks), {}
+        words, *inputs, tags = (Column.of(map(str, strings)) for strings in zip(*spool.items, strict=True))
+        tags = tags.ranked(spool.counts, lambda tag: tag_map.get(tag, tag))
         check_tag_count(len(tags.values), "tags")
+        if chosen is not None:
+            spans.lone_tag(tags.values, chosen)
         is_private = is_contact if drop_contacts else lambda _: False
-        words = words.ranked(normal_form, is_private)
+        words = words.ranked(spool.counts, normal_form, is_private)
         public = len(words.values) - sum(map(is_private, words.values))
-        return cls(words, [column.ranked(normal_form) for column in inputs], tags, lengths, public, chosen)
+        return cls(words, [column.ranked(spool.counts, normal_form) for column in inputs], tags, spool, public, chosen)
+
+    def in_memory(self) -> "TrainingSet":
+        rows, lengths = map(torch.cat, zip(*self.spool, strict=True))
+        words, *inputs, tags = (Column(own.values, own.ids[rows]) for own in (self.words, *self.inputs, self.tags))
+        return TrainingSet(words, inputs, tags, lengths, self.public_words, self.scheme)
+
+
+class TrainingSet(NamedTuple):
+    """A `RowTable` with a row for every word, for the kinds that are trained in epochs."""
+
+    words: Column
+    inputs: list[Column]
+    tags: Column
+    lengths: Tensor
+    """[sentences], none of them 0."""
+    public_words: int
+    scheme: str | None
 
     def digest(self) -> str:
         """Equal for equal data."""
@@ -99,35 +136,21 @@ def check_tag_count(number: int, what: str) -> None:
         )
 
 
-def _respelt(tags: Column, lengths: Tensor, scheme: str) -> Column:
-    spans.check_chunk_tags(tags.values)
-    strings = iter(tags.strings())
-    sentences = (spans.respell(list(islice(strings, length)), scheme) for length in lengths.tolist())
-    respelt = Column.of(tag for sentence in sentences for tag in sentence).ranked()
-    spans.lone_tag(respelt.values, scheme)
-    return respelt
+def _respelt(spool: Spool, tag_map: Mapping[str, str], scheme: str) -> Iterator[Iterable[tuple[str, ...]]]:
+    for ids, lengths in spool:
+        rows = map(spool.items.__getitem__, ids.tolist())
+        for length in lengths.tolist():
+            *given, tags = zip(*islice(rows, length), strict=True)
+            yield zip(*given, spans.respell(list(map(tag_map.get, tags, tags)), scheme), strict=True)
 
 
-def _intern(sentences: Iterable[TaggedSentence]) -> tuple[list[Column], Tensor]:
-    """The rows' columns, and the sentences' lengths. No sentence is kept, so they may come from a stream."""
-    numbers: list[defaultdict[str, int]] = []
-    ids: list[array[int]] = []
-    lengths = array("q")
+def _checked(sentences: Iterable[TaggedSentence]) -> Iterator[Iterable[tuple[str, ...]]]:
+    width = None
     for number, sentence in enumerate(sentences):
-        rows = list(sentence)
-        if not rows:
-            continue
-        columns = split_columns(rows, len(numbers) or None, f"sentences[{number}]")
-        if not numbers:
-            numbers, ids = [defaultdict(count().__next__) for _ in columns], [array("q") for _ in columns]
-        for strings, known, found in zip(columns, numbers, ids, strict=True):
-            found.extend(map(known.__getitem__, strings))
-        lengths.append(len(rows))
-    if not lengths:
-        raise InputError("there are no tagged words to train on")
-    pairs = zip(numbers, ids, strict=True)
-    interned = [Column(list(map(str, known)), torch.frombuffer(found, dtype=torch.int64)) for known, found in pairs]
-    return interned, torch.frombuffer(lengths, dtype=torch.int64)
+        if rows := list(sentence):
+            columns = split_columns(rows, width, f"sentences[{number}]")
+            width = len(columns)
+            yield zip(*columns, strict=True)
 
 
 def split_columns(rows: Sequence[Sequence[str]], width: int | None, place: str) -> list[tuple[str, ...]]:

@@ -4,13 +4,14 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import chain, count, islice
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 # Past either bound a cache starts afresh, so an ever-growing vocabulary cannot exhaust memory.
-MAX_WORDS = 500_000
+MAX_WORDS = 250_000
 MAX_CELLS = 1 << 25
 
 
@@ -51,8 +52,8 @@ class WordCache:
         self._lock = threading.Lock()
         self._clear()
 
-    def __call__(self, sentences: Sequence[Sequence[str]], lengths: np.ndarray) -> tuple[Tensor, Sequence[Tensor]]:
-        """[N] int32 numbers, on the CPU and from 0; and tables that cover them."""
+    def __call__(self, sentences: Any, lengths: np.ndarray) -> tuple[Tensor, Sequence[Tensor]]:
+        """[N] int32 numbers, on the CPU and from 0; and tables that cover them. If fused, words may be packed."""
         with self._lock:
             if self.words > MAX_WORDS or sum(table.numel() for table in self._tables) > MAX_CELLS:
                 self._clear()
@@ -62,16 +63,16 @@ class WordCache:
                     self._add(new)
             except BaseException as error:
                 self._clear()
-                strays = (word for word in chain.from_iterable(sentences) if not isinstance(word, str))
-                for word in strays if isinstance(error, TypeError) else ():
-                    raise TypeError(f"every word must be a string, got {word!r:.60}") from None
+                for word in chain.from_iterable(sentences) if isinstance(error, TypeError) else ():
+                    if not isinstance(word, str):
+                        raise TypeError(f"every word must be a string, got {word!r:.60}") from None
                 raise
             return torch.from_numpy(numbers), self._tables
 
     def _clear(self) -> None:
         self._number: Callable[..., tuple[np.ndarray, list[str]]] = WordNumbers()
         if self._fused:
-            from torchhmm.tagging.word_table import FusedWordNumbers
+            from torchhmm.tagging.fused.word_table import FusedWordNumbers
 
             self._number = FusedWordNumbers()
         self.words = 0

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.chain.inputs import Chain, live_on_host
+from torchhmm.ops.transfer import send
 
 
 class Packing:
@@ -28,7 +29,7 @@ class Packing:
         sources = cells[firsts[ranks] + np.arange(len(sizes)).repeat(sizes)]
         previous = starts[:-1].repeat(sizes[1:]) + ranks[rows:]
         indices = (order, ranks, sources, previous, starts[lengths - 1] + ranks[:rows])
-        moved = torch.from_numpy(np.concatenate(indices)).to(device).split_with_sizes(list(map(len, indices)))
+        moved = send(torch.from_numpy(np.concatenate(indices)), device).split_with_sizes(list(map(len, indices)))
 
         self.sizes: list[int] = sizes.tolist()
         """How many rows are running at each step."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.lattice.types import Lattice, Transitions
+from torchhmm.ops.transfer import send
 
 # Sequences are taken in groups of about this many nodes and simultaneous edges, at some 60 bytes each.
 _CPU_BUDGET = 1 << 20
@@ -67,16 +68,18 @@ class Layout:
         self.steps = _steps(rows_at, step, count, before)
 
         word_slots = is_word.nonzero().squeeze(1)
-        self.rows = rows.to(device)
-        self.stop_slots = (step_starts[lengths + 1] + torch.arange(len(rows))).to(device)
-        self.word_slots = word_slots.to(device)
-        self.word_positions = position.index_select(0, word_slots).to(device)
+        self.rows = send(rows, device)
+        self.stop_slots = send(step_starts[lengths + 1] + torch.arange(len(rows)), device)
+        self.word_slots = send(word_slots, device)
+        self.word_positions = send(position.index_select(0, word_slots), device)
         self.word_candidates = self.steps[-1].candidates.stop - 2 * len(rows)
-        self.slot_count = count.to(device)
+        self.slot_count = send(count, device)
         self.slot_first = self.slot_count.cumsum(0) - self.slot_count
-        self.slot_row = row.to(device)
-        self._lay_candidates(lattice, transitions, firsts.index_select(0, position).to(device), is_word.to(device))
-        self._lay_nodes(transitions, before.to(device))
+        self.slot_row = send(row, device)
+        self._lay_candidates(
+            lattice, transitions, send(firsts.index_select(0, position), device), send(is_word, device)
+        )
+        self._lay_nodes(transitions, send(before, device))
 
     def _lay_candidates(self, lattice: Lattice, transitions: Transitions, firsts: Tensor, is_word: Tensor) -> None:
         self.candidate_slot, source = expand(self.slot_count, firsts, self.steps[-1].candidates.stop)

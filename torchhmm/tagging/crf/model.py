@@ -61,6 +61,9 @@ class CrfModel(ChainModel):
         self._table = self.weights["features"].to(device, torch.float32)
         self._finders = [self._features.finder(index, device) for index in range(len(self._features.templates))]
 
+    def forget_inexact_cache(self) -> None:
+        """A word's scores do not depend on the words that were scored with it."""
+
     def _make_cache(self, column: int, fused: bool) -> WordCache:
         features, finders, table, device = self._features, self._finders, self._table, self.device
         joint_names = [name for name in self._joint_names if name[0] == column]

@@ -8,7 +8,7 @@ from torchhmm.tagging.spans import read_chunks
 _ESCAPES = NO_BREAKS | {ord("["): "-LSB-", ord("]"): "-RSB-"}
 
 
-def write(record: Record, labels: Labels, number: int) -> str:
+def write(record: Record, labels: Labels) -> str:
     pieces = [word.translate(_ESCAPES) for word in record.words]
     if labels.confidences:
         pieces = list(map("/".join, zip(pieces, labels.confidence_texts(), strict=True)))

@@ -7,6 +7,7 @@ from itertools import chain, count, pairwise
 from typing import ClassVar
 
 from torchhmm.storage.errors import InputError, excerpt
+from torchhmm.storage.text import Cuts, blank_line_end
 from torchhmm.tagging.formats.conllu import CHUNK
 from torchhmm.tagging.formats.record import Labels, Record, Source, on_one_line
 from torchhmm.tagging.formats.tables import BLANKS, Dialect
@@ -97,7 +98,12 @@ def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[
     return word, inputs, tag
 
 
+def cuts_for(sample: list[str]) -> Cuts:
+    return Cuts(blank_line_end(Dialect.of(sample).separator.encode()))
+
+
 def read(source: Source) -> Iterator[Record]:
+    numbered = source.numbered()
     dialect = Dialect.of(source.sample)
     rows = sample_rows(source.sample, dialect)
     word_column, input_columns, tag_column = _choose_columns(source, rows, dialect.width)
@@ -110,8 +116,8 @@ def read(source: Source) -> Iterator[Record]:
         inputs: list[list[str]] = [[] for _ in input_columns]
         return ColumnsRecord(words=[], inputs=inputs, line=line, dialect=dialect, lines=[], word_lines=[])
 
-    record = new_record(1)
-    for number, line in source.numbered():
+    record = new_record(source.block.line)
+    for number, line in numbered:
         record.lines.append(line)
         cells = dialect.cells(line.lstrip("\ufeff"))
         if not cells:
@@ -151,7 +157,7 @@ def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:
     return " " in cells[0] or (dialect.width > 1 and dialect.separator not in line)
 
 
-def write(record: Record, labels: Labels, number: int) -> str:
+def write(record: Record, labels: Labels) -> str:
     rows = zip(zip(record.words, *record.inputs, strict=True), _new_cells(labels), strict=True)
     lines = ["\t".join([*(on_one_line(cell) or "_" for cell in given), *new]) + "\n" for given, new in rows]
     return "".join(lines) + "\n" * bool(lines)

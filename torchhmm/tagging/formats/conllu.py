@@ -7,12 +7,15 @@ from itertools import pairwise
 from typing import ClassVar
 
 from torchhmm.storage.errors import InputError, excerpt
+from torchhmm.storage.text import Cuts, blank_line_end
+from torchhmm.streaming.work import NUMBERED
 from torchhmm.tagging.formats.record import Labels, Record, Source, on_one_line
 from torchhmm.tagging.formats.tables import BLANKS, FIELD
 
 COLUMNS = {"upos": 3, "xpos": 4}
 CHUNK = "chunk"
 """Chunk tags have no column of their own, and go to MISC as Chunk=B-NP."""
+CUTS = Cuts(blank_line_end())
 
 _INPUT_COLUMNS = COLUMNS | {"lemma": 2, "feats": 5, "deprel": 7}
 _WIDTH = 10
@@ -89,7 +92,7 @@ def read(source: Source) -> Iterator[Record]:
     def new_record(line: int) -> ConlluRecord:
         return ConlluRecord(words=[], inputs=[[] for _ in source.input_columns], line=line, lines=[], word_lines=[])
 
-    record = new_record(1)
+    record = new_record(source.block.line)
     for number, line in source.numbered():
         record.lines.append(line)
         content = line.lstrip(BLANKS + "\ufeff")
@@ -131,13 +134,13 @@ def read(source: Source) -> Iterator[Record]:
         yield record
 
 
-def write(record: Record, labels: Labels, number: int) -> str:
+def write(record: Record, labels: Labels) -> str:
     words, confidences = [on_one_line(word) or "_" for word in record.words], labels.confidence_texts()
     spans = record.spans or []
     touches = [end == start for (_, end), (start, _) in pairwise(spans)]
     touches += [False] * (len(words) - len(touches))
     text = "".join(word if joined else word + " " for word, joined in zip(words, touches, strict=True))
-    lines = [f"# sent_id = {number}", f"# text = {text.rstrip()}"]
+    lines = [NUMBERED, f"# text = {text.rstrip()}"]
     for index, (word, tag) in enumerate(zip(words, labels.tags, strict=True)):
         misc = [f"Chunk={on_one_line(tag)}"] if labels.conllu_column == CHUNK else []
         misc += [f"Confidence={confidences[index]}"] if confidences else []

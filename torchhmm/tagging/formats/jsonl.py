@@ -1,12 +1,11 @@
 """JSON Lines: an object to a line, with "tokens" (or "words", or raw "text") and "tags"."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from torchhmm.storage.json_lines import JsonLine, read_json_lines
 from torchhmm.tagging.formats.record import Labels, Record, Source
-from torchhmm.tagging.formats.tables import BLANKS
 from torchhmm.tagging.sentences import tokenize
 
 
@@ -14,41 +13,35 @@ from torchhmm.tagging.sentences import tokenize
 class JsonRecord(Record):
     format: ClassVar[str] = "jsonl"
 
-    fields: dict[str, Any]
+    original: JsonLine
 
     def rewrite(self, labels: Labels) -> str:
-        # Confidences from an earlier run would not belong to the new tags.
-        fields = {key: value for key, value in self.fields.items() if key != "confidences"}
-        return _line(fields, self, labels)
+        return _line(self.original, self, labels)
 
 
-def _line(fields: dict[str, Any], record: Record, labels: Labels) -> str:
+def _line(original: JsonLine, record: Record, labels: Labels) -> str:
+    fields: dict[str, Any] = {} if isinstance(original.content, dict) else {"tokens": record.words}
     if record.spans is not None:
         fields |= {"tokens": record.words, "offsets": record.spans}
     fields["tags"] = list(labels.tags)
     if labels.confidences is not None:
         fields["confidences"] = [round(confidence, 4) for confidence in labels.confidences]
-    return json.dumps(fields, ensure_ascii=False) + "\n"
+    # Confidences from an earlier run would not belong to the new tags.
+    return original.changed(fields, dropped=["confidences"])
 
 
 def read(source: Source) -> Iterator[Record]:
-    for number, line in source.numbered():
-        if not line.strip(BLANKS):
-            continue
+    for number, original in read_json_lines(source.block.lines(), source.name, source.block.line):
         try:
-            record = _parse(json.loads(line.lstrip("\ufeff")), source)
-        except json.JSONDecodeError as error:
-            message = f"not valid JSON ({error.msg}, at character {error.pos + 1}); put one whole object on each line"
-            raise source.error(number, message) from None
-        except RecursionError:
-            raise source.error(number, "the JSON is nested too deeply; flatten it") from None
+            record = _parse(original, source)
         except ValueError as error:
             raise source.error(number, str(error)) from None
         record.line = number
         yield record
 
 
-def _parse(fields: Any, source: Source) -> JsonRecord:
+def _parse(original: JsonLine, source: Source) -> JsonRecord:
+    fields = original.content
     if isinstance(fields, list) and all(isinstance(word, str) for word in fields):
         fields = {"tokens": fields}
     if not isinstance(fields, dict):
@@ -60,17 +53,17 @@ def _parse(fields: Any, source: Source) -> JsonRecord:
         sentences = tokenize(fields["text"])
         tokens = [token for sentence in sentences for token in sentence]
         words, spans = [token.word for token in tokens], [(token.start, token.end) for token in tokens]
-        return JsonRecord(words=words, spans=spans, sentence_lengths=list(map(len, sentences)), fields=fields)
+        return JsonRecord(words=words, spans=spans, sentence_lengths=list(map(len, sentences)), original=original)
     if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
         raise ValueError('"tokens" must be a list of strings; add or mend it')
     inputs = [_strings(fields, key or "pos", len(words), "inputs", "--input-column") for key in source.input_columns]
     if not source.needs_tags:
-        return JsonRecord(words=words, inputs=inputs, fields=fields)
+        return JsonRecord(words=words, inputs=inputs, original=original)
     key = source.column or (source.usual_column if source.usual_column in fields else None) or "tags"
     if key in source.input_columns:
         raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
     return JsonRecord(
-        words=words, inputs=inputs, tags=_strings(fields, key, len(words), "tags", "--column"), fields=fields
+        words=words, inputs=inputs, tags=_strings(fields, key, len(words), "tags", "--column"), original=original
     )
 
 
@@ -83,5 +76,5 @@ def _strings(fields: dict[str, Any], key: str, count: int, what: str, flag: str)
     return list(map(str, values))
 
 
-def write(record: Record, labels: Labels, number: int) -> str:
-    return _line({"tokens": record.words}, record, labels)
+def write(record: Record, labels: Labels) -> str:
+    return _line(JsonLine(), record, labels)

@@ -4,12 +4,43 @@ import re
 from collections.abc import Iterator
 
 from torchhmm.storage.errors import excerpt
+from torchhmm.storage.text import LINE_END, Cuts
 from torchhmm.tagging.formats.record import Record, Source
 from torchhmm.tagging.formats.tables import BLANKS
 
 PIECE = re.compile(r"[()]|[^() \t\r\n\ufeff]+")
 # The Treebank's own files open with a banner of "*x*" lines.
 COMMENT_MARKS = ("*x*", "#")
+MAX_TREE_DEPTH = 100_000
+TOO_DEEP = f"the tree is more than {MAX_TREE_DEPTH:,} brackets deep; check the brackets"
+
+_COMMENT = re.compile(rb"(?:^|[\r\n])[ \t]*(?:\*x\*|#)[^\r\n]*")
+_UNINDENTED_BRACKET = re.compile(rb"[\r\n](?=\()")
+# A tree that is still open after this many more lines is taken to lack a bracket.
+_MOST_LINES_SEARCHED = 100_000
+
+
+def _opened(text: bytes | bytearray) -> int:
+    text = _COMMENT.sub(b"", text) if b"#" in text or b"*x*" in text else text
+    return text.count(b"(") - text.count(b")")
+
+
+def _tree_end(data: bytes | bytearray, start: int) -> int | None:
+    depth = counted = 0
+    for number, found in enumerate(LINE_END.finditer(data, start)):
+        depth, counted = depth + _opened(data[counted : found.end()]), found.end()
+        if depth <= 0:
+            return counted
+        if number == _MOST_LINES_SEARCHED and (end := _likely_tree_end(data[:counted], start)):
+            return end
+    return None
+
+
+def _likely_tree_end(data: bytes | bytearray, start: int) -> int | None:
+    return found.end() if (found := _UNINDENTED_BRACKET.search(data, start)) else None
+
+
+CUTS = Cuts(_tree_end, likely_end=_likely_tree_end)
 
 
 def read(source: Source) -> Iterator[Record]:
@@ -25,6 +56,8 @@ def read(source: Source) -> Iterator[Record]:
             if piece == "(" and len(atoms or ()) < 2:
                 opened = opened if depth else number
                 depth, atoms = depth + 1, []
+                if depth > MAX_TREE_DEPTH:
+                    raise source.error(number, TOO_DEEP)
             elif piece == ")" and depth and len(atoms or ()) != 1:
                 if atoms and atoms[0] != "-NONE-":
                     tags.append(atoms[0])

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, error_at
+from torchhmm.storage.text import Block
+
+MAX_SENTENCE_WORDS = 1_000_000
 
 
 @dataclass(slots=True, kw_only=True)
@@ -19,7 +22,7 @@ class Record:
     inputs: list[list[str]] = field(default_factory=list)
     """For each input column that is asked for, a string for each word."""
     line: int = 0
-    """Where the record starts, in the formats that hold tags."""
+    """Where the record starts; in raw text, where its block does."""
     spans: list[tuple[int, int]] | None = None
     """Character offsets, when the words come from raw text."""
     sentence_lengths: list[int] | None = None
@@ -32,6 +35,10 @@ class Record:
             return [tokens]
         remaining = iter(tokens)
         return [[next(remaining) for _ in range(length)] for length in self.sentence_lengths]
+
+    def rows(self) -> list[tuple[str, ...]]:
+        """(word, inputs..., tag) for each word."""
+        return list(zip(self.words, *self.inputs, self.tags, strict=True))
 
     def line_of(self, word: int) -> int:
         return self.line
@@ -53,12 +60,11 @@ class Labels(NamedTuple):
 
 
 class Source(NamedTuple):
-    """An open file, and what is wanted from it."""
+    """A block of a file, and what is wanted from it."""
 
-    name: str
-    lines: Iterator[str]
+    block: Block
     sample: list[str]
-    """The first few of `lines`."""
+    """The file's first lines."""
     needs_tags: bool
     column: str | None
     """The column that the user named."""
@@ -68,8 +74,12 @@ class Source(NamedTuple):
     input_columns: Sequence[str]
     """An empty name is an input whose place nobody has given."""
 
+    @property
+    def name(self) -> str:
+        return self.block.name
+
     def numbered(self) -> Iterator[tuple[int, str]]:
-        return enumerate(self.lines, start=1)
+        return enumerate(self.block.lines(), self.block.line)
 
     def error(self, line: int, message: str) -> InputError:
         return error_at(self.name, line, message)
@@ -77,4 +87,4 @@ class Source(NamedTuple):
 
 def on_one_line(text: str) -> str:
     """For formats in which a tab or a line end would split a word."""
-    return text if text.isprintable() else text.translate({9: " ", 10: " ", 13: " "})
+    return text if text.isprintable() else text.translate({0: " ", 9: " ", 10: " ", 13: " "})

@@ -28,7 +28,7 @@ def read(source: Source) -> Iterator[Record]:
         yield Record(words=[word for word, _ in pairs], tags=[tag for _, tag in pairs], line=number)
 
 
-def write(record: Record, labels: Labels, number: int) -> str:
+def write(record: Record, labels: Labels) -> str:
     columns = [record.words, labels.tags] + ([labels.confidence_texts()] if labels.confidences else [])
     items = list(map("/".join, zip(*columns, strict=True)))
     line = " ".join(items)

@@ -1,8 +1,7 @@
 """Baum-Welch on unlabelled text, on top of the labelled counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.hmm.smoothing import smooth
 from torchhmm.tagging.hmm.transitions import state_totals, tag_bigrams
-from torchhmm.tagging.word_cache import WordNumbers
+from torchhmm.tagging.spool import Spool
 from torchhmm.tagging.words import is_contact, normal_form
 
 # A tag that takes less than this share of a word's occurrences is not recorded for it.
@@ -22,22 +21,20 @@ _MIN_SHARE = 1e-4
 _CELLS_AT_ONCE = 1 << 20
 
 
-def adapt(model: Hmm, sentences: Sequence[Sequence[str]], iterations: int, weight: float, drop_contacts: bool) -> Hmm:
+def adapt(model: Hmm, text: Spool, iterations: int, weight: float, drop_contacts: bool) -> Hmm:
     """Each round adds `weight` times the text's expected counts to the model's own.
 
     The expectations come from the model's tag bigrams and lexicon. Words with states of their own are left
     alone. Transitions change only in a plain bigram model, the one case where they are what was expected.
     """
-    lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
-    numbers, spellings = WordNumbers()(sentences, lengths)
-    forms = list(map(normal_form, spellings))
+    forms = list(map(normal_form, text.items))
     base, ids = model.counts, {word: number for number, word in enumerate(model.counts.words)}
     rows = torch.tensor(
         [-1 if drop_contacts and is_contact(form) else ids.setdefault(form, len(ids)) for form in forms]
     )
-    adapted, tokens = model, torch.from_numpy(numbers).long()
+    adapted = model
     for _ in range(iterations):
-        word_tags, bigrams = _expected_counts(adapted, forms, tokens, torch.from_numpy(lengths))
+        word_tags, bigrams = _expected_counts(adapted, forms, text)
         owners, tags, values = word_tags
         kept = rows[owners] >= base.own_state_words
         counts = base._replace(
@@ -52,9 +49,7 @@ def adapt(model: Hmm, sentences: Sequence[Sequence[str]], iterations: int, weigh
     return adapted
 
 
-def _expected_counts(
-    model: Hmm, forms: list[str], numbers: Tensor, lengths: Tensor
-) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
+def _expected_counts(model: Hmm, forms: list[str], text: Spool) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
     """Each form's index, tag and expected count; and the [K+1, K+1] expected tag bigrams."""
     size = len(model.counts.tags)
     table = smooth(tag_bigrams(model.counts, model.states), model.options.smoothing, model.options.alpha).log().float()
@@ -65,7 +60,8 @@ def _expected_counts(
         torch.zeros(len(tags), dtype=torch.float64),
         torch.zeros(size + 1, size + 1, dtype=torch.float64),
     )
-    for positions, mask in pad_in_groups(lengths, _CELLS_AT_ONCE // size):
+    groups = ((ids, *group) for ids, lengths in text for group in pad_in_groups(lengths, _CELLS_AT_ONCE // size))
+    for numbers, positions, mask in groups:
         words, live = numbers[positions[mask]], mask.flatten().nonzero().squeeze(1)
         owners, candidates = expand(sizes[words], firsts[words], int(sizes[words].sum()))
         cells = live[owners] * size + tags[candidates]
@@ -75,6 +71,7 @@ def _expected_counts(
         bigrams[:size, :size] += totals["transitions"]
         bigrams[size, :size] += totals["start"]
         bigrams[:size, size] += totals["end"]
+    expected, bigrams = text.ranks.add_up({"words": expected, "bigrams": bigrams}, expected.device).values()
     owners = torch.repeat_interleave(sizes)
     kept = expected > _MIN_SHARE * expected.new_zeros(len(forms)).index_add_(0, owners, expected)[owners]
     return (owners[kept], tags[kept], expected[kept]), bigrams

@@ -10,7 +10,7 @@ from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.sparse_counts import SparseCounts
 from torchhmm.tagging.spelling import Spelling
-from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.training_set import RowTable
 from torchhmm.tagging.words import is_capitalised
 
 # A word with its own states can only take the tags that it was seen with, so it must be seen often.
@@ -95,22 +95,25 @@ class Counts(NamedTuple):
         return Spelling(self.words, self.tags, self.word_tags)
 
 
-def count_corpus(data: TrainingSet, options: HmmOptions) -> Counts:
-    (words, word_ids), (tags, tag_ids), lengths = data.words, data.tags, data.lengths
-    frequent = data.words.counts()[: data.public_words] >= MIN_OWN_STATE_COUNT
+def count_corpus(data: RowTable, options: HmmOptions) -> Counts:
+    (words, word_ids), (tags, tag_ids), spool = data.words, data.tags, data.spool
+    frequent = data.words.counts(spool.counts)[: data.public_words] >= MIN_OWN_STATE_COUNT
     own_state_words = min(options.word_states, int(frequent.sum()))
-    word_tags = SparseCounts.tally(word_ids, tag_ids, len(tags))
+    word_tags = SparseCounts.empty(len(tags)).plus(word_ids, tag_ids, spool.counts.double())
     if len(word_tags.cells) > MAX_OWN_STATES:
         own_state_words = min(own_state_words, int(word_tags.rows[MAX_OWN_STATES]))
     states = States.build(word_tags, own_state_words, options.case_states)
+    row_states = states.table[states.families(words, torch.arange(len(words)))[word_ids], tag_ids]
 
-    # One run of states, with two boundaries before each sentence and after the last.
     boundary, size = len(states.tags) - 1, len(tags) + 1
-    run = torch.full((len(word_ids) + 2 * len(lengths) + 2,), boundary)
-    places = torch.arange(len(word_ids)) + 2 * torch.repeat_interleave(lengths) + 2
-    run[places] = states.table[states.families(words, torch.arange(len(words)))[word_ids], tag_ids]
-    real = (run[1:-1] != boundary) | (run[2:] != boundary)
-    earlier, previous, current = run[:-2][real], run[1:-1][real], run[2:][real]
-    pairs = SparseCounts.tally(previous, current, boundary + 1)
-    triples = SparseCounts.tally(states.tags[earlier] * size + states.tags[previous], states.tags[current], size)
-    return Counts(tags, words, own_state_words, word_tags, pairs, triples)
+    pairs, triples = SparseCounts.empty(boundary + 1), SparseCounts.empty(size)
+    for rows, lengths in spool:
+        # One run of states, with two boundaries before each sentence and after the last.
+        run = torch.full((len(rows) + 2 * len(lengths) + 2,), boundary)
+        run[torch.arange(len(rows)) + 2 * torch.repeat_interleave(lengths) + 2] = row_states[rows]
+        real = (run[1:-1] != boundary) | (run[2:] != boundary)
+        earlier, previous, current = run[:-2][real], run[1:-1][real], run[2:][real]
+        pairs = pairs.merged(SparseCounts.tally(previous, current, boundary + 1))
+        histories = states.tags[earlier] * size + states.tags[previous]
+        triples = triples.merged(SparseCounts.tally(histories, states.tags[current], size))
+    return Counts(tags, words, own_state_words, word_tags, pairs.over(spool.ranks), triples.over(spool.ranks))

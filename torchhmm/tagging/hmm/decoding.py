@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.lattice import Lattice, Transitions, candidate_counts, expand, lattice_marginals, lattice_viterbi
+from torchhmm.ops.transfer import send
 
 _PADDED_CELLS = 1 << 22
 
@@ -16,7 +17,7 @@ def decode_lattice(
     if not confidence:
         return states, None
     marginals, _ = lattice_marginals(lattice, transitions, backend=backend)
-    counts, firsts = (numbers.to(states.device) for numbers in candidate_counts(lattice))
+    counts, firsts = (send(numbers, states.device) for numbers in candidate_counts(lattice))
     positions, candidates = expand(counts, firsts, len(marginals))
     chosen = lattice.states.index_select(0, candidates) == states.index_select(0, positions)
     return states, marginals.new_zeros(len(states)).scatter_add_(0, positions, marginals.mul_(chosen))
@@ -34,8 +35,8 @@ def decode_dense(
     states = lattice.states.new_empty(len(lattice.symbols))
     posteriors = emissions.new_empty(len(states)) if confidence else None
     for positions, mask in pad_in_groups(lattice.lengths, _PADDED_CELLS // size):
-        targets, live = positions[mask].to(device), mask.flatten().nonzero().squeeze(1).to(device)
-        scores = emissions.index_select(0, lattice.symbols.take(positions).flatten().to(device))
+        targets, live = send(positions[mask], device), send(mask.flatten().nonzero().squeeze(1), device)
+        scores = emissions.index_select(0, send(lattice.symbols.take(positions).flatten(), device))
         chain = (scores.unflatten(0, mask.shape), pairs[:size, :size], mask.sum(1))
         best = viterbi(*chain, start=pairs[size, :size], end=pairs[:size, size], backend=backend).paths.take(live)
         states[targets] = best.int()

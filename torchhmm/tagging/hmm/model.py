@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhmm.ops.backend import use_fused
 from torchhmm.ops.lattice import Lattice
+from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging import spans
@@ -19,9 +20,9 @@ from torchhmm.tagging.hmm.decoding import decode_dense, decode_lattice
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.lexicon import Lexicon
 from torchhmm.tagging.hmm.transitions import estimate_transitions, forbid_illegal_moves
-from torchhmm.tagging.model import Batch, Decoding, Sentences, Signature
+from torchhmm.tagging.model import Batch, Decoded, Decoding, Sentences, Signature
 from torchhmm.tagging.options import HmmOptions
-from torchhmm.tagging.training_set import TrainingSet
+from torchhmm.tagging.training_set import RowTable
 from torchhmm.tagging.word_cache import WordCache
 
 # New words are scored in groups of this many word-tag cells.
@@ -43,7 +44,7 @@ class Hmm:
         self.move_to(torch.device("cpu"))
 
     @classmethod
-    def fit(cls, data: TrainingSet, options: HmmOptions) -> "Hmm":
+    def fit(cls, data: RowTable, options: HmmOptions) -> "Hmm":
         everything = count_corpus(data, options)
         counts = everything.first_words(data.public_words)
         # Contact details still teach the guesser what such words look like.
@@ -80,7 +81,10 @@ class Hmm:
         self.device, self.transitions = device, self.transitions.to(device)
         self._caches: dict[tuple[bool, bool], WordCache] = {}
 
-    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[list[Any]]:
+    def forget_inexact_cache(self) -> None:
+        """A word's scores do not depend on the words that were scored with it."""
+
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
         options, scheme = self.options, self.signature.scheme
         prune, beam, backend, confidence = decoding
         prune = options.prune if prune is None else bool(prune)
@@ -106,13 +110,13 @@ class Hmm:
         else:
             results = (job() for job in jobs)
         for batch, (states, posteriors) in zip(batches, results, strict=True):
-            names = self._tag_names.take(states.cpu().numpy())
+            names, numbers = self._tag_names, states.cpu().numpy()
             if scheme is not None and options.order == 0:
                 # With no transitions to keep them legal, the tags are spelt anew. The chunks stay the same.
-                for sentence in np.split(names, batch.lengths.cumsum()):
-                    sentence[:] = spans.respell(sentence.tolist(), scheme)
-            tags = names.tolist()
-            yield tags if posteriors is None else list(zip(tags, posteriors.tolist(), strict=True))
+                sentences = np.split(names.take(numbers), batch.lengths.cumsum())
+                spelt = np.array([tag for tags in sentences for tag in spans.respell(tags.tolist(), scheme)], object)
+                names, numbers = np.unique(spelt, return_inverse=True)
+            yield Decoded(names, numbers, None if posteriors is None else posteriors.cpu().numpy())
 
     def _make_lexicon(self) -> Lexicon:
         return Lexicon(self.counts, self.states, self.options, self.guesser, self.signature.scheme)
@@ -121,11 +125,12 @@ class Hmm:
         """What users see for each of `counts.tags`."""
         return self.counts.tags
 
-    def _symbols(self, batch: Batch) -> Sentences:
+    def _symbols(self, batch: Batch) -> Sentences | np.ndarray:
         """What the states emit."""
-        return batch.columns[0]
+        return batch.column(0)
 
     def _lattice(self, batch: Batch, prune: bool, fused: bool) -> Lattice:
+        fused = fused or batch.packed is not None
         if (prune, fused) not in self._caches:
             self._caches[prune, fused] = _candidate_cache(
                 self.lexicon, len(self.counts.tags), self.device, prune, fused
@@ -139,7 +144,7 @@ def _candidate_cache(lexicon: Lexicon, tags: int, device: torch.device, prune: b
 
     def describe(words: list[str], tables: Sequence[Tensor]) -> Sequence[Tensor]:
         sizes, states, scores = lexicon.candidates(words, prune)
-        return sizes.cumsum(0) + len(tables[1]), states, scores
+        return sizes.cumsum(0) + len(tables[1]), send(states, device), send(scores, device)
 
     no_candidates = (torch.empty(0, dtype=dtype, device=device) for dtype in (torch.int32, torch.float32))
     return WordCache([torch.zeros(1, dtype=torch.int64), *no_candidates], describe, _CELLS_AT_ONCE // tags, fused)

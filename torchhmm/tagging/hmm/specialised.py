@@ -21,7 +21,7 @@ from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.model import Batch, Sentences, Signature
 from torchhmm.tagging.options import MAX_TAGS, HmmOptions
 from torchhmm.tagging.sparse_counts import add_up
-from torchhmm.tagging.training_set import Column, TrainingSet, check_tag_count
+from torchhmm.tagging.training_set import Column, RowTable, check_tag_count
 from torchhmm.tagging.words import normal_form
 
 # A symbol is "input<TAB>word" and a state's tag is "input<TAB>tag". Several inputs are joined by spaces.
@@ -42,12 +42,14 @@ def _word_form(word: str) -> str:
 
 class SpecialisedHmm(Hmm):
     @classmethod
-    def fit(cls, data: TrainingSet, options: HmmOptions) -> "SpecialisedHmm":
+    def fit(cls, data: RowTable, options: HmmOptions) -> "SpecialisedHmm":
         inputs = Column.of(map(_input_of, zip(*(column.strings() for column in data.inputs), strict=True)))
         check_tag_count(len(inputs.values), "inputs")
         # Contact details become the empty word, which stands for no word in particular.
         kept = [_word_form(word) if rank < data.public_words else "" for rank, word in enumerate(data.words.values)]
-        symbols, joint_tags = _paired(inputs, Column(kept, data.words.ids)), _paired(inputs, data.tags)
+        symbols, joint_tags = (
+            _paired(inputs, own).ranked(data.spool.counts) for own in (Column(kept, data.words.ids), data.tags)
+        )
         seen = len(joint_tags.values)
         if data.scheme is not None:
             # Every input needs a state with the lone tag, so that every sentence has a legal path.
@@ -55,7 +57,7 @@ class SpecialisedHmm(Hmm):
             joint_tags.values.extend(sorted({value + _TAB + lone for value in inputs.values} - {*joint_tags.values}))
         check_tag_count(len(joint_tags.values), "pairs of an input and a tag")
         options = replace(options, case_states=False)
-        counts = count_corpus(TrainingSet(symbols, [], joint_tags, data.lengths, len(symbols.values), None), options)
+        counts = count_corpus(RowTable(symbols, [], joint_tags, data.spool, len(symbols.values), None), options)
         counts = _with_traces(counts, torch.arange(seen, len(joint_tags.values)))
         return cls(options, Signature(data.tags.values, data.scheme, len(data.inputs)), counts, None)
 
@@ -108,7 +110,7 @@ def _with_traces(counts: Counts, tags: Tensor) -> Counts:
 def _paired(first: Column, second: Column) -> Column:
     keys, ids = (first.ids * len(second.values) + second.ids).unique(return_inverse=True)
     pairs = (divmod(key, len(second.values)) for key in keys.tolist())
-    return Column([first.values[left] + _TAB + second.values[right] for left, right in pairs], ids).ranked()
+    return Column([first.values[left] + _TAB + second.values[right] for left, right in pairs], ids)
 
 
 class _SpecialisedLexicon(Lexicon):

@@ -61,6 +61,10 @@ class LstmModel(ChainModel):
         super().move_to(device)
         self._network.to(device)
 
+    def forget_inexact_cache(self) -> None:
+        """The convolution over characters rounds differently in batches of different shapes."""
+        self._caches = {}
+
     def _make_cache(self, column: int, fused: bool) -> WordCache:
         network, alphabet, device = self._network, self._alphabet, self.device
 

@@ -36,11 +36,19 @@ class FusedWordNumbers:
         self._starts = np.zeros(len(self._slots), np.int64)
         self._words = 0
 
-    def __call__(self, sentences: Sequence[Sequence[str]], lengths: ndarray) -> tuple[ndarray, list[str]]:
-        numbers = np.empty(lengths.sum(), np.int32)
+    def __call__(self, sentences: Sequence[Sequence[str]] | ndarray, lengths: ndarray) -> tuple[ndarray, list[str]]:
+        """An array is what `pack` returns."""
+        numbers, before = np.empty(lengths.sum(), np.int32), self._words
         if len(numbers) == 0:
             return numbers, []
-        before = self._words
+        if isinstance(sentences, ndarray):
+            self._look_up(sentences, numbers)
+        else:
+            self._look_up_strings(sentences, lengths, numbers)
+        new = self._pool[self._starts[before] : self._starts[self._words]].tobytes().split(b"\0")[:-1]
+        return numbers, [word.replace(_INNER_NUL, b"\0").decode("utf-8", "surrogatepass") for word in new]
+
+    def _look_up_strings(self, sentences: Sequence[Sequence[str]], lengths: ndarray, numbers: ndarray) -> None:
         rows = sentences if lengths.all() else (words for words in sentences if len(words))
         try:
             # Encoded sentence by sentence, or one curly quote would widen the whole batch.
@@ -52,10 +60,8 @@ class FusedWordNumbers:
             text = b"\0".join([*(word.replace(b"\0", _INNER_NUL) for word in encoded), _PADDING])
             if not self._look_up(text, numbers):
                 raise ValueError("a sentence's length is not its number of words")
-        new = self._pool[self._starts[before] : self._starts[self._words]].tobytes().split(b"\0")[:-1]
-        return numbers, [word.replace(_INNER_NUL, b"\0").decode("utf-8", "surrogatepass") for word in new]
 
-    def _look_up(self, text: bytes, numbers: ndarray) -> bool:
+    def _look_up(self, text: bytes | ndarray, numbers: ndarray) -> bool:
         """False if the text does not hold exactly that many words."""
         used = self._starts[self._words]
         if used + len(text) > len(self._pool):
@@ -68,10 +74,30 @@ class FusedWordNumbers:
             self._words = words
         return words != _MISCOUNTED
 
-    def _insert(self, text: bytes, numbers: ndarray, words: int) -> int:
-        return _number_words(
-            np.frombuffer(text, np.uint8), numbers, self._slots, self._pool, self._starts, words, self._seed
-        )
+    def _insert(self, text: bytes | ndarray, numbers: ndarray, words: int) -> int:
+        # Read-only either way, so that the kernel is compiled once.
+        view = np.frombuffer(memoryview(text).toreadonly(), np.uint8)  # type: ignore[arg-type]
+        return _number_words(view, numbers, self._slots, self._pool, self._starts, words, self._seed)
+
+
+@kernel
+def pack(data: ndarray, spans: ndarray) -> ndarray:
+    """The words that `spans` [N, 2] cut from `data`, which holds no NUL."""
+    size = len(spans) + len(_PADDING)
+    for word in range(len(spans)):
+        size += spans[word, 1] - spans[word, 0]
+    packed, place = np.zeros(size, np.uint8), 0
+    for word in range(len(spans)):
+        place = copy_bytes(data, spans[word, 0], spans[word, 1], packed, place) + 1
+    return packed
+
+
+@inline
+def copy_bytes(source: ndarray, start: int, stop: int, target: ndarray, place: int) -> int:
+    """Returns the place after them. Unsigned indices need no test for wrapping round."""
+    for index in range(stop - start):
+        target[np.uint64(place + index)] = source[np.uint64(start + index)]
+    return place + stop - start
 
 
 @intrinsic

@@ -1,0 +1,66 @@
+"""The kernels that read and write bytes, against the readers of records."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import toy
+from torchhmm import InputError, Tagger, load
+from torchhmm.storage.text import Block, TextFile
+from torchhmm.tagging.file_tagging import TaggingJob
+from torchhmm.tagging.model import Decoding
+
+pytest.importorskip("numba")
+
+PIECES = (
+    "The dog Then No. p. J. U.S. v. w/ et al. Mr. etc. 5 ٥ 12 .5 "
+    "can't a-b :) ... . ! ? , \" ” ) É é 😀 \u00a0 \u200b \u2028"
+).split(" ")
+GAPS = ["", " ", " ", " ", "  ", "\t", "\n", "\r\n", "\r", "\n\n", " " + "é" * 40 + " "]
+PROSE = st.lists(st.tuples(st.sampled_from(PIECES), st.sampled_from(GAPS)).map("".join), min_size=1, max_size=30)
+ROWS = st.tuples(
+    st.sampled_from(["1", "2", "2", "3", "10", "01", "1-2", "1.1", "1-", "x", "", "#", " 2"]),
+    st.sampled_from(["\tdog", "\ta b", "\t_", "\té", "\t", "\t dog"]),
+    st.sampled_from(["\t_" * 8] * 6 + ["\t" * 8, "\t_" * 7, "\t_" * 8 + "\t"]),
+    st.sampled_from(["\n", "\n", "\r\n", "\r", "\n\n", "\n \n"]),
+).map("".join)
+
+
+@pytest.fixture(scope="module")
+def answers(tmp_path_factory):
+    (empty := tmp_path_factory.mktemp("fused") / "empty").touch()
+    small = Tagger.fit([[(word, tag.replace("OU", "ö ")) for word, tag in pairs] for pairs in toy.SENTENCES])
+
+    def both(format, data, tagger=small):
+        for backend in ("fused", "torch"):
+            job = TaggingJob(tagger, Decoding(None, None, backend, False), reading={"format": format})
+            try:
+                yield job.open(TextFile(str(empty)), True).answer(Block("file", data, 1, 0), 0)
+            except InputError as error:
+                yield str(error)
+
+    return both
+
+
+@pytest.mark.parametrize("format", ["text", "pretokenized"])
+@settings(max_examples=300)
+@given(pieces=PROSE)
+def test_plain_text(answers, format, pieces):
+    fused, plain = answers(format, "".join(pieces).encode())
+    assert fused == plain
+
+
+@settings(max_examples=300)
+@given(rows=st.lists(ROWS, min_size=1, max_size=3), cut=st.booleans())
+def test_conllu(answers, rows, cut):
+    fused, plain = answers("conllu", "".join(rows)[: -cut or None].encode())
+    assert fused == plain
+
+
+def test_web_text(answers, data):
+    treebank = (data / "ewt" / "en_ewt-ud-dev.conllu").read_bytes()
+    text = b" ".join(line[9:] for line in treebank.splitlines(keepends=True) if line.startswith(b"# text = "))
+    for format, content in [("conllu", treebank), ("text", text), ("text", text.replace(b"\n", b""))]:
+        fused, plain = answers(format, content, load("en-upos"))
+        assert fused == plain
+        assert fused.tally.counts["words"] > 20_000

@@ -1,0 +1,143 @@
+"""The processes of a torch.distributed job. They exchange JSON, bytes and tensors over gloo, and no pickles."""
+
+import json
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchhmm.storage.errors import InputError
+
+# A rank may wait this long for a slow reader of the output. One that dies is noticed at once, by its socket.
+_PATIENCE = timedelta(days=7)
+_POLL_SECONDS = 0.005
+_gloo_twins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+class LostRankError(ConnectionError):
+    """Another process of the job has stopped."""
+
+
+class Ranks(NamedTuple):
+    """By default, one process on its own."""
+
+    rank: int = 0
+    size: int = 1
+    group: Any = None
+
+    @classmethod
+    def of(cls, distributed: bool) -> "Ranks":
+        """Those of the default process group, if `distributed`."""
+        if not distributed:
+            return cls()
+        if not dist.is_available() or not dist.is_initialized():
+            raise InputError("distributed=True needs a process group; call torch.distributed.init_process_group first")
+        group = dist.group.WORLD
+        if "gloo" not in dist.get_backend():
+            if group not in _gloo_twins:
+                _gloo_twins[group] = dist.new_group(backend="gloo", timeout=_PATIENCE)
+            group = _gloo_twins[group]
+        return cls(dist.get_rank(), dist.get_world_size(), group)
+
+    @classmethod
+    def join(cls) -> "Ranks":
+        """Those that torchrun has started."""
+        if not dist.is_initialized():
+            store, rank, size = next(dist.rendezvous("env://"))
+            # torchrun's store outlives a restart, and would hand out the addresses of the ranks that died.
+            store = dist.PrefixStore(f"torchhmm/{_attempt(store, rank, size)}", store)
+            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE)
+        return cls.of(True)
+
+    def send(self, data: bytes) -> None:
+        """To rank 0."""
+        with _watching():
+            dist.send(torch.tensor([len(data)]), 0, self.group)
+            if data:
+                dist.send(_as_tensor(data), 0, self.group)
+
+    def receive(self, rank: int) -> bytes:
+        with _watching():
+            dist.recv(size := torch.tensor([0]), rank, self.group)
+            data = torch.empty(int(size), dtype=torch.uint8)
+            if len(data):
+                dist.recv(data, rank, self.group)
+        return data.numpy().tobytes()
+
+    def gather(self, content: Any) -> list[Any]:
+        """Every rank's content, by way of JSON."""
+        if self.size == 1:
+            return [content]
+        encoded = self.gather_rows(_as_tensor(json.dumps(content).encode()))
+        return [json.loads(own.numpy().tobytes()) for own in encoded]
+
+    def gather_rows(self, rows: Tensor) -> list[Tensor]:
+        """Every rank's [n, ...], on the CPU. Only n may differ."""
+        if self.size == 1:
+            return [rows.cpu()]
+        sizes = torch.zeros(self.size, dtype=torch.int64)
+        sizes[self.rank] = len(rows)
+        with _watching():
+            dist.all_reduce(sizes, group=self.group)
+            gathered = [torch.empty(size, *rows.shape[1:], dtype=rows.dtype) for size in sizes.tolist()]
+            gathered[self.rank].copy_(rows)
+            for rank, own in enumerate(gathered):
+                dist.broadcast(own, rank, self.group)
+        return gathered
+
+    def add_up(self, tensors: Mapping[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+        """The sums over all ranks, on `device`. A rank that had no data gives no tensors."""
+        if self.size == 1:
+            return dict(tensors)
+        kinds = {name: [tensor.shape, str(tensor.dtype).removeprefix("torch.")] for name, tensor in tensors.items()}
+        totals = {}
+        for name, (shape, dtype) in max(self.gather(kinds), key=len).items():
+            total = torch.zeros(shape, dtype=getattr(torch, dtype))
+            if name in tensors:
+                total.copy_(tensors[name])
+            with _watching():
+                dist.all_reduce(total, group=self.group)
+            totals[name] = total.to(device)
+        return totals
+
+    def broadcast(self, tensors: Mapping[str, Tensor], source: int, device: torch.device) -> dict[str, Tensor]:
+        """The tensors of one rank, whose shapes the others need not know."""
+        return self.add_up(tensors if self.rank == source else {}, device)
+
+
+def _attempt(store: Any, rank: int, size: int) -> int:
+    """A number that this start's ranks share, and no earlier start's had. Machines count restarts differently."""
+    if rank == 0:
+        attempt = store.add("torchhmm/attempts", 1)
+        answered = [0] * size
+        # A dead rank's ticket may be answered too, so only those who confirm this attempt count.
+        while store.add(f"torchhmm/confirmed/{attempt}", 0) < size - 1:
+            for other in range(1, size):
+                if (ticket := store.add(f"torchhmm/tickets/{other}", 0)) > answered[other]:
+                    store.set(f"torchhmm/answers/{other}/{ticket}", str(attempt))
+                    answered[other] = ticket
+            time.sleep(_POLL_SECONDS)
+        return attempt
+    ticket = store.add(f"torchhmm/tickets/{rank}", 1)
+    attempt = int(store.get(f"torchhmm/answers/{rank}/{ticket}"))
+    store.add(f"torchhmm/confirmed/{attempt}", 1)
+    return attempt
+
+
+def _as_tensor(data: bytes) -> Tensor:
+    return torch.from_numpy(np.frombuffer(bytearray(data), np.uint8))
+
+
+@contextmanager
+def _watching() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise LostRankError("another rank has stopped") from error
