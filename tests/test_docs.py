@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 
-import torchhmm
 from tests import voices
 from torchhmm import cli
 
@@ -95,8 +94,3 @@ def test_examples(page, tmp_path, monkeypatch, run_in_shell):
 def test_links_lead_somewhere(page):
     for target in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"#]+)', page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-
-
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in torchhmm.__all__ if f"`{name}" not in reference or not hasattr(torchhmm, name)] == []

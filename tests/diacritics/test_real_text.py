@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from tests import marked
 from tests.marked import JAZM, PESH, SHADDA, ZABAR, ZER, strip
 from torchhmm import Diacritizer, InputError
+from torchhmm.diacritics.script import resolve_script
 
 every_model = pytest.mark.parametrize("kind", ["crf", "trigram", "bigram"])
 PIECES = [*"بنکكیيہهاوآأئۂ", *"\u0653\u0654\u0640\u200c\u200d\u200f\u0610", ZABAR, ZER, SHADDA, "کتاب", "جھیلوں", "اس"]
@@ -135,3 +136,11 @@ def test_another_script_is_a_table():
 def test_a_bad_table_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         Diacritizer.fit(["סֵפֶר"], script=HEBREW | change)
+
+
+def test_a_table_may_spell_its_letters_decomposed():
+    urdu = resolve_script("urdu")
+    decomposed = resolve_script(
+        urdu.table | {"vowel_letters": unicodedata.normalize("NFD", urdu.table["vowel_letters"])}
+    )
+    assert decomposed.vowel_letters == urdu.vowel_letters

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -7,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhmm
 from torchhmm import Banded
+from torchhmm.ops.chain import best_path
 
 
 class LargestTensor(TorchDispatchMode):
@@ -85,7 +87,10 @@ def test_a_large_sparse_table_gives_the_dense_results(backend):
     assert_close(torchhmm.kbest(emissions, table, k=3), torchhmm.kbest(emissions, every_position, k=3))
 
 
-@pytest.mark.parametrize("function", [torchhmm.viterbi, torchhmm.log_partition, torchhmm.entropy])
+@pytest.mark.parametrize(
+    "function",
+    [partial(torchhmm.viterbi, backend="torch"), partial(torchhmm.log_partition, backend="torch"), torchhmm.entropy],
+)
 def test_left_to_right_work_per_step_is_linear_in_the_states(function):
     def work(states, steps, banded):
         emissions, band, table = left_to_right(states, steps)
@@ -106,3 +111,30 @@ def test_shared_transitions_need_no_tensor_larger_than_the_emissions(states):
         torchhmm.viterbi(emissions, transitions, backend="torch")
         torchhmm.log_partition(emissions, transitions, backend="torch").sum().backward()
     assert seen.largest <= 1.1 * emissions.numel()
+
+
+@pytest.mark.parametrize("shape", [(40, 3), (5, 40, 2), (300, 300)], ids=["band", "band for each row", "sparse table"])
+def test_the_sparse_kernels_are_the_torch_path(shape):
+    pytest.importorskip("numba")
+    torch.manual_seed(0)
+    emissions, table, start = 9 * torch.randn(5, 70, shape[-2]), torch.randn(shape), torch.randn(shape[-2])
+    table = table.where(torch.ones(shape).triu().tril(2) > 0, -math.inf) if shape[-1] > 3 else table
+    mask, weights = torch.rand(5, 70) < torch.tensor([[1], [0.9], [0], [0.02], [0.6]]), torch.randn(5)
+
+    def results(backend):
+        leaves = [own.clone().requires_grad_() for own in (emissions, table, start)]
+        chain = leaves[0], leaves[1] if shape[-1] > 3 else Banded(leaves[1], -1)
+        given = {"start": leaves[2], "end": leaves[2].flip(0), "mask": mask, "backend": backend}
+        gradients = torch.autograd.grad(torchhmm.log_partition(*chain, **given) @ weights, leaves)
+        return torchhmm.viterbi(*chain, **given), torchhmm.forward_backward(*chain, **given), gradients
+
+    assert_close(results("fused"), results("torch"))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 64, 65])
+def test_both_backtraces_break_ties_alike(monkeypatch, steps):
+    torch.manual_seed(0)
+    chain = torch.randint(3, (9, steps, 5)).log(), torch.randint(1, 3, (5, 5)).log(), torch.arange(9) * steps // 8
+    by_doubling = torchhmm.viterbi(*chain, backend="torch")
+    monkeypatch.setattr(best_path, "_CPU_POINTER_CELLS", 0)
+    assert_close(torchhmm.viterbi(*chain, backend="torch"), by_doubling)

@@ -162,3 +162,9 @@ def test_markovisation():
         ("NP^S<A>", ("B", "NP^S<B>")),
         ("NP^S<B>", ("C", "D")),
     ]
+
+
+def test_a_grammar_past_the_limit_is_refused_where_it_passes(monkeypatch):
+    monkeypatch.setattr("torchhmm.parsing.rules.MAX_RULES", 2)
+    with pytest.raises(InputError, match=":2: the grammar has more than 2 rules"):
+        Grammar.from_string("S -> 'a' | 'b'\nS -> 'c'\nS -> 'd'")

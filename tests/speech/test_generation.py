@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchhmm import delta_features, mlpg
+from torchhmm.ops.mlpg.search import search_sequence
 from torchhmm.speech.durations import durations_for
 from torchhmm.speech.generation import Problem
 from torchhmm.speech.model import Mixtures
@@ -70,6 +71,14 @@ def test_case_2_finds_the_best_sequence_and_trajectory(setting, seed):
     narrow = problem.case_2(5, beam=1).log_likelihoods
     assert all(after >= before - 1e-9 for before, after in pairwise(narrow))
     assert narrow[-1] <= scores.max() + 1e-9
+
+
+@pytest.mark.parametrize("beam", [1, 3, 50])
+def test_both_backends_search_alike(beam):
+    pytest.importorskip("numba")
+    noise = torch.randn(3, 12, 3, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(beam))
+    given = noise[0, :, :, :4].mT, noise[1], noise[2].exp(), beam
+    assert search_sequence(*given, "fused").tolist() == search_sequence(*given, "torch").tolist()
 
 
 def test_a_long_hidden_sequence_takes_the_banded_path():

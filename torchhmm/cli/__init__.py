@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from torchhmm.cli import (
-    common,
     diacritize,
     evaluate,
     experiment,
@@ -16,6 +15,7 @@ from torchhmm.cli import (
     parse,
     synthesize,
     tag,
+    torchrun,
     train_diacritizer,
     train_parser,
     train_tagger,
@@ -56,7 +56,7 @@ def _print_version(wanted: bool) -> None:
 @train.callback()
 def _check_shareable(context: typer.Context) -> None:
     """Train a model."""
-    if common.process_count() > 1 and context.invoked_subcommand not in _SHAREABLE:
+    if torchrun.process_count() > 1 and context.invoked_subcommand not in _SHAREABLE:
         raise InputError("only tag, parse, diacritize and train tagger share out their work; run this without torchrun")
 
 
@@ -97,7 +97,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     status = run()
-    if common.process_count() > 1:
+    if torchrun.process_count() > 1:
         # Gloo's threads may hang or abort the interpreter's own exit.
         sys.stderr.flush()
         os._exit(status)

@@ -6,15 +6,15 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import common, streaming
+from torchhmm.cli import flags, models, streaming
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM
 
 
 def run(
-    files: common.Files = None,
+    files: flags.Files = None,
     model: Annotated[str | None, typer.Option("--model", "-m", help="A model from `train diacritizer`.")] = None,
-    output: common.Output = STANDARD_STREAM,
+    output: flags.Output = STANDARD_STREAM,
     strip: Annotated[bool, typer.Option("--strip", help="Take the marks off. This needs no model.")] = False,
     explain: Annotated[bool, typer.Option("--explain", help="List each word with the source that decided it.")] = False,
     script: Annotated[
@@ -23,12 +23,12 @@ def run(
     field: Annotated[
         str | None,
         typer.Option(
-            help="Read JSON Lines, and change this key. For a .jsonl file, text.", rich_help_panel=common.FILES
+            help="Read JSON Lines, and change this key. For a .jsonl file, text.", rich_help_panel=flags.FILES
         ),
     ] = None,
-    encoding: common.Encoding = None,
-    backend: common.Backend = "auto",
-    device: common.Device = "cpu",
+    encoding: flags.Encoding = None,
+    backend: flags.Backend = "auto",
+    device: flags.Device = "cpu",
     resume: streaming.Resume = False,
     keep_going: streaming.KeepGoing = False,
 ) -> None:
@@ -49,7 +49,7 @@ def run(
         table = resolve_script(script or "urdu")
         job = RestoringJob(lambda lines: list(map(table.strip, lines)), field=field)
     else:
-        loaded = common.load_model(model, "diacritizer", device, backend)
+        loaded = models.load_model(model, "diacritizer", device, backend)
         change = loaded.strip if strip else partial(loaded.explain if explain else loaded.restore, backend=backend)
         job = RestoringJob(change, explain, field)
     streaming.run_job(job, "Diacritizing", paths, tables, given)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import flags, models, terminal
 
 
 def run(
@@ -23,13 +23,13 @@ def run(
     ] = False,
     device: Annotated[str, typer.Option(help="Where to train and tag, such as cpu or cuda.")] = "cpu",
     encoding: Annotated[str | None, typer.Option(help="The config's, if it is not UTF-8.")] = None,
-    as_json: common.Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Compare the models of a config. Running it again goes on where it stopped."""
     from torchhmm.storage.toml_table import Table
 
     table = Table.read(config, data, encoding)
-    common.check_device(device)
+    models.check_device(device)
 
     from torchhmm.experiments.folder import RunFolder
     from torchhmm.experiments.report import main_table
@@ -38,12 +38,12 @@ def run(
     folder = RunFolder(output or str(Path("runs", Path(config).stem)))
     # Whatever an imported tagger prints is a message, not a result.
     with redirect_stdout(sys.stderr):
-        results = run_config(table, folder, device, overwrite, common.say)
+        results = run_config(table, folder, device, overwrite, terminal.say)
     if as_json:
-        common.print_json(results)
+        terminal.print_json(results)
     else:
         headings, *rows = main_table(results)
-        common.console(width=200).print(common.table(headings, rows))
-    common.say(
+        terminal.console(width=200).print(terminal.table(headings, rows))
+    terminal.say(
         f"The report is {folder.path / 'results.md'}. For curves: tensorboard --logdir {folder.path / 'tensorboard'}"
     )

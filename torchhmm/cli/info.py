@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torchhmm.cli import common
+from torchhmm.cli import flags, terminal
 
 
-def run(model: common.Model, as_json: common.Json = False) -> None:
+def run(model: flags.Model, as_json: flags.Json = False) -> None:
     """Show what a model is and how it was trained."""
     from torchhmm.loading import load
 
     description = load(model).info()
     if as_json:
-        common.print_json(description)
+        terminal.print_json(description)
     else:
-        common.console().print(common.table(["", ""], list(_rows(description)), text_columns=2))
+        terminal.console().print(terminal.table(["", ""], list(_rows(description)), text_columns=2))
 
 
 def _rows(description: dict[str, Any]) -> Iterator[list[str]]:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from torchhmm.cli import common, streaming
+from torchhmm.cli import flags, models, streaming, terminal, torchrun
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, TextFile
@@ -18,12 +18,12 @@ BUNDLED = "en-gum"
 
 
 def run(
-    files: common.Files = None,
+    files: flags.Files = None,
     model: Annotated[
         str | None, typer.Option("--model", "-m", help=f"A model file; by default the bundled {BUNDLED}.")
     ] = None,
-    grammar: common.GrammarFile = None,
-    output: common.Output = STANDARD_STREAM,
+    grammar: flags.GrammarFile = None,
+    output: flags.Output = STANDARD_STREAM,
     output_format: Annotated[
         Literal["brackets", "jsonl", "tree", "svg"] | None,
         typer.Option(help="By default brackets, a tree to a line; or as the output's name ends, in .jsonl or .svg."),
@@ -32,22 +32,22 @@ def run(
     count: Annotated[
         bool, typer.Option("--count", help="Give each sentence's number of parses; in JSON Lines, add it.")
     ] = False,
-    start: common.Start = None,
-    normalize: common.Normalize = False,
-    pretokenized: common.Pretokenized = False,
-    format: common.AnyFormat = None,
-    word_column: common.WordColumn = None,
-    encoding: common.Encoding = None,
-    max_length: common.MaxLength = MAX_LENGTH,
-    memory: common.Memory = MEMORY_MB,
-    backend: common.Backend = "auto",
-    device: common.Device = "cpu",
+    start: flags.Start = None,
+    normalize: flags.Normalize = False,
+    pretokenized: flags.Pretokenized = False,
+    format: flags.AnyFormat = None,
+    word_column: flags.WordColumn = None,
+    encoding: flags.Encoding = None,
+    max_length: flags.MaxLength = MAX_LENGTH,
+    memory: flags.Memory = MEMORY_MB,
+    backend: flags.Backend = "auto",
+    device: flags.Device = "cpu",
     resume: streaming.Resume = False,
     keep_going: streaming.KeepGoing = False,
 ) -> None:
     """Parse raw text, or a corpus. With a grammar of your own, text has one sentence of tokens to a line."""
     given = dict(locals())
-    format = common.input_format(format, pretokenized)
+    format = flags.input_format(format, pretokenized)
     if grammar is not None and model is not None:
         raise InputError("--grammar and --model both say what to parse with; leave one out")
     if grammar is None and (start or normalize):
@@ -57,18 +57,18 @@ def run(
     )
     if count and output_format != "jsonl" and (output_format != "brackets" or kbest > 1):
         raise InputError("only JSON Lines has room for both counts and trees; add --output-format jsonl")
-    if output_format == "svg" and (resume or keep_going or common.process_count() > 1):
+    if output_format == "svg" and (resume or keep_going or torchrun.process_count() > 1):
         raise InputError("a picture is drawn whole, by one process; choose another --output-format")
-    models: list[str | None] = [grammar or model or BUNDLED]
-    paths = streaming.input_paths(files, output, models)
+    model_files: list[str | None] = [grammar or model or BUNDLED]
+    paths = streaming.input_paths(files, output, model_files)
 
     from torchhmm.parsing.file_parsing import ParsingJob
     from torchhmm.parsing.parser import NO_PARSE, TOO_LONG
 
     parser = (
-        common.load_model(model or BUNDLED, "parser", device, backend)
+        models.load_model(model or BUNDLED, "parser", device, backend)
         if grammar is None
-        else common.parser_for(grammar, start, normalize, encoding, device, backend)
+        else models.parser_for(grammar, start, normalize, encoding, device, backend)
     )
     written = "count" if count and output_format == "brackets" else output_format
     limits = {"max_length": max_length, "memory": memory, "backend": backend}
@@ -76,12 +76,12 @@ def run(
     if written == "svg":
         tally = _draw(job, paths, output, encoding)
     else:
-        tally = streaming.run_job(job, "Parsing", paths, models, given)
+        tally = streaming.run_job(job, "Parsing", paths, model_files, given)
     counts, examples = tally.counts, tally.examples
     lacking = f"; the grammar lacks the word {examples[NO_PARSE]!r}" if NO_PARSE in examples else ""
     for problem, remedy in {NO_PARSE: lacking, TOO_LONG: "; see --max-length"}.items():
         if counts[problem]:
-            common.warn(f"{problem}: {common.counted(counts[problem], 'sentence')}{remedy}")
+            terminal.warn(f"{problem}: {terminal.counted(counts[problem], 'sentence')}{remedy}")
 
 
 def _draw(job: "ParsingJob", paths: list[str], output: str, encoding: str | None) -> Tally:

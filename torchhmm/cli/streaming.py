@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import terminal, torchrun
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
 from torchhmm.streaming.work import BAD_RECORDS, WORDS, Job, Settings, Tally
@@ -29,13 +29,13 @@ KeepGoing = Annotated[
 _NOT_SETTINGS = ("files", "output", "resume", "keep_going", "model", "pos_model", "grammar")
 
 
-def input_paths(files: list[str] | None, output: str, models: list[str | None]) -> list[str]:
+def input_paths(files: list[str] | None, output: str, model_files: list[str | None]) -> list[str]:
     paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, *filter(None, models)])
+    check_destination(output, [*paths, *filter(None, model_files)])
     return paths
 
 
-def run_job(job: Job, verb: str, paths: list[str], models: list[str | None], given: dict[str, Any]) -> Tally:
+def run_job(job: Job, verb: str, paths: list[str], model_files: list[str | None], given: dict[str, Any]) -> Tally:
     """`given` are the command's arguments, by name."""
     from torchhmm.storage.model_file import locate
     from torchhmm.streaming.driver import Run, drive
@@ -44,23 +44,23 @@ def run_job(job: Job, verb: str, paths: list[str], models: list[str | None], giv
     resume = given["resume"] or (
         os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0" and not is_stream(given["output"])
     )
-    run, ranks = Run(paths, given["output"], given["encoding"], resume, given["keep_going"]), common.ranks()
+    run, ranks = Run(paths, given["output"], given["encoding"], resume, given["keep_going"]), torchrun.ranks()
     options = {name: value for name, value in given.items() if name not in _NOT_SETTINGS}
-    files = [model if os.path.exists(model) else str(locate(model)) for model in filter(None, models)]
+    files = [model if os.path.exists(model) else str(locate(model)) for model in filter(None, model_files)]
     is_typing = STANDARD_STREAM in paths and sys.stdin.isatty()
     if is_typing:
-        common.say("Type some text. Ctrl-D ends.")
+        terminal.say("Type some text. Ctrl-D ends.")
     shares_terminal = is_typing or (run.output == STANDARD_STREAM and sys.stdout.isatty())
     try:
         with _progress(verb, paths, ranks.rank == 0 and not shares_terminal) as report:
             tally = drive(job, run, Settings(verb, options, files), ranks, report)
     except KeyboardInterrupt as error:
         for note in getattr(error, "__notes__", []):
-            common.say(f"torchhmm: interrupted; {note}")
+            terminal.say(f"torchhmm: interrupted; {note}")
         raise
     if count := tally.counts[BAD_RECORDS]:
-        common.warn(
-            f"passed {common.counted(count, 'bad record')} through; the first is at {tally.examples[BAD_RECORDS]}"
+        terminal.warn(
+            f"passed {terminal.counted(count, 'bad record')} through; the first is at {tally.examples[BAD_RECORDS]}"
         )
     return tally
 

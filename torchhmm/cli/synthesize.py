@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from torchhmm.cli import common
-from torchhmm.speech.options import SpeechOptions, resolve_options
+from torchhmm.cli import flags, models, terminal
+from torchhmm.options import changed
+from torchhmm.speech.options import SpeechOptions
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.text import STANDARD_STREAM
 from torchhmm.storage.writing import check_destination
@@ -29,22 +30,22 @@ def run(
     use_times: Annotated[
         bool, typer.Option("--use-times/--ignore-times", help="Keep to the labels' times, if any.")
     ] = True,
-    case: common.Case = None,
-    given: common.Given = None,
+    case: flags.Case = None,
+    given: flags.Given = None,
     iterations: Annotated[
-        int, typer.Option(help="The most updates in Cases 2 and 3.", rich_help_panel=common.SPEECH)
+        int, typer.Option(help="The most updates in Cases 2 and 3.", rich_help_panel=flags.SPEECH)
     ] = SpeechOptions.iterations,
     beam: Annotated[
-        int, typer.Option(help="Hypotheses kept in Case 2's search.", rich_help_panel=common.SPEECH)
+        int, typer.Option(help="Hypotheses kept in Case 2's search.", rich_help_panel=flags.SPEECH)
     ] = SpeechOptions.beam,
-    global_variance: common.GlobalVariance = False,
-    encoding: common.Encoding = None,
-    device: common.Device = "cpu",
+    global_variance: flags.GlobalVariance = False,
+    encoding: flags.Encoding = None,
+    device: flags.Device = "cpu",
 ) -> None:
     """Make speech from phone labels. Plain text needs a front end first."""
-    options: dict[str, Any] = common.speech_options(case, given, global_variance)
+    options: dict[str, Any] = flags.speech_options(case, given, global_variance)
     options |= {"rate": rate, "seconds": seconds, "use_times": use_times, "iterations": iterations, "beam": beam}
-    resolve_options(SpeechOptions, options)
+    changed(SpeechOptions(), options)
     for name in output_format or []:
         check_choice("output format", name, _SUFFIXES)
     if os.path.isfile(output) or output == STANDARD_STREAM or output.lower().endswith(".wav"):
@@ -59,9 +60,9 @@ def run(
     utterances = {
         "speech" if path == STANDARD_STREAM else stem: read_labels(path, encoding) for stem, path in files.items()
     }
-    voice = common.load_model(model, "voice", device, "auto")
+    voice = models.load_model(model, "voice", device, "auto")
     suffixes = [suffix for name in dict.fromkeys(output_format or ["wav"]) for suffix in _SUFFIXES[name]]
-    with common.stages() as progress:
+    with terminal.stages() as progress:
         for done, (stem, utterance) in enumerate(utterances.items(), start=1):
             speech = voice.generate(utterance, **options)
             os.makedirs(output, exist_ok=True)
@@ -69,5 +70,5 @@ def run(
                 check_destination(path := Path(output, stem + suffix), [files.get(stem, model), model])
                 speech.save(path)
             if speech.log_likelihoods:
-                common.say(f"{stem}: log-likelihood " + " ".join(f"{own:.1f}" for own in speech.log_likelihoods))
+                terminal.say(f"{stem}: log-likelihood " + " ".join(f"{own:.1f}" for own in speech.log_likelihoods))
             progress("synthesis", done, len(utterances))

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from torchhmm.cli import common
-from torchhmm.diacritics.options import resolve_options
+from torchhmm.cli import flags, models, terminal
+from torchhmm.diacritics.options import PRESETS
+from torchhmm.options import from_preset
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import find_files
 from torchhmm.storage.writing import check_destination
@@ -64,9 +65,9 @@ def run(
     epochs: Annotated[int | None, typer.Option(help="By default fewer for more data.", rich_help_panel=_MODEL)] = None,
     hidden_size: Annotated[int | None, typer.Option(help="The width of its network.", rich_help_panel=_MODEL)] = None,
     seed: Annotated[int, typer.Option(min=0, rich_help_panel=_MODEL)] = 0,
-    credit: common.Credit = None,
-    encoding: common.Encoding = None,
-    device: common.Device = "cpu",
+    credit: flags.Credit = None,
+    encoding: flags.Encoding = None,
+    device: flags.Device = "cpu",
 ) -> None:
     """Train a diacritizer on marked text, a lexicon, or both."""
     given = {
@@ -79,20 +80,20 @@ def run(
         "hidden_size": hidden_size,
     }
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    resolve_options(preset, changes)
+    from_preset(PRESETS, preset, changes)
     if not data and not lexicon:
         raise InputError("there is nothing to train on; name some marked text or a lexicon")
     paths, lexicons = find_files(data or []), find_files(lexicon or [])
     check_destination(output, [*paths, *lexicons, *filter(None, [prefixes, suffixes, tagger, tag_map, script])])
-    common.check_device(device)
+    models.check_device(device)
 
     from torchhmm.diacritics.diacritizer import Diacritizer
     from torchhmm.diacritics.files import lines_and_entries, read_marked
 
     started = time.perf_counter()
-    pos_tagger = None if tagger is None else common.load_model(tagger, "tagger", device, "auto")
+    pos_tagger = None if tagger is None else models.load_model(tagger, "tagger", device, "auto")
     lines, entries = lines_and_entries(read_marked(paths, encoding))
-    with common.stages() as progress:
+    with terminal.stages() as progress:
         trained = Diacritizer.fit(
             lines,
             lexicon=[*entries, *lexicons],
@@ -117,4 +118,4 @@ def run(
         if (size := description["training"][name])
     ]
     seconds = time.perf_counter() - started
-    common.say(f"Trained on {', '.join(sizes)} ({description['script']}), in {seconds:.0f} s. Saved {output}")
+    terminal.say(f"Trained on {', '.join(sizes)} ({description['script']}), in {seconds:.0f} s. Saved {output}")

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchhmm.cli import common
-from torchhmm.parsing.options import MAX_LENGTH, PRESETS, resolve_options
+from torchhmm.cli import flags, models, terminal
+from torchhmm.options import from_preset
+from torchhmm.parsing.options import MAX_LENGTH, PRESETS
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import find_files
 from torchhmm.storage.writing import check_destination
@@ -35,16 +36,16 @@ def run(
     grammars: Annotated[int | None, _change("Latent grammars, which vote on each parse.")] = None,
     iterations: Annotated[int | None, _change("Rounds of EM after each halving; with --grammar, in all.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same model.")] = 0,
-    drop_contacts: common.DropContacts = False,
-    credit: common.Credit = None,
-    grammar: common.GrammarFile = None,
-    start: common.Start = None,
-    normalize: common.Normalize = False,
-    max_length: common.MaxLength = MAX_LENGTH,
-    format: common.AnyFormat = None,
-    encoding: common.Encoding = None,
-    backend: common.Backend = "auto",
-    device: common.Device = "cpu",
+    drop_contacts: flags.DropContacts = False,
+    credit: flags.Credit = None,
+    grammar: flags.GrammarFile = None,
+    start: flags.Start = None,
+    normalize: flags.Normalize = False,
+    max_length: flags.MaxLength = MAX_LENGTH,
+    format: flags.AnyFormat = None,
+    encoding: flags.Encoding = None,
+    backend: flags.Backend = "auto",
+    device: flags.Device = "cpu",
 ) -> None:
     """Learn a parser from Penn Treebank brackets, or fit a grammar's probabilities to sentences by inside-outside."""
     given = {
@@ -55,7 +56,7 @@ def run(
         "iterations": iterations,
     }
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    resolve_options(preset or "latent", changes)
+    from_preset(PRESETS, preset or "latent", changes)
     as_text, paths, started = output.endswith(_GRAMMAR_SUFFIXES), find_files(data), time.perf_counter()
     if grammar is not None and (preset or drop_contacts or credit or changes.keys() - {"iterations"}):
         raise InputError("with --grammar, only the probabilities are learnt; leave out the options for trees")
@@ -70,7 +71,7 @@ def run(
             f"{output}: a grammar's text has only --vertical and --horizontal; for a whole model, choose another name"
         )
     check_destination(output, [*paths, *filter(None, [grammar])])
-    common.check_device(device, backend)
+    models.check_device(device, backend)
 
     from torchhmm.parsing.grammar import Grammar
     from torchhmm.parsing.parser import Parser
@@ -78,7 +79,7 @@ def run(
 
     trained: Parser | Grammar
     if grammar is not None:
-        parser = common.parser_for(grammar, start, normalize, encoding, device, backend)
+        parser = models.parser_for(grammar, start, normalize, encoding, device, backend)
         parser, size = _reestimated(
             parser, paths, format, encoding, iterations=iterations or 10, max_length=max_length, backend=backend
         )
@@ -95,10 +96,10 @@ def run(
             "device": device,
             "backend": backend,
         }
-        settings |= {"preset": preset or "latent", "on_iteration": lambda iteration: common.say(str(iteration))}
+        settings |= {"preset": preset or "latent", "on_iteration": lambda iteration: terminal.say(str(iteration))}
         trained = Grammar.from_trees(trees, **changes) if as_text else Parser.fit(trees, **settings, **changes)
     trained.save(output)
-    common.say(f"Trained on {size:,} sentences in {time.perf_counter() - started:.1f} s. Saved {output}")
+    terminal.say(f"Trained on {size:,} sentences in {time.perf_counter() - started:.1f} s. Saved {output}")
 
 
 def _reestimated(
@@ -112,7 +113,7 @@ def _reestimated(
     )
     sentences = [words for file in files for record in file for words in record.sentences() if words]
     parser, log_likelihoods, skipped = parser.reestimate(sentences, **settings)
-    common.say(f"The log-likelihood went from {log_likelihoods[0]:.4f} to {log_likelihoods[-1]:.4f}.")
+    terminal.say(f"The log-likelihood went from {log_likelihoods[0]:.4f} to {log_likelihoods[-1]:.4f}.")
     if skipped:
-        common.warn(f"{skipped:,} of the sentences have no parse or are too long, and were left out")
+        terminal.warn(f"{skipped:,} of the sentences have no parse or are too long, and were left out")
     return parser, len(sentences) - skipped

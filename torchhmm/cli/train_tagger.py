@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import flags, models, terminal, torchrun
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
@@ -17,8 +17,8 @@ from torchhmm.streaming.work import PIPE_AMONG_RANKS
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, CrfOptions, LstmOptions, resolve_options
 
 
-def _change(*flags: str, help: str) -> Any:
-    return typer.Option(*flags, help=help, rich_help_panel="Changes to an HMM's preset")
+def _change(*names: str, help: str) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="Changes to an HMM's preset")
 
 
 def _epochs(name: str, help: str) -> Any:
@@ -46,8 +46,8 @@ def run(
     tag_map: Annotated[
         str | None, typer.Option(help="Coarser tags: a file with a fine and a coarse tag per line, or 'universal'.")
     ] = None,
-    drop_contacts: common.DropContacts = False,
-    credit: common.Credit = None,
+    drop_contacts: flags.DropContacts = False,
+    credit: flags.Credit = None,
     order: Annotated[int | None, _change(help="Tags of context: 0, 1 (bigram) or 2 (trigram).")] = None,
     smoothing: Annotated[str | None, _change(help=f"One of {', '.join(SMOOTHINGS)}.")] = None,
     unknown: Annotated[str | None, _change(help=f"For unknown words: {', '.join(UNKNOWN_WORD_MODELS)}.")] = None,
@@ -81,14 +81,14 @@ def run(
     unlabelled: Annotated[
         list[str] | None, _unlabelled(help="A file or folder to go on training on, by Baum-Welch. May be repeated.")
     ] = None,
-    unlabelled_format: Annotated[common.InputFormat | None, _unlabelled(help="By default detected.")] = None,
+    unlabelled_format: Annotated[flags.InputFormat | None, _unlabelled(help="By default detected.")] = None,
     unlabelled_weight: Annotated[float, _unlabelled(min=1e-6, help="What a word counts beside a labelled one.")] = 0.1,
     unlabelled_iterations: Annotated[int, _unlabelled(min=1, help="Rounds of Baum-Welch.")] = 2,
-    format: common.TaggedFormat = None,
-    column: common.Column = None,
-    word_column: common.WordColumn = None,
-    input_columns: common.InputColumns = None,
-    encoding: common.Encoding = None,
+    format: flags.TaggedFormat = None,
+    column: flags.Column = None,
+    word_column: flags.WordColumn = None,
+    input_columns: flags.InputColumns = None,
+    encoding: flags.Encoding = None,
 ) -> None:
     """Train a tagger or a chunker on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
     from torchhmm.tagging.corpus import CorpusFile, shared_records
@@ -126,7 +126,7 @@ def run(
         checkpoint == STANDARD_STREAM or os.path.realpath(checkpoint) == os.path.realpath(output)
     ):
         raise InputError(f"{checkpoint}: the checkpoint needs a file of its own; choose another name")
-    if common.process_count() > 1 and any(map(is_stream, paths + text_paths)):
+    if torchrun.process_count() > 1 and any(map(is_stream, paths + text_paths)):
         raise InputError(PIPE_AMONG_RANKS)
     own_checkpoint = (
         f"{output}.checkpoint" if kind.startswith("bilstm") and not is_stream(output) and not checkpoint else None
@@ -138,12 +138,12 @@ def run(
 
     first = opened(paths[0])
     held_out = [sentence for path in dev_paths for sentence in opened(path).tagged_sentences()] if dev else None
-    common.check_device(device)
+    models.check_device(device)
 
     from torchhmm.tagging.tagger import Tagger
 
-    started, ranks = time.perf_counter(), common.ranks()
-    with common.progress("Training", kind == "hmm" and ranks.size == 1) as advance:
+    started, ranks = time.perf_counter(), torchrun.ranks()
+    with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance:
 
         def sentences() -> Iterator[list[tuple[str, ...]]]:
             is_empty = True
@@ -172,7 +172,7 @@ def run(
             vectors=vectors,
             encoding=encoding,
             checkpoint=checkpoint or own_checkpoint,
-            on_epoch=lambda epoch: common.say(str(epoch)),
+            on_epoch=lambda epoch: terminal.say(str(epoch)),
             distributed=ranks.size > 1,
             **changes,
         )
@@ -193,8 +193,8 @@ def run(
     description = trained.info()
     training, tags = description["training"], f"{trained.scheme} chunk tags" if trained.scheme else "tags"
     if len(trained.tags) > description["vocabulary"]:
-        common.warn("there are more tags than words; check --column and --word-column")
-    common.say(
+        terminal.warn("there are more tags than words; check --column and --word-column")
+    terminal.say(
         f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({first.format}), "
         f"with {len(trained.tags)} {tags}, in {time.perf_counter() - started:.1f} s. Saved {output}",
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import common
+from torchhmm.cli import flags, models, terminal
 from torchhmm.speech.options import VoiceOptions
 from torchhmm.storage.text import find_files
 from torchhmm.storage.writing import check_destination
@@ -23,19 +23,19 @@ def run(
     refine: Annotated[
         bool, typer.Option("--refine/--no-refine", help="Fit the spectra to the durations and smoothing of synthesis.")
     ] = True,
-    credit: common.Credit = None,
-    encoding: common.Encoding = None,
-    device: common.Device = "cpu",
+    credit: flags.Credit = None,
+    encoding: flags.Encoding = None,
+    device: flags.Device = "cpu",
 ) -> None:
     """Train a voice on recordings and their phone labels, paired by name."""
     VoiceOptions(states, mixtures)
     check_destination(output, [*find_files([audio, *labels]), *filter(None, [questions])])
-    common.check_device(device)
+    models.check_device(device)
 
     from torchhmm.speech.voice import Voice
 
     started = time.perf_counter()
-    with common.stages() as progress:
+    with terminal.stages() as progress:
         voice = Voice.fit(
             audio,
             labels,
@@ -51,4 +51,4 @@ def run(
     voice.save(output)
     description = voice.info()
     sizes = f"{description['training']['utterances']:,} utterances, with {description['spectrum_leaves']:,} states"
-    common.say(f"Trained on {sizes}, in {time.perf_counter() - started:.0f} s. Saved {output}")
+    terminal.say(f"Trained on {sizes}, in {time.perf_counter() - started:.0f} s. Saved {output}")

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,16 +14,16 @@ from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_so
 from torchhmm.diacritics.letter_training import Progress
 from torchhmm.diacritics.lexicon import Lexicon
 from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
-from torchhmm.diacritics.options import DiacritizerOptions, resolve_options
+from torchhmm.diacritics.options import PRESETS, DiacritizerOptions
 from torchhmm.diacritics.restoring import SOURCES, Restoration, Sources
 from torchhmm.diacritics.script import resolve_script
 from torchhmm.diacritics.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
 from torchhmm.ops.backend import Backend
+from torchhmm.options import check_seed, from_preset
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.model_file import ModelFile, write_model
+from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.streaming.batches import lazily
-from torchhmm.tagging.options import check_whole
 from torchhmm.tagging.tag_maps import resolve_tag_map
 from torchhmm.tagging.tagger import Tagger
 from torchhmm.version import __version__
@@ -43,7 +43,7 @@ class Decision(NamedTuple):
     end: int
 
 
-class Diacritizer:
+class Diacritizer(SavedModel):
     """Adds vowel marks to text. Make one with `Diacritizer.fit` or `torchhmm.load`."""
 
     def __init__(self, sources: Sources, options: DiacritizerOptions, training: dict[str, Any]) -> None:
@@ -83,8 +83,8 @@ class Diacritizer:
             on_progress: called with a stage, how much of it is done and how much there is.
             options: `letter_model`, `corpus_lookup`, `lexicon_lookup`, `stemming`, `marking`, `epochs`, `hidden_size`.
         """
-        resolved, mapping = resolve_options(preset, options), resolve_tag_map(tag_map, encoding)
-        check_whole("seed", seed, 0, 2**63 - 1)
+        resolved, mapping = from_preset(PRESETS, preset, options), resolve_tag_map(tag_map, encoding)
+        check_seed(seed)
         entries, batches = lexicon_entries(lexicon, encoding), in_pages(lines)
         head = next(batches, [])
         table = resolve_script(script, [*head, *(entry.marked for entry in islice(entries, _SAMPLE_ENTRIES))])
@@ -165,17 +165,15 @@ class Diacritizer:
             "training": copy.deepcopy(self._training),
         }
 
-    def save(self, path: PathLike) -> None:
-        write_model(path, self._to_file())
-
     def __repr__(self) -> str:
         return f"<Diacritizer: {self._sources.script.name}, {self._options.letter_model}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles as its file would load: on the CPU."""
-        return diacritizer_from_file, (self._to_file(),)
+    @classmethod
+    def unpack(cls, file: ModelFile) -> Self:
+        options = DiacritizerOptions(**file.metadata["options"])
+        return cls(read_sources(file, options), options, dict(file.metadata["training"]))
 
-    def _to_file(self) -> ModelFile:
+    def pack(self) -> ModelFile:
         metadata, arrays = pack_sources(self._sources)
         metadata |= {"options": asdict(self._options), "training": self._training}
         return ModelFile(KIND, FORMAT_VERSION, metadata, arrays)
@@ -184,8 +182,3 @@ class Diacritizer:
         for batch in in_pages(lines):
             page = Page(self._sources.script, batch)
             yield page, Restoration(self._sources, page.text, backend)
-
-
-def diacritizer_from_file(file: ModelFile) -> Diacritizer:
-    options = DiacritizerOptions(**file.metadata["options"])
-    return Diacritizer(read_sources(file, options), options, dict(file.metadata["training"]))

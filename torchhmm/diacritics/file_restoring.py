@@ -38,10 +38,10 @@ class RestoringJob:
     def _answer_json(self, block: Block, field: str) -> Answer:
         records, texts = [], []
         for number, record in read_json_lines(block.lines(), block.name, block.line):
-            if not isinstance(record.content, dict) or not isinstance(record.content.get(field), str):
+            if not isinstance(record.content, dict) or not isinstance(record.content.get(field, 0), str | None):
                 raise error_at(block.name, number, f'expected an object with a string in "{field}"; check --field')
             records.append(record)
-            texts.append(split_lines(record.content[field]))
+            texts.append(split_lines(record.content[field] or ""))
         lines = [line for text in texts for line in text]
         changed, written = iter(self.change(lines)), []
         for record, text in zip(records, texts, strict=True):
@@ -49,7 +49,7 @@ class RestoringJob:
             if self.explains:
                 written.append(record.changed({"decisions": [list(one[:2]) for line in own for one in line]}))
             else:
-                written.append(record.changed({field: "".join(own)}))
+                written.append(record.changed({field: "".join(own)} if own else {}))
         return Answer.of("".join(written), _words(lines))
 
 

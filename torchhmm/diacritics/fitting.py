@@ -96,7 +96,7 @@ def pack_sources(sources: Sources) -> tuple[dict[str, Any], dict[str, np.ndarray
     arrays |= {} if sources.corpus is None else sources.corpus.arrays
     arrays |= {} if sources.stemmer is None else sources.stemmer.arrays(script)
     if sources.tagger is not None:
-        file = taggers.tagger_to_file(sources.tagger)
+        file = sources.tagger.pack()
         metadata["tagger"] = {"version": file.format_version, "metadata": file.metadata, "classes": sources.tag_classes}
         arrays |= {_TAGGER + name: array for name, array in file.arrays.items()}
     return metadata, arrays
@@ -117,7 +117,7 @@ def read_sources(file: ModelFile, options: DiacritizerOptions) -> Sources:
         if stored["version"] > taggers.FORMAT_VERSION:
             raise ValueError("its tagger is of a newer format")
         arrays = {name.removeprefix(_TAGGER): own for name, own in file.arrays.items() if name.startswith(_TAGGER)}
-        tagger = taggers.tagger_from_file(ModelFile(taggers.KIND, stored["version"], stored["metadata"], arrays))
+        tagger = taggers.Tagger.unpack(ModelFile(taggers.KIND, stored["version"], stored["metadata"], arrays))
         classes = _tag_classes(tagger, {tag: str(stored["classes"][tag]) for tag in tagger.tags})
     lexicon = Lexicon.from_file(file, script)
     return Sources(script, letters, corpus, lexicon, options.lexicon_lookup, stemmer, tagger, classes)

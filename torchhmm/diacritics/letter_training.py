@@ -17,9 +17,9 @@ from torchhmm.diacritics.script import Script
 from torchhmm.diacritics.text import Text
 from torchhmm.ops.chain import log_partition
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.scatter import add_rows
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.epochs import seeded
-from torchhmm.tagging.sparse_counts import add_rows
 
 Progress = Callable[[str, int, int], None]
 """Takes a stage, how much of it is done and how much there is."""

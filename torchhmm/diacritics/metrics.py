@@ -1,11 +1,11 @@
 """Scoring restored marks against gold ones, as Fadel and others (2019) do."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchhmm.diacritics.text import Text
+from torchhmm.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class SourceScore:
 
 
 @dataclass(frozen=True)
-class DiacriticEvaluation:
+class DiacriticEvaluation(Scores):
     """All rates are in percent. A letter is right if it has exactly the gold marks, which may be none."""
 
     letter_accuracy: float
@@ -30,10 +30,6 @@ class DiacriticEvaluation:
     letters: int
     words: int
     by_source: dict[str, SourceScore]
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `torchhmm eval --json` prints it."""
-        return asdict(self)
 
 
 def _percent(flags: np.ndarray) -> float:

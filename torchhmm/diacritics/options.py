@@ -1,10 +1,10 @@
 """The choices that define a diacritizer, and named sets of them. See docs/diacritics.md."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
-from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.tagging.options import MAX_LAYER_SIZE, check_whole
+from torchhmm.options import check_flags, check_whole
+from torchhmm.storage.errors import check_choice
+from torchhmm.tagging.options import MAX_LAYER_SIZE
 
 MAX_WORD_LETTERS = 64
 """A longer word is neither learnt from nor marked."""
@@ -25,9 +25,7 @@ class DiacritizerOptions:
         check_choice("letter model", self.letter_model, ("crf", "trigram", "bigram"))
         check_choice("corpus lookup", self.corpus_lookup, ("context", "bigram", "none"))
         check_choice("marking", self.marking, ("auto", "full", "sparse"))
-        for name in ("lexicon_lookup", "stemming"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        check_flags(self, "lexicon_lookup", "stemming")
         if self.epochs is not None:
             check_whole("epochs", self.epochs, 1, 1000)
         check_whole("hidden_size", self.hidden_size, 1, MAX_LAYER_SIZE)
@@ -37,11 +35,3 @@ PRESETS = {
     "default": DiacritizerOptions(),
     "paper": DiacritizerOptions(letter_model="trigram", corpus_lookup="bigram"),
 }
-OPTION_NAMES = [field.name for field in fields(DiacritizerOptions)]
-
-
-def resolve_options(preset: str, changes: dict[str, Any]) -> DiacritizerOptions:
-    check_choice("preset", preset, PRESETS)
-    for name in changes:
-        check_choice("option", name, OPTION_NAMES)
-    return replace(PRESETS[preset], **changes)

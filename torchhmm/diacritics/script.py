@@ -140,13 +140,14 @@ class Script:
         return Unit.SIGN, ord(character)
 
     def _letter(self, character: str) -> int:
-        units = self.units(character) if len(character) == 1 else ()
+        units = [unit for piece in character for unit in self.units(piece)]
         if [unit for unit, _ in units if unit is not Unit.PART] != [Unit.LETTER]:
             raise InputError(f"{excerpt(character)} is not one of the script's letters; list it, or leave it out")
         return sum(value for _, value in units)
 
     def _letters(self, characters: str) -> list[int]:
-        return list(map(self._letter, characters))
+        """A letter may be written decomposed."""
+        return list(map(self._letter, re.findall(f"(?s).[{self._parts}]*" if self._parts else "(?s).", characters)))
 
     def _implied(self, entry: Any) -> Implied:
         if set(_strings("implied", entry)) != set(Implied._fields):

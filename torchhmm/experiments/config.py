@@ -5,9 +5,11 @@ import random
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from torchhmm.options import from_preset, names_of
 from torchhmm.storage.errors import check_choice
 from torchhmm.storage.toml_table import Table
 
@@ -43,6 +45,21 @@ class ModelEntry:
     def allow(self, keys: list[str]) -> None:
         self.table.allow([*keys, *MODEL_KEYS])
         self.grid.allow(keys)
+
+    def resolved(self, resolve: Callable[[dict[str, Any]], Any], changes: dict[str, Any]) -> Any:
+        """Tries the preset and each change alone first, so that an error names its line."""
+        for key, alone in {"preset": {}, **{key: {key: value} for key, value in changes.items()}}.items():
+            with self.table_of(key).blame(key):
+                resolve(alone)
+        return resolve(changes)
+
+    def preset_options(self, presets: dict[str, Any], point: dict[str, Any]) -> tuple[Any, Any]:
+        """The preset is the one that is set, or that the model is named after, or else the first."""
+        usual = next(iter(presets))
+        self.allow(["preset", "predictions", *names_of(presets[usual])])
+        changes = self.settings(point)
+        preset = changes.pop("preset", self.name if self.name in presets else usual)
+        return preset, self.resolved(partial(from_preset, presets, preset), changes)
 
 
 @dataclass(frozen=True)

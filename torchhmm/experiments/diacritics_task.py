@@ -9,7 +9,7 @@ import numpy as np
 from torchhmm.diacritics.diacritizer import Diacritizer
 from torchhmm.diacritics.files import Entry, lexicon_entries, lines_and_entries, marked_text, read_marked
 from torchhmm.diacritics.metrics import score_marks
-from torchhmm.diacritics.options import OPTION_NAMES, PRESETS, resolve_options
+from torchhmm.diacritics.options import PRESETS
 from torchhmm.diacritics.script import resolve_script
 from torchhmm.diacritics.text import Text, sum_each
 from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
@@ -100,13 +100,7 @@ class DiacriticsTask(Task):
 
 class _OwnDiacritizer:
     def __init__(self, task: DiacriticsTask, entry: ModelEntry, point: dict[str, Any]) -> None:
-        entry.allow(["preset", "predictions", *OPTION_NAMES])
-        given = entry.settings(point)
-        preset = given.pop("preset", entry.name if entry.name in PRESETS else "default")
-        for key, changes in {"preset": {}, **{key: {key: value} for key, value in given.items()}}.items():
-            with entry.table_of(key).blame(key):
-                resolve_options(preset, changes)
-        options = resolve_options(preset, given)
+        preset, options = entry.preset_options(PRESETS, point)
         self._task, self.files, self.is_seeded = task, task.files, options.letter_model == "crf"
         self.settings = {"preset": preset} | {key: value for key, value in asdict(options).items() if value is not None}
 

@@ -7,7 +7,7 @@ from typing import Any
 from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
 from torchhmm.experiments.task import Fitted, Predictions, Score, System, Task, Training, saver
 from torchhmm.parsing.metrics import compare, score_trees
-from torchhmm.parsing.options import OPTION_NAMES, PRESETS, resolve_options
+from torchhmm.parsing.options import PRESETS
 from torchhmm.parsing.output import FLAGS
 from torchhmm.parsing.parser import NO_PARSE, Parser
 from torchhmm.parsing.treebank import cleaned, read_trees
@@ -88,13 +88,7 @@ class ParsingTask(Task):
 
 class _OwnParser:
     def __init__(self, entry: ModelEntry, point: dict[str, Any]) -> None:
-        entry.allow(["preset", "predictions", *OPTION_NAMES])
-        given = entry.settings(point)
-        preset = given.pop("preset", entry.name if entry.name in PRESETS else "latent")
-        for key, changes in {"preset": {}, **{key: {key: value} for key, value in given.items()}}.items():
-            with entry.table_of(key).blame(key):
-                resolve_options(preset, changes)
-        options = resolve_options(preset, given)
+        preset, options = entry.preset_options(PRESETS, point)
         self.settings, self.files, self.is_seeded = (
             {"preset": preset} | asdict(options),
             list[str](),

@@ -18,8 +18,8 @@ from torchhmm.experiments.tagging_task import TaggingTask
 from torchhmm.experiments.task import Predictions, Task
 from torchhmm.experiments.trials import ModelTrials, Setting
 from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.storage.pictures import can_draw
 from torchhmm.storage.toml_table import Table
-from torchhmm.tagging.confusion_plot import can_draw
 
 TASKS: dict[str, Callable[[Config, str], Task]] = {
     "tagging": TaggingTask,

@@ -21,8 +21,8 @@ from torchhmm.speech.questions import read_questions
 from torchhmm.speech.synthesis import Speech
 from torchhmm.speech.training import Trainer
 from torchhmm.speech.voice import Voice, training_record
+from torchhmm.storage.pictures import can_draw
 from torchhmm.storage.writing import safe_write
-from torchhmm.tagging.confusion_plot import can_draw
 
 _VOICE_KEYS = [field.name for field in fields(VoiceOptions)]
 _SPEECH_KEYS = ["case", "given", "iterations", "beam", "global_variance"]

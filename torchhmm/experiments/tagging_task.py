@@ -1,6 +1,7 @@
 """Tagging and chunking as an experiment."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -151,10 +152,7 @@ class _OwnKind:
         if "vectors" in self.settings:
             self.settings["vectors"] = entry.table_of("vectors").path("vectors", self.settings["vectors"])
         preset = self.settings.get("preset", "default")
-        for key, changes in {"preset": {}, **{key: {key: value} for key, value in given.items()}}.items():
-            with entry.table_of(key).blame(key):
-                resolve_options(kind, preset, changes)
-        self.settings |= asdict(resolve_options(kind, preset, given))
+        self.settings |= asdict(entry.resolved(partial(resolve_options, kind, preset), given))
         self.files = [self.settings["vectors"]] if "vectors" in self.settings else []
         self.is_seeded, self._recorded, self._dev_curve = kind != "hmm", recorded, dev_curve
 

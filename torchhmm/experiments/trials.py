@@ -15,7 +15,7 @@ from torchhmm.experiments.board import Board
 from torchhmm.experiments.config import ModelEntry
 from torchhmm.experiments.folder import RunFolder
 from torchhmm.experiments.task import Fitted, Predictions, System, Task, Training
-from torchhmm.tagging.confusion_plot import can_draw
+from torchhmm.storage.pictures import can_draw
 from torchhmm.version import __version__
 
 Record = dict[str, Any]

@@ -1,5 +1,6 @@
 """Exact inference for batches of non-empty sentences under one binarised grammar."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -77,6 +78,9 @@ class ChartModel(ABC):
             (lexical,) = self._lexical_tables(words, steps)
         for score, derivation in self._choices.derivations(chart, len(tokens), lexical):
             yield self.grammar.tree(derivation, tokens), score
+
+    def empty_log_prob(self) -> float:
+        return self.compiled.empties.log_totals.get(self.grammar.start, -math.inf)
 
     def log_probs(self, sentences: Sentences, backend: Backend) -> list[float]:
         return log_totals(

@@ -6,13 +6,9 @@ from html import escape
 
 from torchhmm.parsing.treebank import is_tag
 from torchhmm.parsing.trees import Tree
+from torchhmm.storage.errors import visible
 
 _CHARACTER, _GAP, _LEVEL, _MARGIN = 8.5, 14, 42, 20
-
-
-def _visible(text: str) -> str:
-    """Control characters would steer a terminal, and XML cannot hold them."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def as_text(tree: Tree) -> str:
@@ -21,11 +17,11 @@ def as_text(tree: Tree) -> str:
     while waiting:
         item, branch, indent = waiting.pop()
         if isinstance(item, str):
-            lines.append(branch + _visible(item))
+            lines.append(branch + visible(item))
         elif is_tag(item):
-            lines.append(f"{branch}{_visible(item.label)} {_visible(item.words()[0])}")
+            lines.append(f"{branch}{visible(item.label)} {visible(item.words()[0])}")
         else:
-            lines.append(branch + _visible(item.label))
+            lines.append(branch + visible(item.label))
             for index, child in enumerate(reversed(item.children)):
                 waiting.append((child, indent + ("├─ " if index else "└─ "), indent + ("│  " if index else "   ")))
     return "\n".join(lines)
@@ -46,14 +42,14 @@ def as_svg(trees: Iterable[Tree]) -> str:
 
 
 def _width(text: str) -> float:
-    return _GAP + _CHARACTER * sum(2 if unicodedata.east_asian_width(own) in "WF" else 1 for own in _visible(text))
+    return _GAP + _CHARACTER * sum(2 if unicodedata.east_asian_width(own) in "WF" else 1 for own in visible(text))
 
 
 def _lay_out(tree: Tree, top: float, shapes: list[str]) -> tuple[float, float]:
     """Adds the tree's shapes, and returns how far right and down they reach."""
 
     def write(text: str, x: float, y: float, style: str) -> None:
-        shapes.append(f'<text x="{x:.0f}" y="{y:.0f}" {style}>{escape(_visible(text))}</text>')
+        shapes.append(f'<text x="{x:.0f}" y="{y:.0f}" {style}>{escape(visible(text))}</text>')
 
     # Each open node has its label, where it begins, and its children's centres. The first is no node.
     opened: list[tuple[str, float, list[float]]] = [("", 0, [])]

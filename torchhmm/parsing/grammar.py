@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
+from torchhmm.options import check_whole
 from torchhmm.parsing.markov import markovised
 from torchhmm.parsing.options import MAX_LENGTH, check_markov_orders
 from torchhmm.parsing.rules import Rule, Terminal, read_rules, write_name
@@ -17,7 +18,6 @@ from torchhmm.parsing.trees import Tree, as_tree
 from torchhmm.storage.errors import InputError, error_at
 from torchhmm.storage.text import PathLike, TextFile, split_lines
 from torchhmm.storage.writing import safe_write
-from torchhmm.tagging.options import check_whole
 
 if TYPE_CHECKING:
     from torchhmm.parsing.normal_form import NormalForm

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.ops.scatter import add_rows
 from torchhmm.parsing.treebank_model import TreebankModel
 from torchhmm.storage.model_file import ModelFile
-from torchhmm.tagging.sparse_counts import add_rows
 from torchhmm.tagging.spelling import word_shape
 from torchhmm.tagging.training_set import Column
 from torchhmm.tagging.words import normal_form

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 from torchhmm.parsing.treebank import ROOT, is_tag
 from torchhmm.parsing.trees import Tree
+from torchhmm.scores import Scores
 from torchhmm.storage.errors import InputError
 from torchhmm.tagging.metrics import TagScore, score_counts
 
@@ -20,7 +20,7 @@ Brackets = Counter[tuple[str, int, int]]
 
 
 @dataclass(frozen=True, repr=False)
-class ParseEvaluation:
+class ParseEvaluation(Scores):
     """All rates are in percent."""
 
     precision: float
@@ -39,10 +39,6 @@ class ParseEvaluation:
     right_brackets: int
     per_label: dict[str, TagScore]
     """By falling support."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `torchhmm eval --json` prints it."""
-        return asdict(self)
 
     def __repr__(self) -> str:
         return f"<ParseEvaluation: F1 {self.f1:.2f}% on {self.sentences:,} sentences, {self.failed:,} failed>"

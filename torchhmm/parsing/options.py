@@ -1,10 +1,10 @@
 """The choices that define a treebank parser, and the limits of parsing. See docs/parsing.md."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
-from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.tagging.options import check_whole
+from torchhmm.options import check_whole
+from torchhmm.storage.errors import InputError
 
 MAX_LENGTH = 200
 MEMORY_MB = 512
@@ -37,11 +37,3 @@ PRESETS = {
     "markov": ParserOptions(vertical=3, horizontal=1, substates=1, grammars=1),
     "plain": ParserOptions(horizontal=100, substates=1, grammars=1),
 }
-OPTION_NAMES = [field.name for field in fields(ParserOptions)]
-
-
-def resolve_options(preset: str, changes: dict[str, Any]) -> ParserOptions:
-    check_choice("preset", preset, PRESETS)
-    for name in changes:
-        check_choice("option", name, OPTION_NAMES)
-    return replace(PRESETS[preset], **changes)

@@ -4,29 +4,29 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
-import numpy as np
 import torch
 
 from torchhmm.ops.backend import Backend
+from torchhmm.options import changed, check_seed, check_whole, from_preset
 from torchhmm.parsing.chart_model import ChartModel, Sentences, SpanPosteriors
 from torchhmm.parsing.closure import INFINITE
-from torchhmm.parsing.grammar import Grammar, normalised
+from torchhmm.parsing.grammar import Grammar
 from torchhmm.parsing.grammar_model import GrammarModel
 from torchhmm.parsing.latent_counts import LatentCounts
 from torchhmm.parsing.latent_model import LatentModel
 from torchhmm.parsing.latent_training import Iteration, train_latent
+from torchhmm.parsing.limits import Limits
 from torchhmm.parsing.metrics import ParseEvaluation, score_trees
-from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB, resolve_options
+from torchhmm.parsing.options import PRESETS
+from torchhmm.parsing.reestimation import reestimate
 from torchhmm.parsing.treebank import cleaned, flaw
 from torchhmm.parsing.treebank_model import TreebankModel
 from torchhmm.parsing.trees import Tree, as_tree
-from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.storage.model_file import ModelFile, write_model
-from torchhmm.storage.text import PathLike
+from torchhmm.storage.errors import InputError
+from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.streaming.batches import lazily
-from torchhmm.tagging.options import check_whole
 from torchhmm.tagging.tokens import word_lists
 from torchhmm.version import __version__
 
@@ -34,8 +34,6 @@ KIND = "parser"
 FORMAT_VERSION = 1
 NO_PARSE, TOO_LONG = "no parse", "too long"
 
-# A sentence that would need more than this, and more than the whole budget, counts as too long.
-_MOST_MB_FOR_ONE = 2048
 _WORDS_AT_ONCE = 5000
 
 Result = TypeVar("Result")
@@ -57,7 +55,7 @@ class Reestimation(NamedTuple):
     """Sentences that have no parse, or are too long."""
 
 
-class Parser:
+class Parser(SavedModel):
     """Parses with a grammar. Make one from a `Grammar`, with `Parser.fit` or with `torchhmm.load`.
 
     Methods take lists of words, and these keywords:
@@ -95,8 +93,8 @@ class Parser:
             on_iteration: called with each EM iteration's `number`, `substates` and `loss`.
             options: changes to the preset: vertical, horizontal, substates, grammars, iterations.
         """
-        resolved, kept = resolve_options(preset, options), _cleaned(trees, tagged=True)
-        check_whole("seed", seed, 0, 2**63 - 1)
+        resolved, kept = from_preset(PRESETS, preset, options), _cleaned(trees, tagged=True)
+        check_seed(seed)
         if not kept:
             raise InputError("there are no trees to train on")
         sentences = [tree.words() for tree in kept]
@@ -113,7 +111,7 @@ class Parser:
             "credit": credit,
             "torchhmm_version": __version__,
         }
-        return _parser_of(model, record).to(device)
+        return cls._of(model, record).to(device)
 
     @property
     def grammar(self) -> Grammar | None:
@@ -143,17 +141,17 @@ class Parser:
 
     def parses(self, sentence: Sequence[str], **limits: Any) -> Iterator[Parse]:
         """All the parses of one sentence, lazily and best first. There may be no end to them."""
-        (words,), settings = word_lists([sentence]), _Limits.of(**limits)
-        if self._is_too_long(words, settings):
+        (words,), settings = word_lists([sentence]), changed(Limits(), limits)
+        if settings.exclude(self._model, words):
             raise InputError(f"the sentence has {len(words):,} words, too many to parse; raise max_length or memory")
         return (Parse(*found) for found in self._model.parses(words, settings.backend))
 
     def kbest(self, sentences: Iterable[Sequence[str]], *, k: int, **limits: Any) -> list[list[Parse]]:
         """Each sentence's k best parses, or as many as it has; none if it is too long."""
         check_whole("k", k, 1, 10**9)
-        settings = _Limits.of(**limits)
+        settings = changed(Limits(), limits)
         return [
-            [] if self._is_too_long(words, settings) else list(islice(self.parses(words, **limits), k))
+            [] if settings.exclude(self._model, words) else list(islice(self.parses(words, **limits), k))
             for words in word_lists(sentences)
         ]
 
@@ -169,7 +167,7 @@ class Parser:
 
     def log_prob(self, sentences: Iterable[Sequence[str]], **limits: Any) -> list[float]:
         """Summed over each sentence's parses; -inf with none, and NaN if it is too long."""
-        return self._run(self._model.log_probs, sentences, self._empty_log_prob, math.nan, **limits)
+        return self._run(self._model.log_probs, sentences, self._model.empty_log_prob, math.nan, **limits)
 
     def count(self, sentences: Iterable[Sequence[str]], **limits: Any) -> list[int | float | None]:
         """The exact number of parses; `math.inf` if there is no end to them, and None if the sentence is too long."""
@@ -201,28 +199,13 @@ class Parser:
         check_whole("iterations", iterations, 1, 10**6)
         if self.grammar is None:
             raise InputError("only a parser made from a Grammar can be re-estimated; see Grammar.from_trees")
-        listed, settings = list(word_lists(sentences)), _Limits.of(**limits)
+        listed, settings = list(word_lists(sentences)), changed(Limits(), limits)
         usable = [words for words, works in zip(listed, self.recognize(listed, **limits), strict=True) if works]
         if not usable:
             raise InputError("none of the sentences has a parse; check that the grammar has their words")
-        rules = [
-            rule._replace(prob=prob) for rule, prob in zip(self.grammar.rules, self.grammar.probabilities, strict=True)
-        ]
-        grammar, empty, history = Grammar(normalised(rules), self.grammar.start), usable.count([]), list[float]()
-        while True:
-            model = GrammarModel(grammar)
-            parser = _parser_of(model, {"sentences": len(usable), "iterations": len(history)}).to(self._model.device)
-            total = empty and empty * parser._empty_log_prob()
-            expected = np.zeros(len(model.grammar.steps) + len(model.compiled.rules.unary))
-            for batch in parser._batches(usable, settings):
-                log_probs, counts = model.expectations([usable[index] for index in batch], settings.backend)
-                total, expected = total + math.fsum(log_probs), expected + counts
-            history.append(total)
-            if len(history) > iterations or (
-                len(history) > 1 and total - history[-2] < tolerance * sum(map(len, usable))
-            ):
-                return Reestimation(parser, history, len(listed) - len(usable))
-            grammar = model.reestimated(expected, empty)
+        model, history = reestimate(self.grammar, usable, iterations, tolerance, settings, self._model.device)
+        parser = self._of(model, {"sentences": len(usable), "iterations": len(history) - 1})
+        return Reestimation(parser, history, len(listed) - len(usable))
 
     def evaluate(self, trees: Iterable[Any], **limits: Any) -> ParseEvaluation:
         """Parse the gold trees' words, and score the labelled brackets."""
@@ -241,46 +224,34 @@ class Parser:
         """What the model is and how it was trained, as `torchhmm info` prints it."""
         return {"kind": KIND, "format_version": FORMAT_VERSION, **copy.deepcopy(self._metadata())}
 
-    def save(self, path: PathLike) -> None:
-        write_model(path, self._to_file())
-
     def __repr__(self) -> str:
         metadata = self._model.metadata()
         return f"<Parser: {metadata['method']}, {metadata['rules']:,} rules, {metadata['vocabulary']:,} words>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles as its file would load: on the CPU."""
-        return parser_from_file, (self._to_file(),)
-
     def _metadata(self) -> dict[str, Any]:
         return self._model.metadata() | {"training": self._training}
 
-    def _to_file(self) -> ModelFile:
-        return ModelFile(KIND, FORMAT_VERSION, self._metadata(), self._model.arrays())
-
-    def _empty_log_prob(self) -> float:
-        return self._model.compiled.empties.log_totals.get(self._model.grammar.start, -math.inf)
-
-    def _is_too_long(self, words: Sequence[str], limits: "_Limits") -> bool:
-        return (
-            len(words) > limits.max_length
-            or self._model.bytes_for(len(words)) > max(limits.memory, _MOST_MB_FOR_ONE) << 20
+    @classmethod
+    def unpack(cls, file: ModelFile) -> Self:
+        method, training = file.metadata["method"], file.metadata["training"]
+        if method not in ("grammar", "treebank") or not isinstance(training, dict):
+            raise ValueError("its description is malformed")
+        if method == "grammar":
+            return cls._of(GrammarModel.from_file(file), training)
+        base = TreebankModel.from_file(file)
+        return cls._of(
+            base if base.treebank.options.substates == 1 else LatentModel(base, LatentCounts.from_file(file, base)),
+            training,
         )
 
-    def _batches(self, sentences: Sentences, limits: "_Limits") -> Iterator[list[int]]:
-        """Indices of the sentences that need a chart, in groups of like length that fit the budget."""
-        batch: list[int] = []
-        size = 0
-        for index in sorted(range(len(sentences)), key=lambda index: len(sentences[index])):
-            if sentences[index] and not self._is_too_long(sentences[index], limits):
-                needed = self._model.bytes_for(len(sentences[index]))
-                if batch and size + needed > limits.memory << 20:
-                    yield batch
-                    batch, size = [], 0
-                batch.append(index)
-                size += needed
-        if batch:
-            yield batch
+    def pack(self) -> ModelFile:
+        return ModelFile(KIND, FORMAT_VERSION, self._metadata(), self._model.arrays())
+
+    @classmethod
+    def _of(cls, model: ChartModel, training: dict[str, Any]) -> Self:
+        parser = cls.__new__(cls)
+        parser._model, parser._training = model, training
+        return parser
 
     def _run(
         self,
@@ -290,27 +261,12 @@ class Parser:
         of_too_long: Result,
         **limits: Any,
     ) -> list[Result]:
-        listed, settings = list(word_lists(sentences)), _Limits.of(**limits)
+        listed, settings = list(word_lists(sentences)), changed(Limits(), limits)
         results = [of_too_long if words else of_empty() for words in listed]
-        for batch in self._batches(listed, settings):
+        for batch in settings.batches(self._model, listed):
             for index, result in zip(batch, method([listed[index] for index in batch], settings.backend), strict=True):
                 results[index] = result
         return results
-
-
-class _Limits(NamedTuple):
-    max_length: int = MAX_LENGTH
-    memory: int = MEMORY_MB
-    backend: Backend = "auto"
-
-    @classmethod
-    def of(cls, **given: Any) -> "_Limits":
-        for name in given:
-            check_choice("option", name, cls._fields)
-        limits = cls(**given)
-        check_whole("max_length", limits.max_length, 0, 10**6)
-        check_whole("memory", limits.memory, 1, 10**9)
-        return limits
 
 
 def _many(trees: Any) -> Iterable[Any]:
@@ -327,22 +283,3 @@ def _cleaned(trees: Iterable[Any], tagged: bool) -> list[Tree]:
                 raise InputError(f"in trees[{index}], {problem}")
             kept.append(tree)
     return kept
-
-
-def _parser_of(model: ChartModel, training: dict[str, Any]) -> Parser:
-    parser = Parser.__new__(Parser)
-    parser._model, parser._training = model, training
-    return parser
-
-
-def parser_from_file(file: ModelFile) -> Parser:
-    method, training = file.metadata["method"], file.metadata["training"]
-    if method not in ("grammar", "treebank") or not isinstance(training, dict):
-        raise ValueError("its description is malformed")
-    if method == "grammar":
-        return _parser_of(GrammarModel.from_file(file), training)
-    base = TreebankModel.from_file(file)
-    return _parser_of(
-        base if base.treebank.options.substates == 1 else LatentModel(base, LatentCounts.from_file(file, base)),
-        training,
-    )

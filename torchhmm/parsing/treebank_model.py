@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.lattice import expand
+from torchhmm.ops.scatter import add_up
 from torchhmm.parsing.binarised import Derivation
 from torchhmm.parsing.chart_model import ChartModel
 from torchhmm.parsing.induction import TreebankGrammar
@@ -19,7 +20,7 @@ from torchhmm.parsing.trees import Tree
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.options import HmmOptions
-from torchhmm.tagging.sparse_counts import SparseCounts, add_up
+from torchhmm.tagging.sparse_counts import SparseCounts
 from torchhmm.tagging.training_set import Column, RowTable
 from torchhmm.tagging.words import normal_form, number_words
 

@@ -51,7 +51,6 @@ def density_terms(means: Tensor, variances: Tensor) -> Tensor:
     )
 
 
-def powers(features: Tensor, kept: Tensor | None = None) -> Tensor:
-    """[..., 3 F] to go with `density_terms`. Features that are not `kept` are marginalised out."""
-    ones = torch.ones_like(features) if kept is None else kept.to(features.dtype)
-    return torch.cat([ones, ones * features, ones * features.square()], -1)
+def powers(features: Tensor) -> Tensor:
+    """[..., 3 F] to go with `density_terms`."""
+    return torch.cat([torch.ones_like(features), features, features.square()], -1)

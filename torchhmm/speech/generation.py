@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.mlpg import mlpg
-from torchhmm.ops.mlpg.recursive import search_sequence
+from torchhmm.ops.mlpg.search import search_sequence
 from torchhmm.ops.mlpg.windows import Rows, Windows
 from torchhmm.ops.numerics import LOG_ZERO
-from torchhmm.speech.alignment import best_states, density_terms, occupancies, powers
+from torchhmm.speech.alignment import best_states, density_terms, occupancies
 from torchhmm.speech.model import Mixtures
 
 # EM stops once it gains less than this for each frame.
@@ -25,6 +25,12 @@ class Generated(NamedTuple):
     """Of the first trajectory, and after each update."""
 
 
+def case_1(mixtures: Mixtures, durations: Tensor) -> Generated:
+    """For [N] durations, with each mixture as one Gaussian."""
+    states, (means, variances) = torch.repeat_interleave(durations).to(mixtures.means.device), mixtures.collapsed()
+    return Generated(mlpg(means[None, states], variances[None, states])[0], states, [])
+
+
 class Problem:
     """N left-to-right states over T frames, cut into segments whose ends are known.
 
@@ -36,8 +42,7 @@ class Problem:
         """`staying` [N] are probabilities. `durations` [N], all above 0, and rising `segments` [N] are on the CPU."""
         self._mixtures, device = mixtures, staying.device
         self._staying, self._leaving = staying.log(), float(((1 - staying) / staying).log().sum())
-        self._start = torch.repeat_interleave(durations).to(device)
-        steps, numbers = len(self._start), torch.arange(len(durations))
+        self._durations, steps, numbers = durations, int(durations.sum()), torch.arange(len(durations))
         _, owners, self._states = segments.unique_consecutive(return_inverse=True, return_counts=True)
         self._frames = torch.zeros_like(self._states).index_add_(0, owners, durations)
         first_frames, first_states = (own.cumsum(0) - own for own in (self._frames, self._states))
@@ -52,18 +57,16 @@ class Problem:
         self._latest = self._earliest + (self._frames - self._states)[owners]
         self._rows = Rows.of(Windows.of(None), torch.ones(1, steps, dtype=torch.bool, device=device), "drop")
         self._kept = self._rows.kept[0].repeat_interleave(mixtures.means.shape[2] // 3, 1)
-        self._terms = density_terms(mixtures.means, mixtures.variances)[self._members].flatten(1, 2)
-        self._constants = (mixtures.weights.log() + self._staying[:, None])[self._members].flatten(1)[:, None]
-
-    def case_1(self) -> Generated:
-        """For the first durations, with each mixture as one Gaussian."""
-        means, variances = self._mixtures.collapsed()
-        return Generated(mlpg(means[None, self._start], variances[None, self._start])[0], self._start, [])
+        # The terms that no trajectory changes are added up once.
+        terms, size = self._by_segment(density_terms(mixtures.means, mixtures.variances)), self._kept.shape[1]
+        priors = self._by_segment(mixtures.weights.log() + self._staying[:, None])[:, None]
+        self._constants = torch.baddbmm(priors, self._kept.to(terms.dtype)[self._times], terms[..., :size].mT)
+        self._terms = terms[..., size:].mT.contiguous()
 
     def case_2(self, iterations: int, beam: int) -> Generated:
         """Maximises P(O, Q): the better of a beam search and Case 3, each improved by Viterbi and Case 1 in turn."""
         weights, means, variances = self._mixtures
-        times = torch.arange(len(self._start))[:, None]
+        times = torch.arange(len(self._kept))[:, None]
         normalisers = self._kept.to(means.dtype) @ (2 * torch.pi * variances).log().flatten(0, 1).T / -2
         scores = normalisers.view(len(times), *weights.shape) + weights.log() + self._staying[:, None]
         scores.masked_fill_(((times < self._earliest) | (times > self._latest))[..., None].to(means.device), LOG_ZERO)
@@ -75,23 +78,25 @@ class Problem:
     def case_3(self, iterations: int) -> Generated:
         """Maximises P(O) by EM: the paper's equations 18 to 24."""
         _, means, variances = self._mixtures
-        natural = torch.cat([1 / variances, means / variances], 2)[self._members].flatten(1, 2)
-        trajectory, history = self.case_1().trajectory, list[float]()
+        natural = self._by_segment(torch.cat([1 / variances, means / variances], 2))
+        trajectory, history = case_1(self._mixtures, self._durations).trajectory, list[float]()
         while True:
             joint = self._scores(trajectory)
-            of_states = joint.logsumexp(3)
+            peaks = joint.amax(2, keepdim=True)
+            sums = joint.sub_(peaks).exp_().sum(2)
+            of_states = sums.log().add_(peaks.squeeze(2))
             shares, totals = occupancies(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)
             history.append(float(totals.sum()) + self._leaving)
             if len(history) > iterations or _has_settled(history, len(trajectory)):
                 return Generated(trajectory, self._best_states(of_states)[0], history)
-            weights = joint.sub_(of_states[..., None]).exp_().mul_(shares[..., None]).flatten(2)
+            weights = joint.mul_(shares.div_(sums).unsqueeze(2)).flatten(2)
             precisions, weighted = (weights @ natural)[self._is_frame].chunk(2, 1)
             trajectory = mlpg((weighted / precisions)[None], 1 / precisions[None])[0]
 
     def _alternate(self, trajectory: Tensor, iterations: int) -> Generated:
         history: list[float] = []
         while True:
-            of_states, components = self._scores(trajectory).max(3)
+            of_states, components = self._scores(trajectory).max(2)
             states, score = self._best_states(of_states)
             history.append(score + self._leaving)
             if len(history) > iterations or _has_settled(history, len(trajectory)):
@@ -103,10 +108,15 @@ class Problem:
     def _solve_for(self, sequence: Tensor) -> Tensor:
         return mlpg(*(own.flatten(0, 1)[None, sequence] for own in self._mixtures[1:]))[0]
 
+    def _by_segment(self, of_components: Tensor) -> Tensor:
+        """[N, M, ...] → [segments, M K, ...]. With the states innermost, sums over components run along vectors."""
+        return of_components[self._members].transpose(1, 2).flatten(1, 2)
+
     def _scores(self, trajectory: Tensor) -> Tensor:
-        """[segments, F, K, M]. The deltas that hang over the ends are left out, as they are in solving."""
-        features = powers(self._rows.apply(trajectory[None])[0].flatten(1), self._kept)[self._times]
-        return torch.baddbmm(self._constants, features, self._terms.mT).unflatten(2, (self._members.shape[1], -1))
+        """[segments, F, M, K]. The deltas that hang over the ends are left out, as they are in solving."""
+        features = self._rows.apply(trajectory[None])[0].flatten(1)
+        powers = torch.cat([features, features.square()], 1)[self._times]
+        return torch.baddbmm(self._constants, powers, self._terms).unflatten(2, (-1, self._members.shape[1]))
 
     def _best_states(self, of_states: Tensor) -> tuple[Tensor, float]:
         paths, scores = best_states(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)

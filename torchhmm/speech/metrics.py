@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchhmm.scores import Scores
 from torchhmm.speech.corpus import Utterance
 from torchhmm.speech.labels import PAUSES, Labels
 from torchhmm.speech.synthesis import Speech
@@ -17,7 +17,7 @@ DECIBELS = 20 / math.log(10)
 
 
 @dataclass(frozen=True)
-class SpeechEvaluation:
+class SpeechEvaluation(Scores):
     mcd: float
     """Mel-cepstral distortion of c1 to c24, in dB."""
     sharpness: float
@@ -29,10 +29,6 @@ class SpeechEvaluation:
     """In percent."""
     utterances: int
     frames: int
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `torchhmm eval --json` prints it."""
-        return asdict(self)
 
 
 def check_timed(labels: Labels) -> None:

@@ -1,11 +1,9 @@
 """The choices that define a voice and its speech, and the fixed analysis settings. See docs/speech.md."""
 
-import math
-from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from dataclasses import dataclass
 
+from torchhmm.options import check_flags, check_positive, check_whole
 from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.tagging.options import check_whole
 
 SAMPLE_RATE, SHIFT, WINDOW, FFT_SIZE = 16_000, 80, 410, 512
 FRAME_SECONDS = SHIFT / SAMPLE_RATE
@@ -25,8 +23,7 @@ class VoiceOptions:
         check_whole("states", self.states, STATES, 20_000)
         if type(self.mixtures) is not int or self.mixtures not in (1, 2, 4, 8):
             raise InputError(f"mixtures must be 1, 2, 4 or 8, got {self.mixtures!r}")
-        if not isinstance(self.refine, bool):
-            raise InputError(f"refine must be True or False, got {self.refine!r}")
+        check_flags(self, "refine")
 
 
 @dataclass(frozen=True)
@@ -51,19 +48,6 @@ class SpeechOptions:
         if self.rate is not None and self.seconds is not None:
             raise InputError("rate and seconds both set the length; leave one out")
         for name in ("rate", "seconds"):
-            if (value := getattr(self, name)) is not None and not (
-                isinstance(value, int | float) and 0 < value < math.inf
-            ):
-                raise InputError(f"{name} must be a positive number, got {value!r}")
-        for name in ("global_variance", "use_times"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
-
-
-Options = TypeVar("Options", VoiceOptions, SpeechOptions)
-
-
-def resolve_options(kind: type[Options], changes: dict[str, Any]) -> Options:
-    for name in changes:
-        check_choice("option", name, [field.name for field in fields(kind)])
-    return kind(**changes)
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        check_flags(self, "global_variance", "use_times")

@@ -12,7 +12,7 @@ from torchhmm.ops.mlpg import mlpg
 from torchhmm.ops.numerics import widest_float
 from torchhmm.speech import audio
 from torchhmm.speech.durations import durations_for
-from torchhmm.speech.generation import Generated, Problem
+from torchhmm.speech.generation import Generated, Problem, case_1
 from torchhmm.speech.labels import PAUSES, Labels
 from torchhmm.speech.model import Mixtures, VoiceModel
 from torchhmm.speech.options import FRAME_SECONDS, MAX_SECONDS, STATES, SpeechOptions
@@ -105,11 +105,7 @@ def _spectra(
         raise InputError(
             f"{labels.name}: frames × states × mixtures is over the limit of {MAX_SEARCH_CELLS:,}; use case 1"
         )
+    if case == 1:
+        return case_1(mixtures, durations[used])
     problem = Problem(mixtures, staying, durations[used], segments)
-    return (
-        problem.case_1()
-        if case == 1
-        else problem.case_2(options.iterations, options.beam)
-        if case == 2
-        else problem.case_3(options.iterations)
-    )
+    return problem.case_2(options.iterations, options.beam) if case == 2 else problem.case_3(options.iterations)

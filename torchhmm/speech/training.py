@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchhmm.ops.mlpg import delta_features, mlpg
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.scatter import add_rows
 from torchhmm.speech.alignment import best_states, density_terms, occupancies, powers
 from torchhmm.speech.clustering import gaussians, grow, shrunk_means
 from torchhmm.speech.corpus import Progress, Utterance, check_trainable
@@ -20,7 +21,6 @@ from torchhmm.speech.labels import PAUSES
 from torchhmm.speech.model import Mixtures, Stream, VoiceModel, contexts_of
 from torchhmm.speech.options import COEFFICIENTS, STATES, VoiceOptions
 from torchhmm.speech.questions import Question, answers, phone_questions
-from torchhmm.tagging.sparse_counts import add_rows
 
 Log = Callable[[float], None]
 """Takes the negative log-likelihood per frame after each pass."""

@@ -3,20 +3,21 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import torch
 
+from torchhmm.options import changed
 from torchhmm.speech.corpus import Paths, Progress, Utterance, analyse, pair_up
 from torchhmm.speech.labels import Labels, read_labels
 from torchhmm.speech.metrics import SpeechEvaluation, check_timed, score_speech
 from torchhmm.speech.model import VoiceModel
-from torchhmm.speech.options import FRAME_SECONDS, SpeechOptions, VoiceOptions, resolve_options
+from torchhmm.speech.options import FRAME_SECONDS, SpeechOptions, VoiceOptions
 from torchhmm.speech.questions import read_questions
 from torchhmm.speech.synthesis import Speech, synthesise
 from torchhmm.speech.training import Trainer
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.model_file import ModelFile, write_model
+from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.version import __version__
 
@@ -28,7 +29,7 @@ def _quietly(*_: Any) -> None:
     pass
 
 
-class Voice:
+class Voice(SavedModel):
     """Speaks from phone labels. Make one with `Voice.fit` or `torchhmm.load`."""
 
     def __init__(self, model: VoiceModel, options: VoiceOptions, training: dict[str, Any]) -> None:
@@ -55,7 +56,7 @@ class Voice:
             on_progress: called with a stage's name, how much of it is done, and how much there is.
             options: states, mixtures and refine.
         """
-        resolved, progress = resolve_options(VoiceOptions, options), on_progress or _quietly
+        resolved, progress = changed(VoiceOptions(), options), on_progress or _quietly
         asked = None if questions is None else read_questions(questions, encoding)
         utterances = analyse(pair_up(audio, labels, encoding), torch.device(device), progress)
         with torch.autocast(torch.device(device).type, enabled=False):
@@ -79,11 +80,11 @@ class Voice:
         """
         read = labels if isinstance(labels, Labels) else read_labels(labels, encoding)
         with torch.autocast(self._device.type, enabled=False):
-            return synthesise(self._model, read, resolve_options(SpeechOptions, options), self._device)
+            return synthesise(self._model, read, changed(SpeechOptions(), options), self._device)
 
     def evaluate(self, audio: Paths, labels: Paths, *, encoding: str | None = None, **options: Any) -> SpeechEvaluation:
         """Generate with the labels' own phone durations, and compare with the recordings. Options as for `generate`."""
-        check_scorable(resolve_options(SpeechOptions, options))
+        check_scorable(changed(SpeechOptions(), options))
         recordings = pair_up(audio, labels, encoding)
         for recording in recordings:
             check_timed(recording.labels)
@@ -99,16 +100,9 @@ class Voice:
         """What the model is and how it was trained, as `torchhmm info` prints it."""
         return {"kind": KIND, "format_version": FORMAT_VERSION, **copy.deepcopy(self._metadata())}
 
-    def save(self, path: PathLike) -> None:
-        write_model(path, self._to_file())
-
     def __repr__(self) -> str:
         states, mixtures = self._model.streams["spectrum"].leaves.weights.shape
         return f"<Voice: {len(self.phones)} phones, {states:,} states of {mixtures} Gaussians>"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles as its file would load: on the CPU."""
-        return voice_from_file, (self._to_file(),)
 
     def _metadata(self) -> dict[str, Any]:
         model = self._model
@@ -116,7 +110,14 @@ class Voice:
         described = {"options": asdict(self._options), "phones": model.phones, "reads_contexts": model.reads_contexts}
         return described | sizes | {"training": self._training}
 
-    def _to_file(self) -> ModelFile:
+    @classmethod
+    def unpack(cls, file: ModelFile) -> Self:
+        options = VoiceOptions(**file.metadata["options"])
+        if not isinstance(file.metadata["training"], dict):
+            raise ValueError("its training record is malformed")
+        return cls(VoiceModel.from_file(file), options, file.metadata["training"])
+
+    def pack(self) -> ModelFile:
         return ModelFile(KIND, FORMAT_VERSION, self._metadata(), self._model.arrays())
 
 
@@ -128,10 +129,3 @@ def check_scorable(options: SpeechOptions) -> None:
 def training_record(utterances: list[Utterance], credit: str | None) -> dict[str, Any]:
     seconds = round(FRAME_SECONDS * sum(len(own.f0) for own in utterances), 2)
     return {"utterances": len(utterances), "seconds": seconds, "credit": credit, "torchhmm_version": __version__}
-
-
-def voice_from_file(file: ModelFile) -> Voice:
-    options = VoiceOptions(**file.metadata["options"])
-    if not isinstance(file.metadata["training"], dict):
-        raise ValueError("its training record is malformed")
-    return Voice(VoiceModel.from_file(file), options, file.metadata["training"])

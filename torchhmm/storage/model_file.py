@@ -3,9 +3,10 @@
 import json
 import os
 import zlib
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import safetensors
@@ -51,6 +52,25 @@ class ModelFile:
         if not isinstance(strings, list) or set(map(type, strings)) - {str} or len(set(strings)) < len(strings):
             raise ValueError(f"{name} is not a list of distinct strings")
         return strings
+
+
+class SavedModel(ABC):
+    """What every kind of model shares. `pack` and `unpack` are for this package's own use."""
+
+    @abstractmethod
+    def pack(self) -> ModelFile: ...
+
+    @classmethod
+    @abstractmethod
+    def unpack(cls, file: ModelFile) -> Self:
+        """Reads every format version so far, and checks all that kernels will index."""
+
+    def save(self, path: PathLike) -> None:
+        write_model(path, self.pack())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles as its file would load: on the CPU, with nothing cached."""
+        return type(self).unpack, (self.pack(),)
 
 
 def pack_strings(strings: list[str]) -> np.ndarray:

@@ -1,28 +1,15 @@
 """The confusion-matrix picture."""
 
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
-from torchhmm.storage.errors import InputError
+from torchhmm.storage.pictures import check_picture_path
 from torchhmm.storage.text import PathLike
-from torchhmm.storage.writing import check_destination, safe_write
+from torchhmm.storage.writing import safe_write
 
 # More tags than this cannot be read in one picture.
 MAX_TAGS_DRAWN = 60
-
-
-def can_draw() -> bool:
-    return find_spec("matplotlib") is not None
-
-
-def check_picture_path(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
-    if not can_draw():
-        raise InputError("drawing needs the `plot` extra; run `pip install matplotlib`")
-    check_destination(path)
 
 
 def draw_confusions(supports: dict[str, int], mistakes: dict[tuple[str, str], int], title: str, path: PathLike) -> None:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from torchhmm.scores import Scores
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
 from torchhmm.tagging.spans import read_chunks, respell
@@ -28,7 +29,7 @@ class Confusion:
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation:
+class Evaluation(Scores):
     """All rates are in percent. A rate over no words is None for accuracy, and 0 for a tag."""
 
     accuracy: float
@@ -49,10 +50,6 @@ class Evaluation:
     def headline(self) -> float:
         """The one figure by which models are ranked."""
         return self.accuracy
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `torchhmm eval --json` prints it."""
-        return asdict(self)
 
     def plot(self, path: PathLike) -> None:
         """Draw the confusion matrix to a .png, .svg or .pdf file. Needs the `plot` extra."""

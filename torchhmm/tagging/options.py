@@ -1,9 +1,9 @@
 """The choices that define each kind of tagger, and named sets of them. See docs/tagging.md and docs/taggers.md."""
 
-import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from torchhmm.options import changed, check_flags, check_positive, check_whole, names_of
 from torchhmm.storage.errors import InputError, check_choice
 
 SMOOTHINGS = (
@@ -26,16 +26,6 @@ MAX_LAYER_SIZE = 4096
 MAX_LAYERS = 8
 
 
-def check_whole(name: str, value: Any, least: int, most: int) -> None:
-    if type(value) is not int or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, got {value!r}")
-
-
-def _check_positive(name: str, value: Any) -> None:
-    if not isinstance(value, int | float) or not 0 < value < math.inf:
-        raise InputError(f"{name} must be a positive number, got {value!r}")
-
-
 @dataclass(frozen=True)
 class HmmOptions:
     order: int = 2
@@ -51,11 +41,9 @@ class HmmOptions:
         check_choice("unknown-word model", self.unknown, UNKNOWN_WORD_MODELS)
         if type(self.order) is not int or self.order not in (0, 1, 2):
             raise InputError(f"order must be 0 (no context), 1 (bigram) or 2 (trigram), got {self.order!r}")
-        _check_positive("alpha", self.alpha)
+        check_positive("alpha", self.alpha)
         check_whole("word_states", self.word_states, 0, MAX_WORD_STATES)
-        for name in ("case_states", "prune"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        check_flags(self, "case_states", "prune")
 
 
 @dataclass(frozen=True)
@@ -71,7 +59,7 @@ class GradientOptions:
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_words", "patience"):
             check_whole(name, getattr(self, name), 1, 1_000_000)
-        _check_positive("learning_rate", self.learning_rate)
+        check_positive("learning_rate", self.learning_rate)
         if not isinstance(self.dropout, int | float) or not 0 <= self.dropout < 1:
             raise InputError(f"dropout must be at least 0 and below 1, got {self.dropout!r}")
 
@@ -127,7 +115,7 @@ _DEFAULTS: dict[str, Options] = dict(
 
 
 def option_names(kind: str) -> list[str]:
-    return [field.name for field in fields(_DEFAULTS[kind])]
+    return names_of(_DEFAULTS[kind])
 
 
 def resolve_options(kind: str, preset: str, changes: dict[str, Any]) -> Options:
@@ -138,8 +126,7 @@ def resolve_options(kind: str, preset: str, changes: dict[str, Any]) -> Options:
     for name in changes:
         if name not in option_names(kind) and (kinds := [other for other in KINDS if name in option_names(other)]):
             raise InputError(f"{name} is an option of kind {' and '.join(kinds)}, not of {kind}; leave it out")
-        check_choice("option", name, option_names(kind))
-    options = replace(PRESETS[preset] if kind == "hmm" else _DEFAULTS[kind], **changes)
+    options = changed(PRESETS[preset] if kind == "hmm" else _DEFAULTS[kind], changes)
     if isinstance(options, HmmOptions) and options.order == 0:
         # With no context there is nothing for split states to condition.
         return replace(options, word_states=0, case_states=False)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.lattice import expand
+from torchhmm.ops.scatter import add_up
 from torchhmm.ranks import Ranks
 from torchhmm.storage.model_file import ModelFile
 
@@ -76,13 +77,3 @@ class SparseCounts(NamedTuple):
         sizes = torch.searchsorted(self.cells, (rows + 1) * self.width) - firsts
         owners, entries = expand(sizes, firsts, int(sizes.sum()))
         return add_up(owners, self.cells[entries] % self.width, self.values[entries], len(rows), self.width)
-
-
-def add_up(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> Tensor:
-    """[height, width]: the sum of the values that fall on each cell."""
-    return values.new_zeros(height * width).scatter_add_(0, rows * width + columns, values).view(height, width)
-
-
-def add_rows(rows: Tensor, values: Tensor, height: int) -> Tensor:
-    """[height, ...]: the sum of the `values` [n, ...] that fall on each row."""
-    return values.new_zeros(height, *values.shape[1:]).index_add_(0, rows.to(values.device), values)

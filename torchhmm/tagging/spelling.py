@@ -6,14 +6,18 @@ Saved models hold weights by template and value, so both must keep their meaning
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from itertools import repeat
-from operator import add, itemgetter
+from operator import itemgetter, ne
+
+import numpy as np
 
 from torchhmm.tagging.sparse_counts import SparseCounts
+from torchhmm.tagging.values import Values
 
 _MIN_TAG_SHARE = 0.05
 _USUAL_TAGS = 3
 _NO_TAGS = ("",) * _USUAL_TAGS
+_FIRST = itemgetter(0)
+_SIZES = list(map(str, range(11)))
 _REPEATED = re.compile(r"(.)(?=\1)", re.DOTALL)
 
 
@@ -49,43 +53,53 @@ class Spelling:
         tags_of: dict[str, tuple[str, ...]] = {}
         for row, tag in zip(rows[usual][order].tolist(), word_tags.columns[usual][order].tolist(), strict=True):
             tags_of[words[row]] = (*tags_of.get(words[row], ()), names[tag])
-        self._tags_of = {word: (found + _NO_TAGS)[:_USUAL_TAGS] for word, found in tags_of.items()}
-        """Each known word's usual tags, commonest first."""
+        usual_tags = Values.grouped([_NO_TAGS, *((found + _NO_TAGS)[:_USUAL_TAGS] for found in tags_of.values())])
+        self._usual: list[tuple[str, ...]] = list(usual_tags.listed)
+        self._usual_of = dict(zip(tags_of, usual_tags.numbers()[1:].tolist(), strict=True))
+        """For each known word, where `_usual` has its usual tags, commonest first."""
 
     def usual_tags(self, word: str) -> tuple[str, ...]:
         """Three strings, commonest tag first; empty ones where it has fewer."""
-        return self._tags_of.get(word, _NO_TAGS)
+        return self._usual[self._usual_of.get(word, 0)]
 
-    def __call__(self, words: list[str]) -> Iterator[tuple[str, Iterable[str]]]:
+    def __call__(self, words: list[str]) -> Iterator[tuple[str, Values]]:
         """Templates, each with its value for every word. Going by template keeps the loops over words in C."""
-        lowers, shapes = list(map(str.lower, words)), list(map(word_shape, words))
-        heads = list(_slices(shapes, None, 2))
-        cases = ["X" if head[:1] == "X" else "x" for head in heads]
+        lowers, shapes = list(map(str.lower, words)), Values.grouped(map(word_shape, words))
+        heads = shapes.regrouped(itemgetter(slice(2)))
+        cases = heads.regrouped(lambda head: "X" if head[:1] == "X" else "x")
         yield "case", cases
         yield "shape", shapes
         yield "head", heads
-        yield "tail", _slices(shapes, -2, None)
-        yield "digit", ("d" if "d" in shape else "" for shape in shapes)
-        yield "size", map(add, cases, map(str, map(min, map(len, words), repeat(10))))
+        yield "tail", shapes.map(itemgetter(slice(-2, None)))
+        yield "digit", shapes.map(lambda shape: "d" if "d" in shape else "")
+        yield "size", cases.then(Values(_SIZES, np.fromiter(map(len, words), np.int64).clip(max=len(_SIZES) - 1)))
+        suffixes, prefixes = (
+            {3: Values.grouped(_slices(lowers, -3, None))},
+            {3: Values.grouped(_slices(lowers, None, 3))},
+        )
+        for size in (2, 1):
+            suffixes[size] = suffixes[size + 1].regrouped(itemgetter(slice(-size, None)))
+            prefixes[size] = prefixes[size + 1].regrouped(itemgetter(slice(size)))
+        suffixes[4], prefixes[4] = Values.grouped(_slices(lowers, -4, None)), Values(_slices(lowers, None, 4))
         for size in range(1, 7):
-            suffixes = list(_slices(lowers, -size, None))
-            yield f"suffix{size}", suffixes
+            yield f"suffix{size}", suffixes.get(size) or Values(_slices(lowers, -size, None))
             if size <= 3:
-                yield f"case+suffix{size}", map(add, cases, suffixes)
+                yield f"case+suffix{size}", cases.then(suffixes[size])
             if size <= 4:
-                yield f"prefix{size}", _slices(lowers, None, size)
+                yield f"prefix{size}", prefixes[size]
                 # "walked" is a likely verb if "walk" is one.
-                stems = map(self._tags_of.get, _slices(lowers, None, -size), repeat(_NO_TAGS))
-                yield f"stem{size}", map(add, suffixes, map(itemgetter(0), stems))
+                yield f"stem{size}", suffixes[size].then(self._tags(_slices(lowers, None, -size)).regrouped(_FIRST))
 
-        casings = {"lower": lowers, "title": map(str.capitalize, words), "upper": map(str.upper, words)}
+        casings = {"lower": lowers, "title": list(map(str.capitalize, words)), "upper": list(map(str.upper, words))}
         for casing, variants in casings.items():
-            tags = [
-                _NO_TAGS if variant == word else self._tags_of.get(variant, _NO_TAGS)
-                for word, variant in zip(words, variants, strict=True)
-            ]
-            yield f"head+{casing}", map(add, heads, map(itemgetter(0), tags))
+            tags = self._tags(variants, np.fromiter(map(ne, variants, words), np.bool_))
+            yield f"head+{casing}", heads.then(tags.regrouped(_FIRST))
             for rank in range(_USUAL_TAGS if casing != "upper" else 1):
-                yield casing, map(itemgetter(rank), tags)
-        endings = (lower.rpartition("-")[2] if "-" in lower[1:-1] else None for lower in lowers)
-        yield "hyphen", ("" if last is None else "-" + self._tags_of.get(last, _NO_TAGS)[0] for last in endings)
+                yield casing, tags.map(itemgetter(rank))
+        endings = [lower.rpartition("-")[2] if "-" in lower and "-" in lower[1:-1] else None for lower in lowers]
+        yield "hyphen", Values.grouped(endings).map(lambda last: "" if last is None else "-" + self.usual_tags(last)[0])
+
+    def _tags(self, words: Iterable[str], is_wanted: np.ndarray | bool = True) -> Values:
+        rows = Values(words).look_up(self._usual_of, 0) * is_wanted
+        is_used = np.bincount(rows) > 0
+        return Values([self._usual[row] for row in is_used.nonzero()[0].tolist()], (is_used.cumsum() - 1)[rows])

@@ -4,15 +4,16 @@ import copy
 import gc
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
 from torchhmm.ops.backend import Backend
+from torchhmm.options import check_seed
 from torchhmm.ranks import Ranks
 from torchhmm.storage.errors import InputError, check_choice, excerpt
-from torchhmm.storage.model_file import ModelFile, write_model
+from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import check_destination
 from torchhmm.streaming.batches import lazily
@@ -21,7 +22,7 @@ from torchhmm.tagging.fitting import Run, fit_model, read_model_of
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.metrics import Evaluation, Outcome, score_sentences
 from torchhmm.tagging.model import Batch, Decoding, Model, Sentences
-from torchhmm.tagging.options import check_whole, resolve_options
+from torchhmm.tagging.options import resolve_options
 from torchhmm.tagging.sentences import tokenize
 from torchhmm.tagging.spool import Spool
 from torchhmm.tagging.tag_maps import resolve_tag_map
@@ -52,7 +53,7 @@ class TaggedToken(NamedTuple):
     end: int
 
 
-class Tagger:
+class Tagger(SavedModel):
     """Gives each word a tag. Make one with `Tagger.fit` or `torchhmm.load`."""
 
     def __init__(self, model: Model, training: dict[str, Any]) -> None:
@@ -106,7 +107,7 @@ class Tagger:
         resolved, mapping = resolve_options(kind, preset, options), resolve_tag_map(tag_map)
         scheme = scheme.upper() if isinstance(scheme, str) and scheme.upper() in spans.SCHEMES else scheme
         check_choice("scheme", scheme, ("auto", *spans.SCHEMES, "none"))
-        check_whole("seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         if vectors is not None and not kind.startswith("bilstm"):
             raise InputError(f"vectors are for kinds bilstm and bilstm-crf, not {kind}; leave them out")
         if distributed and kind != "hmm":
@@ -264,16 +265,22 @@ class Tagger:
         """What the model is and how it was trained, as `torchhmm info` prints it."""
         return {"kind": KIND, "format_version": self._format_version(), **copy.deepcopy(self._metadata())}
 
-    def save(self, path: PathLike) -> None:
-        write_model(path, tagger_to_file(self))
-
     def __repr__(self) -> str:
         metadata = self._model.metadata()
         return f"<Tagger: {metadata['method']}, {len(self.tags)} tags, {metadata['vocabulary']:,} words>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles as its file would load: on the CPU, with nothing cached."""
-        return tagger_from_file, (tagger_to_file(self),)
+    @classmethod
+    def unpack(cls, file: ModelFile) -> Self:
+        training = file.metadata["training"]
+        if not isinstance(training["column"], str | None) or not isinstance(training["tag_map"], dict):
+            raise InputError("its training record is malformed")
+        if not isinstance(names := training.get("input_columns", []), list) or set(map(type, names)) - {str}:
+            raise InputError("its input columns are malformed")
+        resolve_tag_map(training["tag_map"])
+        return cls(read_model_of(file), training)
+
+    def pack(self) -> ModelFile:
+        return ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
 
     def _format_version(self) -> int:
         """The earliest that can hold the model."""
@@ -354,17 +361,3 @@ def _empty_lists(count: int) -> list[list[Any]]:
 
 def model_of(tagger: Tagger) -> Model:
     return tagger._model
-
-
-def tagger_to_file(tagger: Tagger) -> ModelFile:
-    return ModelFile(KIND, tagger._format_version(), tagger._metadata(), tagger._model.arrays())
-
-
-def tagger_from_file(file: ModelFile) -> Tagger:
-    training = file.metadata["training"]
-    if not isinstance(training["column"], str | None) or not isinstance(training["tag_map"], dict):
-        raise InputError("its training record is malformed")
-    if not isinstance(names := training.get("input_columns", []), list) or set(map(type, names)) - {str}:
-        raise InputError("its input columns are malformed")
-    resolve_tag_map(training["tag_map"])
-    return Tagger(read_model_of(file), training)

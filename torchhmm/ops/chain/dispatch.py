@@ -31,15 +31,12 @@ def route_for(backend: str, use_scan: bool) -> str:
     return SCAN if use_scan else backend
 
 
-def _is_fused(chain: Chain, route: str) -> bool:
-    # Sparse steps are wide enough for torch's own vector loops, so they have no kernel.
-    return use_fused(route, chain.emissions) and not is_sparse(chain)
-
-
 def decode(chain: Chain, route: str) -> tuple[Tensor, Tensor]:
     if route == SCAN:
         return scan.best_path(chain)
-    search = fused_module("chain_viterbi").best_path if _is_fused(chain, route) else best_path.best_path
+    search = best_path.best_path
+    if use_fused(route, chain.emissions):
+        search = fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path
     paths, scores, any_lagging = search(chain)
     if not any_lagging:
         return paths, scores
@@ -52,7 +49,12 @@ def sums_of(chain: Chain, route: str, tags: Tensor | None = None) -> Sums:
     """The value is the log-partition; with `tags` [B, T], their negative log-probability."""
     if route == SCAN:
         return scan.ScanSums(chain)
-    sums = fused_module("chain_sums").FusedSums(chain) if _is_fused(chain, route) else TorchSums(chain)
+    if not use_fused(route, chain.emissions):
+        sums = TorchSums(chain)
+    elif is_sparse(chain):
+        sums = fused_module("chain_sparse").SparseSums(chain)
+    else:
+        sums = fused_module("chain_sums").FusedSums(chain)
     return sums if tags is None else _PathLoss(sums, tags)
 
 

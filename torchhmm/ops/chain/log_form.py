@@ -13,10 +13,10 @@ from torchhmm.ops.numerics import finite_or_zero, widest_float
 class LogPass:
     """The forward pass over a packing with at least one position, kept for the backward pass."""
 
-    def __init__(self, chain: Chain, packing: Packing) -> None:
+    def __init__(self, chain: Chain, packing: Packing, sparse: bool | None = None) -> None:
         self._packing, self._dtype = packing, chain.emissions.dtype
         wide = widest_float(chain.emissions)
-        self.moves = PackedMoves(chain, packing, wide)
+        self.moves = PackedMoves(chain, packing, wide, sparse)
         self.forward = packing.pack(chain.emissions).to(wide)
         """[N, K]: log of the summed scores of the prefixes that end in each state."""
         steps = packing.steps(self.forward)

@@ -31,13 +31,14 @@ def _most_ways_in(columns: Tensor) -> int:
 class Moves:
     """For each of K states, the D ways into it, in rising order of the state that they leave."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, sparse: bool | None = None) -> None:
+        """`sparse` saves searching the table again, if the caller has."""
         self.table = chain.transitions
         """[D, K], [B, D, K] or [B, T-1, D, K]"""
         self.sources: Tensor | None = None
         """[D, K]: the state that each way leaves; None when dense, where way i leaves state i."""
         self._shape = chain.transitions.shape[-2:]
-        if is_sparse(chain):
+        if is_sparse(chain) if sparse is None else sparse:
             if chain.offset is None:
                 self.sources, self._cells, exists = _finite_cells(self.table.detach())
             else:
@@ -76,8 +77,8 @@ class Moves:
 class PackedMoves(Moves):
     """The same for packed rows. `step` is the step that a move leaves."""
 
-    def __init__(self, chain: Chain, packing: Packing, dtype: torch.dtype) -> None:
-        super().__init__(chain)
+    def __init__(self, chain: Chain, packing: Packing, dtype: torch.dtype, sparse: bool | None = None) -> None:
+        super().__init__(chain, sparse)
         self._dtype = dtype
         self.picks: tuple[Tensor, ...] = ()
         """For each step, the running rows' tables among `tables`; empty if all rows share one."""

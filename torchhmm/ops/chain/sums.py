@@ -35,7 +35,8 @@ class TorchSums:
             self._run(chain, packing)
 
     def _run(self, chain: Chain, packing: Packing) -> None:
-        if packing.sizes and chain.is_shared and not is_sparse(chain):
+        sparse = is_sparse(chain)
+        if packing.sizes and chain.is_shared and not sparse:
             for interval in _RESCALING_INTERVALS:
                 scaled = ScaledPass(chain, packing, interval)
                 if len(unsafe := scaled.unsafe_rows()) == 0:
@@ -47,7 +48,7 @@ class TorchSums:
                 self._passes.append(ScaledPass(chain, Packing(packing.live & ~redone, chain.emissions.device), 1))
             packing = Packing(packing.live & redone, chain.emissions.device)
         if packing.sizes:
-            self._passes.append(LogPass(chain, packing))
+            self._passes.append(LogPass(chain, packing, sparse))
 
     def labelled(self, tags: Tensor) -> LabelledPath:
         return LabelledPath(self._chain, tags, self._packing)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchhmm.ops.mlpg import Edges, check_features, variance_range
 from torchhmm.ops.mlpg.windows import Rows, Windows, live_frames
-from torchhmm.ops.numerics import LOG_ZERO, widest_float
+from torchhmm.ops.numerics import widest_float
 
 
 class Belief(NamedTuple):
@@ -42,7 +42,7 @@ class Belief(NamedTuple):
         return updated, (surprise.square() / spread).sum(1)
 
 
-def _completed(windows: Windows, frame: int, edges: str, like: Tensor) -> list[tuple[int, int, Tensor]]:
+def completed(windows: Windows, frame: int, edges: str, like: Tensor) -> list[tuple[int, int, Tensor]]:
     """The dynamic windows whose last frame is this one: which, how many frames ago they belong, and their taps."""
     found = []
     for window, (first, last) in list(enumerate(windows.extents))[1:]:
@@ -103,7 +103,7 @@ class MLPGStream:
     def _step(self, belief: Belief, mean: Tensor, variance: Tensor, beyond: int = 0) -> Belief:
         self._recent.append((mean, variance))
         belief = belief.advanced(mean[:, 0], variance[:, 0])
-        for window, lag, taps in _completed(self._windows, self._frames, self._edges, mean):
+        for window, lag, taps in completed(self._windows, self._frames, self._edges, mean):
             if lag >= beyond:
                 belief, _ = belief.observed(taps, *(own[:, window] for own in self._recent[-1 - lag]))
         self._belief, self._frames = belief, self._frames + 1
@@ -113,38 +113,3 @@ class MLPGStream:
         self._belief = None
         self._recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=self._windows.right + 1)
         self._frames = 0
-
-
-def search_sequence(scores: Tensor, means: Tensor, variances: Tensor, beam: int) -> Tensor:
-    """[T] states times M plus components: a left-to-right sequence that is likely together with its best trajectory.
-
-    Each hypothesis carries its own filter, so its trajectory is always optimal. With a beam as large as the number of
-    sequences, the search is exact. The windows are the usual ones, with dropped edges.
-
-    Args:
-        scores: [T, N, M]: all but the squared errors of each frame under each component; -inf where it cannot be.
-        means: [N M, W, D]; likewise `variances`.
-    """
-    (steps, states, components), windows, device = scores.shape, Windows.of(None), scores.device
-    belief = Belief.of_zeros(means.new_empty(1, means.shape[2]), len(windows.taps[0]))
-    totals, latest = scores.new_zeros(1), torch.zeros(1, dtype=torch.int64, device=device)
-    options, trail = torch.arange(2 * components, device=device), []
-    padded = pad(scores.flatten(1), (0, 2 * components), value=LOG_ZERO)
-    for frame in range(steps):
-        choices = (latest // components * components)[:, None] + options
-        gains = totals[:, None] + padded[frame][choices]
-        parents = torch.arange(gains.numel(), device=device) // len(options)
-        choices = choices.flatten().clamp(max=states * components - 1)
-        belief, totals = Belief(*(own[parents] for own in belief)), gains.flatten()
-        belief = belief.advanced(means[choices, 0], variances[choices, 0])
-        for window, _, taps in _completed(windows, frame, "drop", means):
-            belief, cost = belief.observed(taps, means[latest[parents], window], variances[latest[parents], window])
-            totals = totals - cost / 2
-        totals, best = totals.topk(min(beam, len(totals)))
-        belief, latest = Belief(*(own[best] for own in belief)), choices[best]
-        trail.append((latest, parents[best]))
-    place, sequence = torch.zeros(1, dtype=torch.int64, device=device), []
-    for chosen, parents in reversed(trail):
-        sequence.append(chosen[place])
-        place = parents[place]
-    return torch.cat(sequence[::-1])

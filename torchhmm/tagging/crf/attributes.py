@@ -3,12 +3,13 @@
 Saved models hold weights by attribute and template, so the attributes must keep their meaning.
 """
 
-from collections.abc import Iterable, Iterator
-from itertools import product
+from collections.abc import Iterator
+from itertools import product, repeat
 from typing import NamedTuple
 
 from torchhmm.tagging.sparse_counts import SparseCounts
 from torchhmm.tagging.spelling import Spelling
+from torchhmm.tagging.values import Values
 from torchhmm.tagging.words import normal_form, number_words
 
 REACH = 2
@@ -32,29 +33,34 @@ class Attributes:
     def __init__(self, words: list[str], tags: list[str], word_tags: SparseCounts) -> None:
         """`word_tags` [words, tags] counts the training data."""
         self.words, self.word_tags = words, word_tags
-        self._spelling, self._numbers = Spelling(words, tags, word_tags), number_words(words)
-        self._lowers = set(map(str.lower, words))
+        self._spelling = Spelling(words, tags, word_tags)
+        self._known = {spelling: words[number] for spelling, number in number_words(words).items()}
+        self._lowers = {lower: lower for lower in map(str.lower, words)}
         is_frequent = (word_tags.row_totals(len(words)) >= _MIN_COUNT_FOR_TAGS).tolist()
         self._usual = {
             word: self._spelling.usual_tags(word) for word, kept in zip(words, is_frequent, strict=True) if kept
         }
 
-    def __call__(self, column: int, strings: list[str]) -> Iterator[tuple[str, Iterable[str]]]:
+    def __call__(self, column: int, strings: list[str]) -> Iterator[tuple[str, Values]]:
         """Attributes, each with its value for every string. An empty value is no feature."""
         forms = list(map(normal_form, strings))
         if column:
-            yield "value", forms
+            yield "value", Values(forms)
             return
-        forms = [self.words[self._numbers[form]] if form in self._numbers else form for form in forms]
+        known = list(map(self._known.get, forms, repeat("")))
+        forms = [own or form for own, form in zip(known, forms, strict=True)]
         lowers = list(map(str.lower, forms))
-        yield "word", (lower if lower in self._lowers else "" for lower in lowers)
-        yield "cased", (form if form in self._numbers else "" for form in forms)
-        usual = [self._usual.get(form) or self._usual.get(lower) for form, lower in zip(forms, lowers, strict=True)]
+        yield "word", Values(map(self._lowers.get, lowers, repeat("")))
+        yield "cased", Values(known)
+        usual = Values.grouped(map(self._usual.get, forms, map(self._usual.get, lowers)))
         yield (
             "tag",
-            (tags[0] if tags else "?X" if form[:1].isupper() else "?" for tags, form in zip(usual, forms, strict=True)),
+            Values(
+                tags[0] if tags else "?X" if form[:1].isupper() else "?"
+                for tags, form in zip(usual, forms, strict=True)
+            ),
         )
-        yield "tags", ("".join(sorted(tags)) if tags else "?" for tags in usual)
+        yield "tags", usual.map(lambda tags: "".join(sorted(tags)) if tags else "?")
         seen: dict[str, int] = {}
         for name, values in self._spelling(forms):
             seen[name] = seen.get(name, 0) + 1

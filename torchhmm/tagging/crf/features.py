@@ -1,8 +1,7 @@
 """Which features a model has, and the row of weights that belongs to each."""
 
 import math
-from collections.abc import Iterable, Sequence
-from itertools import repeat
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch.nn.functional import pad
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.crf.attributes import REACH, Attributes, Part, Template, templates
 from torchhmm.tagging.training_set import Column, TrainingSet
+from torchhmm.tagging.values import Values
 
 # An attribute's values are numbered from 2. Row 0 of the weights is all zeros, and stands for no feature.
 _UNSEEN, _OUTSIDE, _FIRST_VALUE = 0, 1, 2
@@ -52,7 +52,7 @@ class Features:
         places = torch.arange(len(data.words.ids)) + REACH * torch.repeat_interleave(data.lengths)
         run = torch.full((int(places[-1]) + 1,), _OUTSIDE)
         numbers = {
-            name: run.index_copy(0, places, bare._number(name, column.values)[column.ids])[None]
+            name: run.index_copy(0, places, bare._number(name, Values(column.values))[column.ids])[None]
             for name, column in found.items()
         }
         padded = {name: pad(own, (REACH, REACH), value=_OUTSIDE) for name, own in numbers.items()}
@@ -117,8 +117,8 @@ class Features:
     def _base(self, part: Part) -> int:
         return len(self.values[part[:2]]) + _FIRST_VALUE
 
-    def _number(self, name: Name, strings: Iterable[str]) -> Tensor:
-        return torch.from_numpy(np.fromiter(map(self._numbers[name].get, strings, repeat(_UNSEEN)), np.int64))
+    def _number(self, name: Name, values: Values) -> Tensor:
+        return torch.from_numpy(values.look_up(self._numbers[name], _UNSEEN))
 
 
 class RowFinder:

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from itertools import chain, repeat
 
 import numpy as np
 import torch
@@ -61,8 +60,8 @@ def _rows_by_template(names: list[str]) -> dict[str, dict[str, int]]:
 
 def _active_rows(features: Spelling, rows: dict[str, dict[str, int]], words: list[str]) -> Tensor:
     """[len(words), templates]: the row of each feature's weights, from 1; 0 where it has none."""
-    found = (map(rows.get(template, {}).get, values, repeat(0)) for template, values in features(words))
-    return torch.from_numpy(np.fromiter(chain.from_iterable(found), np.int64).reshape(-1, len(words)).T.copy())
+    found = [values.look_up(rows.get(template, {}), 0) for template, values in features(words)]
+    return torch.from_numpy(np.stack(found, 1))
 
 
 def _fit_weights(active: Tensor, sizes: Tensor, features: int, targets: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.ops.scatter import add_up
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging import spans
 from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
@@ -20,7 +21,6 @@ from torchhmm.tagging.hmm.smoothing import relative_frequencies
 from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.model import Batch, Sentences, Signature
 from torchhmm.tagging.options import MAX_TAGS, HmmOptions
-from torchhmm.tagging.sparse_counts import add_up
 from torchhmm.tagging.training_set import Column, RowTable, check_tag_count
 from torchhmm.tagging.words import normal_form
 
