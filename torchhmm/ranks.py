@@ -103,7 +103,7 @@ class Ranks(NamedTuple):
             if name in tensors:
                 total.copy_(tensors[name])
             with _watching():
-                dist.all_reduce(total, group=self.group)
+                dist.all_reduce(total.view(torch.uint8) if dtype == "bool" else total, group=self.group)
             totals[name] = total.to(device)
         return totals
 

@@ -7,6 +7,7 @@ import json
 import lzma
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 import torchhmm
 from tests import toy
 from torchhmm.storage.json_lines import read_json_lines
-from torchhmm.tagging import corpus
+from torchhmm.tagging import corpus, word_cache
 from torchhmm.tagging.hmm.model import Hmm
 
 SENTENCES = [pairs for pairs in toy.shuffled(40) if pairs]
@@ -69,6 +70,16 @@ def test_compressed_files_are_read_and_cut_ones_refused(shell, module):
     assert (status, "cut short" in message, Path("out").exists()) == (1, True, False)
 
 
+@pytest.mark.parametrize(("module", "name"), [(gzip, "out.gz"), (bz2, "out.bz2"), (lzma, "out.xz")])
+@pytest.mark.parametrize("text", ["", FILES["conllu"]], ids=["empty", "many blocks"])
+def test_output_is_compressed_as_its_name_says(shell, block_bytes, module, name, text):
+    block_bytes(500)
+    assert shell(f"tag -m model -o {name}", text)[0] == 0
+    assert Path(name).stat().st_size > 0
+    assert module.decompress(Path(name).read_bytes()).decode() == shell("tag -m model", text)[1]
+    assert shell(f"tag -m model {name}") == shell("tag -m model", text)
+
+
 @pytest.mark.parametrize(
     ("format", "bad", "line"),
     [
@@ -90,6 +101,18 @@ def test_a_bad_record_stops_the_run_or_is_passed_through(shell, format, bad, lin
     tagged = shell(f"{command} good")[1].encode()
     assert (status, Path("out").read_bytes()) == (0, tagged + bad + tagged)
     assert f"passed 1 bad record through; the first is at {place}" in message
+
+
+def test_parsing_and_diacritizing_pass_bad_records_too(shell, block_bytes):
+    Path("fish.cfg").write_text("S -> 'fish' | S S")
+    Path("in.jsonl").write_text('{"text": "fish", "n": 1.0}\n[\n{"text": "ship"}\n')
+    block_bytes(1)
+    _, output, messages = shell("parse --grammar fish.cfg in.jsonl --keep-going --output-format jsonl")
+    first, second, third = output.splitlines()
+    assert (first[:25], json.loads(first)["tree"], second) == ('{"text": "fish", "n": 1.0', "(S fish)", "[")
+    assert json.loads(third)["problem"] == "no parse"
+    assert all(part in messages for part in ("1 bad record", "no parse: 1 sentence; the grammar lacks the word 'ship'"))
+    assert shell("diacritize --strip in.jsonl --keep-going")[1] == Path("in.jsonl").read_text()
 
 
 def test_a_passed_record_leaves_json_lines_valid(shell):
@@ -123,6 +146,14 @@ def test_a_batch_that_the_device_cannot_hold_is_halved(shell, small_device):
     assert shell(command, FILES["pretokenized"]) == printed
     assert list(tagger.stream(WORDS)) == tags
     assert "<stdin>:2: out of memory" in shell(command, "a\n" + "a " * 21)[2]
+
+
+def test_long_words_do_not_pile_up_in_the_cache(monkeypatch):
+    monkeypatch.setattr(word_cache, "MAX_CHARACTERS", 100)
+    cache = word_cache.WordCache([], lambda words, tables: [], 10, fused=False)
+    for letter in "abcde":
+        cache([[letter * 60]], np.array([1]))
+        assert cache.words <= 2
 
 
 def test_streams_are_lazy_and_agree_with_lists():

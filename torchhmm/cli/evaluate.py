@@ -1,5 +1,6 @@
 """`torchhmm eval`"""
 
+from itertools import chain, islice
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,9 @@ from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.pictures import check_picture_path
 from torchhmm.storage.text import find_files
+
+# Enough to tell whether the job is a small one.
+_SENTENCES_SAMPLED = 20_000
 
 
 def run(
@@ -87,11 +91,12 @@ def _evaluate_tagger(
 
     usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
     files = (CorpusFile(path, needs_tags=True, usual_column=usual, **reading) for path in paths)
-    sentences = [sentence for file in files for sentence in file.tagged_sentences()]
-    if not sentences:
+    sentences = (sentence for file in files for sentence in file.tagged_sentences())
+    head = list(islice(sentences, _SENTENCES_SAMPLED))
+    if not head:
         raise InputError(f"{', '.join(paths)}: there are no tagged words to score; check the path")
-    backend = backend_for(backend, sum(map(len, sentences)), prune)
-    evaluation = tagger.evaluate(sentences, prune=prune, backend=backend, **decoding)
+    backend = backend_for(backend, sum(map(len, head)), prune)
+    evaluation = tagger.evaluate(chain(head, sentences), prune=prune, backend=backend, **decoding)
     shared = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)
     if shared < evaluation.tokens / 2:
         terminal.warn("most gold tags are not in the model's tag set; check --column")

@@ -1,13 +1,10 @@
 """Options that several commands share."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from torchhmm.storage.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 FILES, DECODING, GRAMMAR, SPEECH = "Files", "Decoding", "Your own grammar", "Generating speech"
 

@@ -7,7 +7,7 @@ import typer
 from torchhmm.cli import flags, models, streaming, terminal, torchrun
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
-from torchhmm.storage.text import STANDARD_STREAM, TextFile
+from torchhmm.storage.text import STANDARD_STREAM, TextFile, suffix_of
 from torchhmm.storage.writing import safe_write
 from torchhmm.streaming.work import Tally
 
@@ -52,9 +52,8 @@ def run(
         raise InputError("--grammar and --model both say what to parse with; leave one out")
     if grammar is None and (start or normalize):
         raise InputError("--start and --normalize are for a grammar; give --grammar, or leave them out")
-    output_format = output_format or (
-        "svg" if output.endswith(".svg") else "jsonl" if output.endswith(".jsonl") else "brackets"
-    )
+    suffix = suffix_of(output)
+    output_format = output_format or ("svg" if suffix == ".svg" else "jsonl" if suffix == ".jsonl" else "brackets")
     if count and output_format != "jsonl" and (output_format != "brackets" or kbest > 1):
         raise InputError("only JSON Lines has room for both counts and trees; add --output-format jsonl")
     if output_format == "svg" and (resume or keep_going or torchrun.process_count() > 1):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +62,12 @@ def _write_item(item: str | Terminal) -> str:
 def read_rules(lines: Iterable[str], name: str) -> tuple[list[tuple[int, Rule]], tuple[int, str] | None]:
     """The rules and the start symbol, if one is declared, each with its line."""
     rules: list[tuple[int, Rule]] = []
-    start = None
-    for number, line in _joined(lines):
+    start, too_many = None, f"the grammar has more than {MAX_RULES:,} rules; drop the rarest"
+    # Counting lines is far quicker than reading rules. One of them may name the start symbol.
+    joined = list(islice(_joined(lines), MAX_RULES + 2))
+    if len(joined) > MAX_RULES + 1:
+        raise error_at(name, joined[-1][0], too_many)
+    for number, line in joined:
         try:
             if line.startswith("%"):
                 directive = line[1:].partition("#")[0].split()
@@ -73,7 +77,7 @@ def read_rules(lines: Iterable[str], name: str) -> tuple[list[tuple[int, Rule]],
             else:
                 rules += ((number, rule) for rule in _read_line(line))
             if len(rules) > MAX_RULES:
-                raise InputError(f"the grammar has more than {MAX_RULES:,} rules; drop the rarest")
+                raise InputError(too_many)
         except InputError as error:
             raise error_at(name, number, str(error)) from None
     return rules, start

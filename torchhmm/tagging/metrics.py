@@ -96,17 +96,19 @@ class Outcome(NamedTuple):
     known: Sequence[bool]
 
 
-def score_sentences(outcomes: Sequence[Outcome], scheme: str | None) -> Evaluation:
+def score_sentences(outcomes: Iterable[Outcome], scheme: str | None) -> Evaluation:
     """With a `scheme`, chunks are scored too, and both sides' tags are compared as that scheme spells them."""
     if scheme is None:
         return score_tags(triple for outcome in outcomes for triple in zip(*outcome, strict=True))
-    respelt = [Outcome(respell(gold, scheme), respell(predicted, scheme), known) for gold, predicted, known in outcomes]
-    by_word = score_sentences(respelt, None)
     gold, predicted, right = (Counter[tuple[str, bool]]() for _ in range(3))
-    for outcome in outcomes:
+
+    def count_chunks(outcome: Outcome) -> Outcome:
         wanted, found = set(read_chunks(outcome.gold)), set(read_chunks(outcome.predicted))
         for tally, chunks in ((gold, wanted), (predicted, found), (right, wanted & found)):
             tally.update((name, all(outcome.known[start:end])) for name, start, end in chunks)
+        return Outcome(respell(outcome.gold, scheme), respell(outcome.predicted, scheme), outcome.known)
+
+    by_word = score_sentences(map(count_chunks, outcomes), None)
 
     def score_of(name: str | None = None, known: bool | None = None) -> TagScore:
         keys = [key for key in gold | predicted if name in (None, key[0]) and known in (None, key[1])]

@@ -23,6 +23,7 @@ _OPENERS = frozenset(
 _LEADS_ON = frozenset("a an the of to in on at by for from with and or that as is was , - -- ( &".split())
 # Hard-wrapped lines have this many characters. A line of another length was ended on purpose.
 MIN_WRAPPED, MAX_WRAPPED = 45, 120
+_LONGEST_REMEMBERED = 64
 
 # What stands before a token. A wrapped line's end counts as a space.
 NOTHING, SPACE, LINE_BREAK, BLANK_LINE = range(4)
@@ -66,9 +67,13 @@ def has_final_punctuation(line: str) -> bool:
     return bool(next(last, 0) & _STOPS)
 
 
-@lru_cache(1 << 16)
 def traits_of(word: str) -> int:
     """All that the rule for sentences asks of a token."""
+    return _traits(word) if len(word) <= _LONGEST_REMEMBERED else _traits.__wrapped__(word)
+
+
+@lru_cache(1 << 16)
+def _traits(word: str) -> int:
     return (
         _CLOSES * (word in _CLOSERS)
         | _CONTINUES * (word in _CONTINUERS)

@@ -26,7 +26,7 @@ from torchhmm.tagging.options import resolve_options
 from torchhmm.tagging.sentences import tokenize
 from torchhmm.tagging.spool import Spool
 from torchhmm.tagging.tag_maps import resolve_tag_map
-from torchhmm.tagging.tokens import Tokens, gold_columns, token_columns, word_lists
+from torchhmm.tagging.tokens import Tokens, gold_batches, gold_columns, token_columns, word_lists
 from torchhmm.tagging.training_set import RowTable, TaggedSentence
 from torchhmm.tagging.words import normal_form
 from torchhmm.version import __version__
@@ -135,7 +135,7 @@ class Tagger(SavedModel):
         gold = gold_columns(held_out or [], len(data.inputs), "dev")
 
         def score(model: Model) -> float:
-            return cls(model, training)._evaluate(*gold).headline
+            return score_sentences(cls(model, training)._outcomes(*gold), model.signature.scheme).headline
 
         run = Run(
             seed,
@@ -251,10 +251,12 @@ class Tagger(SavedModel):
 
         With `pos_tagger`, its tags replace the sentences' own input, if they have one.
         """
-        columns = gold_columns(sentences, self.inputs if pos_tagger is None else None, "sentences")
+        batches = gold_batches(sentences, self.inputs if pos_tagger is None else None, _WORDS_AT_ONCE)
         if pos_tagger is not None:
-            columns = [*self._columns(columns[0], pos_tagger, decoding.get("backend", "auto")), columns[-1]]
-        return self._evaluate(*columns, **decoding)
+            backend = decoding.get("backend", "auto")
+            batches = ([*self._columns(words, pos_tagger, backend), tags] for words, *_, tags in batches)
+        outcomes = (outcome for columns in batches for outcome in self._outcomes(*columns, **decoding))
+        return score_sentences(outcomes, self.scheme)
 
     def to(self, device: torch.device | str) -> "Tagger":
         """Decode on `device` from now on. Returns this tagger."""
@@ -296,9 +298,9 @@ class Tagger(SavedModel):
         (words,) = token_columns(sentences, 0)
         return [words, pos_tagger.tag(words, backend=backend)]
 
-    def _evaluate(
+    def _outcomes(
         self, *columns: Sentences, prune: bool | None = None, beam: int | None = None, backend: Backend = "auto"
-    ) -> Evaluation:
+    ) -> list[Outcome]:
         """`columns` are the words, the inputs and the gold tags."""
         predicted = self._decode(list(columns[:-1]), Decoding(prune, beam, backend, False))
         tag_map = self._training["tag_map"]
@@ -308,7 +310,7 @@ class Tagger(SavedModel):
         ]
         if self.scheme is not None:
             spans.check_chunk_tags({tag for outcome in outcomes for tag in outcome.gold})
-        return score_sentences(outcomes, self.scheme)
+        return outcomes
 
     def _decode(self, columns: list[Sentences], decoding: Decoding) -> list[list[Any]]:
         count = len(columns[0])

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
+from torchhmm.streaming.batches import in_batches
 from torchhmm.tagging.model import Sentences
-from torchhmm.tagging.training_set import TaggedSentence, split_columns
+from torchhmm.tagging.training_set import TaggedSentence, as_columns
 
 Tokens = Sequence[str] | Sequence[Sequence[str]]
 """A sentence of words, or of (word, inputs...)."""
@@ -47,14 +48,15 @@ def word_lists(sentences: Iterable[Sequence[str]]) -> Iterator[list[str]]:
         yield words
 
 
-def gold_columns(sentences: Iterable[TaggedSentence], inputs: int | None, name: str) -> list[Sentences]:
-    """The words, the inputs and the tags of the non-empty sentences. With `inputs` None, the first word decides."""
-    width, split = None if inputs is None else inputs + 2, []
-    for number, sentence in enumerate(sentences):
-        if rows := list(sentence):
-            split.append(split_columns(rows, width, f"{name}[{number}]"))
-            width = len(split[-1])
-    return _transposed(split, width or 2)
+def gold_columns(sentences: Iterable[TaggedSentence], inputs: int, name: str) -> list[Sentences]:
+    """The words, the inputs and the tags of the non-empty sentences."""
+    return _transposed(list(as_columns(sentences, inputs + 2, name)), inputs + 2)
+
+
+def gold_batches(sentences: Iterable[TaggedSentence], inputs: int | None, words: int) -> Iterator[list[Sentences]]:
+    """The same for about that many words at a time. With `inputs` None, the first word decides."""
+    split = as_columns(sentences, None if inputs is None else inputs + 2, "sentences")
+    return (_transposed(batch, len(batch[0])) for batch in in_batches(split, lambda columns: len(columns[0]), words))
 
 
 def _transposed(sentences: list[list[Any]], width: int) -> list[Sentences]:

@@ -82,7 +82,7 @@ class RowTable(NamedTuple):
         ranks: Ranks | None = None,
     ) -> "RowTable":
         """`scheme` is one of `spans.SCHEMES`, "auto" or "none"."""
-        spool = Spool(_checked(sentences), ranks or Ranks())
+        spool = Spool((zip(*own, strict=True) for own in as_columns(sentences, None, "sentences")), ranks or Ranks())
         if not spool.items:
             raise InputError("there are no tagged words to train on")
         if len(set(map(len, spool.items))) > 1:
@@ -144,17 +144,16 @@ def _respelt(spool: Spool, tag_map: Mapping[str, str], scheme: str) -> Iterator[
             yield zip(*given, spans.respell(list(map(tag_map.get, tags, tags)), scheme), strict=True)
 
 
-def _checked(sentences: Iterable[TaggedSentence]) -> Iterator[Iterable[tuple[str, ...]]]:
-    width = None
+def as_columns(sentences: Iterable[TaggedSentence], width: int | None, name: str) -> Iterator[list[tuple[str, ...]]]:
+    """Each non-empty sentence's words, inputs and tags. With no `width`, the first row decides how many there are."""
     for number, sentence in enumerate(sentences):
         if rows := list(sentence):
-            columns = split_columns(rows, width, f"sentences[{number}]")
+            columns = _split_columns(rows, width, f"{name}[{number}]")
             width = len(columns)
-            yield zip(*columns, strict=True)
+            yield columns
 
 
-def split_columns(rows: Sequence[Sequence[str]], width: int | None, place: str) -> list[tuple[str, ...]]:
-    """A tagged sentence's words, inputs and tags. With no `width`, its first row decides how many there are."""
+def _split_columns(rows: Sequence[Sequence[str]], width: int | None, place: str) -> list[tuple[str, ...]]:
     if set(map(type, rows)) <= {tuple, list} and len(set(map(len, rows))) == 1:
         columns = list(zip(*rows, strict=True))
         fits = len(columns) == width and "" not in columns[-1]

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Past either bound a cache starts afresh, so an ever-growing vocabulary cannot exhaust memory.
+# Past any bound a cache starts afresh, so an ever-growing vocabulary cannot exhaust memory.
 MAX_WORDS = 250_000
+MAX_CHARACTERS = 1 << 24
 MAX_CELLS = 1 << 25
 
 
@@ -55,7 +56,8 @@ class WordCache:
     def __call__(self, sentences: Any, lengths: np.ndarray) -> tuple[Tensor, Sequence[Tensor]]:
         """[N] int32 numbers, on the CPU and from 0; and tables that cover them. If fused, words may be packed."""
         with self._lock:
-            if self.words > MAX_WORDS or sum(table.numel() for table in self._tables) > MAX_CELLS:
+            cells = sum(table.numel() for table in self._tables)
+            if self.words > MAX_WORDS or self._characters > MAX_CHARACTERS or cells > MAX_CELLS:
                 self._clear()
             try:
                 numbers, new = self._number(sentences, lengths)
@@ -75,7 +77,7 @@ class WordCache:
             from torchhmm.tagging.fused.word_table import FusedWordNumbers
 
             self._number = FusedWordNumbers()
-        self.words = 0
+        self.words = self._characters = 0
         self._buffers, self._tables = list(self._first_rows), list(self._first_rows)
 
     # Tensors made in inference mode could not be extended outside it.
@@ -88,6 +90,7 @@ class WordCache:
             self._buffers = list(map(_extended, self._buffers, map(len, self._tables), added))
             self._tables = [buffer[:size] for buffer, size in zip(self._buffers, sizes, strict=True)]
         self.words += len(words)
+        self._characters += sum(map(len, words))
 
 
 def _extended(buffer: Tensor, used: int, rows: Tensor) -> Tensor:
