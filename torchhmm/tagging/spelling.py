@@ -11,7 +11,7 @@ from operator import itemgetter, ne
 import numpy as np
 
 from torchhmm.tagging.sparse_counts import SparseCounts
-from torchhmm.tagging.values import Values
+from torchhmm.tagging.values import Values, distinct_numbers
 
 _MIN_TAG_SHARE = 0.05
 _USUAL_TAGS = 3
@@ -101,5 +101,5 @@ class Spelling:
 
     def _tags(self, words: Iterable[str], is_wanted: np.ndarray | bool = True) -> Values:
         rows = Values(words).look_up(self._usual_of, 0) * is_wanted
-        is_used = np.bincount(rows) > 0
-        return Values([self._usual[row] for row in is_used.nonzero()[0].tolist()], (is_used.cumsum() - 1)[rows])
+        distinct, index = distinct_numbers(rows, len(self._usual))
+        return Values([self._usual[row] for row in distinct.tolist()], index)

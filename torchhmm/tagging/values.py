@@ -10,6 +10,14 @@ from typing import Any
 import numpy as np
 
 
+def distinct_numbers(numbers: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those that occur, rising, and each number's place among them. All are below `limit`."""
+    if limit > 16 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    is_used = np.bincount(numbers) > 0
+    return is_used.nonzero()[0], (is_used.cumsum() - 1)[numbers]
+
+
 @dataclass(slots=True)
 class Values:
     """One for each word. With `index`, words share them, so that work is done once for each distinct one."""
@@ -38,11 +46,7 @@ class Values:
         """Each word's two strings joined."""
         firsts, seconds = list(self.listed), list(other.listed)
         pairs = self.numbers() * len(seconds) + other.numbers()
-        if len(firsts) * len(seconds) > 16 * len(pairs):
-            distinct, index = np.unique(pairs, return_inverse=True)
-        else:
-            is_used = np.bincount(pairs) > 0
-            distinct, index = is_used.nonzero()[0], (is_used.cumsum() - 1)[pairs]
+        distinct, index = distinct_numbers(pairs, len(firsts) * len(seconds))
         left, right = (own.tolist() for own in np.divmod(distinct, max(len(seconds), 1)))
         return Values(list(map(add, map(firsts.__getitem__, left), map(seconds.__getitem__, right))), index)
 
