@@ -4,11 +4,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
-from tests import toy
+from tests import devices, toy
 from torchhmm.cli import run
-from torchhmm.ops.backend import fused_available
+from torchhmm.ops.backend import fused_available, triton_mode
 
 # Numba's cache is not safe for two processes that compile at once.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
@@ -21,6 +22,52 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--data", default=os.environ.get("TORCHHMM_DATA"), help="folder of the real corpora")
+    parser.addoption("--standin", default=os.environ.get("TORCHHMM_STANDIN"), help="folder of the stand-in device")
+
+
+def pytest_configure(config):
+    devices.load_standin(config.getoption("--standin"))
+
+
+@pytest.fixture(scope="session")
+def standin():
+    """The module of a device that keeps a GPU's rules, and counts what it is asked to do."""
+    if "standin" not in sys.modules:
+        pytest.skip("needs the stand-in device, and no real GPU: set TORCHHMM_STANDIN or pass --standin")
+    return sys.modules["standin"]
+
+
+@pytest.fixture(scope="session")
+def gpu(request):
+    """A real GPU, or else the stand-in."""
+    if torch.cuda.is_available():
+        return torch.device("cuda", 0)
+    request.getfixturevalue("standin")
+    return torch.device("standin", 0)
+
+
+@pytest.fixture(scope="session")
+def triton():
+    if triton_mode() == "missing":
+        pytest.skip("needs Triton")
+
+
+@pytest.fixture(scope="session", params=["torch", "fused"], ids=["gpu-torch", "gpu-triton"])
+def gpu_backend(request, gpu):
+    if request.param == "fused":
+        request.getfixturevalue("triton")
+    return request.param
+
+
+@pytest.fixture(scope="session", params=["torch", "fused", "gpu-torch", "gpu-triton"])
+def engine(request):
+    """Each backend on each device. The interpreter takes milliseconds a step, so this is for small inputs."""
+    if request.param == "fused" and not fused_available():
+        pytest.skip("needs Numba")
+    if request.param == "gpu-triton":
+        request.getfixturevalue("triton")
+    device = request.getfixturevalue("gpu") if request.param.startswith("gpu") else "cpu"
+    return devices.Engine(device, backend="torch" if request.param.endswith("torch") else "fused")
 
 
 @pytest.fixture(scope="session")

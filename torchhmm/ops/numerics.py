@@ -33,3 +33,16 @@ UNDERFLOW_FLOOR_64 = 1e-140
 
 def widest_float(like: Tensor) -> torch.dtype:
     return torch.float32 if like.is_mps else torch.float64
+
+
+def float_for_products(like: Tensor) -> torch.dtype:
+    """The type in which matrix products of `like` keep all its digits.
+
+    A user may let float32 products round their inputs to TF32 or bfloat16. That setting is shared by all threads and
+    is read again in the backward pass, so it is left alone, and the products are taken in float64 instead.
+    """
+    try:
+        is_rounded = torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # torch will not sum up settings that were made backend by backend
+        is_rounded = True
+    return widest_float(like) if is_rounded else like.dtype

@@ -7,6 +7,7 @@ from torchhmm.ops.chain.inputs import Chain, bad_tag
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.numerics import widest_float
+from torchhmm.ops.waiting import holds
 
 
 class LabelledPath:
@@ -14,11 +15,10 @@ class LabelledPath:
         """`tags` [B, T] int64; `chain` has [K, K] transitions."""
         self._chain, self._packing = chain, packing
         states, first = chain.emissions.shape[2], len(packing.rows)
-        if not tags.is_meta:
-            known = tags.cpu().numpy()
-            if (((known < 0) | (known >= states)) & packing.live).any():
-                raise bad_tag(known, packing.live, states)
-        path = tags.take(packing.sources)
+        given = packing.pack(tags)
+        path = given.clamp(0, states - 1)
+        if not tags.is_meta and not holds((path == given).all()):
+            raise bad_tag(tags.cpu().numpy(), packing.live, states)
         self._cells = torch.add(path, packing.sources, alpha=states)
         self._moves = torch.add(path[first:], path.index_select(0, packing.previous), alpha=states)
         self._firsts, self._lasts = path[:first], path.index_select(0, packing.last)
@@ -27,12 +27,12 @@ class LabelledPath:
         """[B]"""
         chain, packing = self._chain, self._packing
         first = len(packing.rows)
-        terms = chain.emissions.take(self._cells)
-        terms[first:] += chain.transitions.take(self._moves)
+        terms = chain.emissions.flatten().index_select(0, self._cells)
+        terms[first:] += chain.transitions.flatten().index_select(0, self._moves)
         if chain.start is not None:
-            terms[:first] += chain.start.take(self._firsts)
+            terms[:first] += chain.start.index_select(0, self._firsts)
         if chain.end is not None:
-            terms.index_add_(0, packing.last, chain.end.take(self._lasts))
+            terms.index_add_(0, packing.last, chain.end.index_select(0, self._lasts))
         totals = terms.new_zeros(first, dtype=widest_float(terms))
         return packing.unsort(totals.index_add_(0, packing.ranks, terms.to(totals.dtype)).to(terms.dtype))
 

@@ -8,6 +8,7 @@ from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.numerics import UNDERFLOW_FLOOR_32, UNDERFLOW_FLOOR_64, finite_or_zero, widest_float
+from torchhmm.ops.waiting import holds, is_optimistic
 
 
 class ScaledPass:
@@ -59,13 +60,18 @@ class ScaledPass:
         masses = self._forward.sum(1)
         totals = masses * self._divisors.squeeze(1)
         # Where no transition is tiny, no state's incoming mass is.
-        if masses.is_meta or torch.cat([totals, self._final, masses * self._matrix.min()]).min() >= floor:
+        if masses.is_meta:
+            return np.empty(0, np.int64)
+        can_look = masses.is_cpu or not is_optimistic()
+        if can_look and torch.cat([totals, self._final, masses * self._matrix.min()]).min() >= floor:
             return np.empty(0, np.int64)
         before = self._forward.index_select(0, packing.previous)
         slack = torch.addmm(self._matrix.amax(0), before, self._matrix, beta=-floor)
         safe = totals >= floor
         safe[first:] &= slack.mul_(self._emitted[first:].sign()).amin(1) >= 0
         safe[:first] &= self._final >= floor
+        if holds(safe.all()):
+            return np.empty(0, np.int64)
         rows = (packing.sources // packing.live.shape[1]).where(~safe, -1).cpu().numpy()
         return np.unique(rows[rows >= 0])
 

@@ -1,0 +1,42 @@
+"""Defining and launching Triton kernels.
+
+Two rules hold in every kernel. Offsets are 64-bit, which is why sizes arrive as `tl.int64`. And Triton does not order
+a program's own writes and reads of memory, so a barrier stands wherever one lane may read what another wrote.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+from torch import Tensor
+
+piece = triton.jit
+"""Marks a function that kernels call."""
+
+# Triton reads TRITON_INTERPRET as it defines each function, those of its own library among them.
+IS_INTERPRETED = not isinstance(triton.language.zeros, triton.JITFunction)
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """One binary serves all sizes and addresses, so the one that checks itself is the one that does the work."""
+    parameters = inspect.signature(function).parameters
+    variable = [name for name, parameter in parameters.items() if parameter.annotation is not triton.language.constexpr]
+    return triton.jit(function, do_not_specialize=variable, do_not_specialize_on_alignment=variable)
+
+
+def launch(gpu_kernel: Any, programs: int, warps: int, **arguments: Tensor | int) -> None:
+    """Queue `programs` copies of a kernel on the device of its tensors."""
+    if programs == 0:
+        return
+    if IS_INTERPRETED:
+        # The interpreter computes with NumPy, which warns of infinities that the kernels mean to make.
+        with np.errstate(all="ignore"):
+            gpu_kernel[(programs,)](**arguments)
+        return
+    device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
+    with torch.cuda.device(device):
+        # One stage: the compiler must not move a load into an earlier round of a loop, across a barrier.
+        gpu_kernel[(programs,)](**arguments, num_warps=warps, num_stages=1)

@@ -1,0 +1,47 @@
+"""Checks that need a value from the device, which a training loop can put off until its epoch ends.
+
+Reading a value makes the host wait until the device has done all that is queued, and the device then waits in turn.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+_postponed: ContextVar[dict[torch.device, Tensor] | None] = ContextVar("postponed", default=None)
+
+
+def holds(condition: Tensor) -> bool:
+    """The value of a boolean scalar that is nearly always true. Under `optimistically`, true without a look."""
+    postponed = _postponed.get()
+    if postponed is None or condition.is_cpu:
+        return bool(condition)
+    earlier = postponed.get(condition.device)
+    postponed[condition.device] = condition if earlier is None else earlier & condition
+    return True
+
+
+def is_optimistic() -> bool:
+    return _postponed.get() is not None
+
+
+def optimistically(work: Callable[[], Result], undo: Callable[[], None]) -> Result:
+    """Run `work` as if every check held, and wait once, at its end.
+
+    If one did not hold, `undo` must put back all that the work changed. The work then runs again with each check
+    made in its place, so that it takes the exact fallback, or raises the error, that the check calls for.
+    """
+    postponed: dict[torch.device, Tensor] = {}
+    token = _postponed.set(postponed)
+    try:
+        result = work()
+    finally:
+        _postponed.reset(token)
+    if all(map(bool, postponed.values())):
+        return result
+    undo()
+    return work()
