@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero
+from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, float_for_products
 from torchhmm.ops.semirings import Log, Semiring
 
 # The fast form multiplies rescaled probabilities, and loses terms below the smallest normal number.
@@ -114,7 +114,8 @@ def sum_over_trees(semiring: Semiring, grammar: DenseGrammar, spans: Tensor | No
 
 def _rescaled(grammar: DenseGrammar) -> tuple[Tensor, Tensor]:
     """[B] totals, and whether each can be trusted. Cells are probabilities over a log scale for each span."""
-    terminals, rules, root, lengths = grammar
+    dtype, lengths = float_for_products(grammar.terminals), grammar.lengths
+    terminals, rules, root = (scores.to(dtype) for scores in (grammar.terminals, grammar.rules, grammar.root))
     batch, steps, size = *terminals.shape[:2], root.shape[1]
     peaks = finite_or_zero(rules.detach().amax((1, 2, 3)))[:, None, None]
     of_phrases, of_words = (rules - peaks[..., None]).exp().split_with_sizes([size, terminals.shape[2]], 2)
@@ -166,4 +167,4 @@ def _rescaled(grammar: DenseGrammar) -> tuple[Tensor, Tensor]:
     whole, scale = (torch.stack([own[width][:, 0] for width in range(2, steps + 1)])[chosen] for own in (cells, scales))
     is_short = lengths[:, None] < 2
     scores = (whole.masked_fill(is_short, 1.0).log() + scale + root).masked_fill(is_short, LOG_ZERO)
-    return Log().sum(scores, 1), is_safe
+    return Log().sum(scores, 1).to(grammar.terminals.dtype), is_safe
