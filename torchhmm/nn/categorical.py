@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchhmm.nn.distribution import Distributions, given_or_random, seeded
+from torchhmm.nn.distribution import Distributions, given_or_random, in_float64, seeded
 from torchhmm.nn.emissions import Emissions
 from torchhmm.ops.chain.inputs import check_shape
 from torchhmm.ops.numerics import LOG_ZERO
@@ -58,12 +58,11 @@ class Categorical(Emissions):
 
     def sample(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         # One sorted list for all states, each taking a unit of it, spares an [N, V] table.
-        bounds = self.table().double().exp().cumsum(1)
-        bounds = bounds / bounds[:, -1:] + torch.arange(self.num_states, device=states.device).unsqueeze(1)
-        points = (
-            torch.rand(states.shape, generator=generator, dtype=torch.float32, device=states.device).double() + states
-        )
-        return torch.searchsorted(bounds.flatten(), points, right=True) - states * self.num_symbols
+        bounds = in_float64(self.table()).exp().cumsum(1)
+        bounds = bounds / bounds[:, -1:] + torch.arange(self.num_states, device=bounds.device).unsqueeze(1)
+        chances = torch.rand(states.shape, generator=generator, dtype=torch.float32, device=states.device)
+        cells = torch.searchsorted(bounds.flatten(), in_float64(chances) + in_float64(states), right=True)
+        return cells.to(states.device) - states * self.num_symbols
 
     def _checked(self, symbols: Tensor) -> Tensor:
         symbols = symbols.long()

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchhmm.nn.distribution import Distributions, given_or_random, seeded
+from torchhmm.nn.distribution import Distributions, given_or_random, in_float64, seeded
 from torchhmm.nn.emissions import Emissions
 from torchhmm.ops.chain.inputs import check_shape
 from torchhmm.ops.chain.several_paths import draw
@@ -21,7 +21,10 @@ _K_MEANS_ROUNDS = 10
 
 
 class _Gaussians(Emissions):
-    """Gaussians over D features, in an array of `shape` whose first axis is the state. Sums are in float64."""
+    """Gaussians over D features, in an array of `shape` whose first axis is the state.
+
+    Densities and variances are small differences of large sums, so they are taken in float64: for MPS, on the CPU.
+    """
 
     _placeholders: Tensor | None
 
@@ -50,12 +53,12 @@ class _Gaussians(Emissions):
         if covariances is not None:
             like = self.log_scales if self.shears is None else self.shears
             check_shape("covariances", covariances, like.shape, axes + ("]" if self.shears is None else ", D]"))
-            spectrum = covariances if self.shears is None else torch.linalg.eigvalsh(covariances)
+            spectrum = covariances if self.shears is None else torch.linalg.eigvalsh(in_float64(covariances))
             if not (spectrum > 0).all() or (
                 self.shears is not None and not covariances.allclose(covariances.mT, 1e-4, 1e-6)
             ):
                 raise ValueError("covariances must be positive, or symmetric and positive definite if full")
-            self._set_covariances(covariances.flatten(0, len(shape) - 1).to(widest_float(covariances)))
+            self._set_covariances(in_float64(covariances.flatten(0, len(shape) - 1)))
 
     @property
     def covariances(self) -> Tensor:
@@ -63,7 +66,7 @@ class _Gaussians(Emissions):
         if self.shears is None:
             return (2 * self.log_scales).exp()
         factors = self._factors()
-        return (factors @ factors.mT).to(self.shears.dtype).view_as(self.shears)
+        return _narrowed(factors @ factors.mT, self.shears).view_as(self.shears)
 
     @property
     def needs_start(self) -> bool:
@@ -86,20 +89,20 @@ class _Gaussians(Emissions):
             centres = torch.cat(
                 [_k_means(group if len(group) else points, components, generator)[0] for group in groups]
             )
-        self.means.copy_((centres.to(frames.device) * scale + origin).view_as(self.means))
+        self.means.copy_(_narrowed(centres.to(frames.device) * scale + origin, self.means).view_as(self.means))
         if not self._keeps_covariances:
             variances = variances.expand(len(centres), -1)
             self._set_covariances(variances if self.shears is None else variances.diag_embed())
 
     def _wide(self, values: Tensor) -> Tensor:
         """[..., D] → [n, D] in float64."""
-        return values.reshape(-1, self.num_features).to(widest_float(values))
+        return in_float64(values.reshape(-1, self.num_features))
 
     def _factors(self) -> Tensor:
         """[G, D, D] for all G Gaussians."""
         assert self.shears is not None
         diagonals = self._wide(self.log_scales).exp().diag_embed()
-        return diagonals + self.shears.view_as(diagonals).tril(-1)
+        return diagonals + in_float64(self.shears).view_as(diagonals).tril(-1)
 
     def _log_densities(self, observations: Tensor) -> Tensor:
         """[..., D] → [n, G] in float64."""
@@ -124,20 +127,21 @@ class _Gaussians(Emissions):
 
     def _as_scores(self, log_densities: Tensor, observations: Tensor) -> Tensor:
         dtype = torch.promote_types(self.means.dtype, torch.float32)
-        return log_densities.view(*observations.shape[:2], self.num_states).to(dtype)
+        return log_densities.view(*observations.shape[:2], self.num_states).to(dtype).to(self.means.device)
 
     def _moments(self, frames: Tensor, shares: Tensor) -> dict[str, Tensor]:
         """For `shares` [N, G]. They are taken about the means' centre, which stays put until the next update."""
         self._check(frames[None])
         frames = self._wide(frames) - self._wide(self.means).mean(0)
-        is_full = self.shears is not None
+        shares, is_full = in_float64(shares), self.shears is not None
         squares = (shares.T.unsqueeze(1) * frames.T) @ frames if is_full else shares.T @ frames.square()
         return {"occupancies": shares.sum(0), "sums": shares.T @ frames, "squares": squares}
 
     @torch.no_grad()
     def update(self, statistics: dict[str, Tensor], pseudo_count: float) -> None:
-        visited = statistics["occupancies"] > _MIN_OCCUPANCY
-        counts, sums, squares = (statistics[name][visited] for name in ("occupancies", "sums", "squares"))
+        counts, sums, squares = (in_float64(statistics[name]) for name in ("occupancies", "sums", "squares"))
+        visited = counts > _MIN_OCCUPANCY
+        counts, sums, squares = counts[visited], sums[visited], squares[visited]
         shifts = sums / counts[:, None]
         # Raising the small variances (or eigenvalues) to the floor is the best choice within the floor, so
         # the likelihood still cannot fall.
@@ -148,29 +152,31 @@ class _Gaussians(Emissions):
             floor = (spectrum[:, -1:] * 1e-13).clamp(min=self.min_variance)
             covariances = axes * spectrum.maximum(floor).unsqueeze(1) @ axes.mT
         means = shifts + self._wide(self.means).mean(0)
-        self.means.view(-1, self.num_features)[visited] = means.to(self.means.dtype)
+        self.means.view(-1, self.num_features)[visited] = _narrowed(means, self.means)
         self._set_covariances(covariances, visited)
 
     @torch.no_grad()
     def _set_covariances(self, covariances: Tensor, which: Tensor | slice = slice(None)) -> None:
         """[n, D] or [n, D, D], for the Gaussians that `which` picks."""
-        size, dtype = self.num_features, self.means.dtype
+        size = self.num_features
         if self.shears is None:
             scales = covariances.sqrt()
         else:
             factors = torch.linalg.cholesky(covariances)
             scales = factors.diagonal(dim1=1, dim2=2)
-            self.shears.view(-1, size, size)[which] = factors.tril(-1).to(dtype)
-        self.log_scales.view(-1, size)[which] = scales.log().to(dtype)
+            self.shears.view(-1, size, size)[which] = _narrowed(factors.tril(-1), self.means)
+        self.log_scales.view(-1, size)[which] = _narrowed(scales.log(), self.means)
 
     def _draw_from(self, gaussians: Tensor, generator: torch.Generator | None) -> Tensor:
-        means = self._wide(self.means)[gaussians]
-        noise = torch.empty_like(means).normal_(generator=generator)
+        # The generator belongs to the parameters' device.
+        noise = self.means.new_empty(len(gaussians), self.num_features, dtype=widest_float(self.means))
+        noise = in_float64(noise.normal_(generator=generator))
+        gaussians = gaussians.to(noise.device)
         if self.shears is None:
             noise = noise * self._wide(self.log_scales).exp()[gaussians]
         else:
             noise = (self._factors()[gaussians] @ noise.unsqueeze(2)).squeeze(2)
-        return (means + noise).to(self.means.dtype)
+        return _narrowed(self._wide(self.means)[gaussians] + noise, self.means)
 
 
 class Gaussian(_Gaussians):
@@ -237,10 +243,13 @@ class GaussianMixture(_Gaussians):
 
     def statistics(self, frames: Tensor, occupancies: Tensor) -> dict[str, Tensor]:
         self._check(frames[None])
-        return self._moments(frames, (self._joint(frames).softmax(2) * occupancies.unsqueeze(2)).flatten(1))
+        shares = self._joint(frames).softmax(2) * in_float64(occupancies).unsqueeze(2)
+        return self._moments(frames, shares.flatten(1))
 
     def update(self, statistics: dict[str, Tensor], pseudo_count: float) -> None:
-        self.weights.update(statistics["occupancies"].view(self.num_states, -1), pseudo_count)
+        logits = self.weights.logits
+        counts = statistics["occupancies"].to(widest_float(logits)).to(logits.device)
+        self.weights.update(counts.view(self.num_states, -1), pseudo_count)
         super().update(statistics, pseudo_count)
 
     def sample(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -249,7 +258,12 @@ class GaussianMixture(_Gaussians):
 
     def _joint(self, observations: Tensor) -> Tensor:
         """[n, K, M]"""
-        return self._log_densities(observations).unflatten(1, self.means.shape[:2]) + self.weights()
+        return self._log_densities(observations).unflatten(1, self.means.shape[:2]) + in_float64(self.weights())
+
+
+def _narrowed(values: Tensor, like: Tensor) -> Tensor:
+    """In two steps, since some versions of torch garble float64 that they convert on its way to MPS."""
+    return values.to(like.dtype).to(like.device)
 
 
 def _k_means(points: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,7 @@ class Log(Max):
 
 
 class Count(Semiring):
-    """The number of paths with a finite score, in float64: exact up to 2⁵³."""
+    """The number of paths with a finite score, in float64: exact up to 2⁵³. On MPS, in float32 and up to 2²⁴."""
 
     def lift(self, scores: Tensor) -> Tensor:
         return (scores > LOG_ZERO).to(widest_float(scores))
