@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chart import best_derivations, chart_posteriors, log_totals, max_chart
 from torchhmm.ops.chart.spans import Spans
 from torchhmm.ops.chart.types import Posteriors, Weights, Words
+from torchhmm.ops.numerics import widest_float
 from torchhmm.ops.transfer import send
 from torchhmm.parsing.binarised import Binarised
 from torchhmm.parsing.compiled import Compiled
@@ -32,6 +34,7 @@ SpanPosteriors = dict[tuple[str, int, int], float]
 class ChartModel(ABC):
     def __init__(self, grammar: Binarised) -> None:
         self.grammar, self.compiled, self.device = grammar, Compiled(grammar), torch.device("cpu")
+        self._dtype = torch.float64
         self._parents = np.array([step.parent for step in grammar.steps], np.int64)
 
     @abstractmethod
@@ -51,7 +54,7 @@ class ChartModel(ABC):
     def arrays(self) -> dict[str, ndarray]: ...
 
     def move_to(self, device: torch.device) -> None:
-        self.device = device
+        self.device, self._dtype = device, widest_float(torch.empty(0, device=device))
 
     def bytes_for(self, length: int) -> int:
         """An inside and an outside chart, and as much again to work in."""
@@ -73,8 +76,10 @@ class ChartModel(ABC):
         """Of one sentence, which may be empty."""
         chart, lexical = np.zeros((self.compiled.rules.symbols, 0)), {}
         if tokens:
-            words, steps = self.lexicalise([tokens])
-            chart = max_chart(self.compiled.rules, self.weights(best=True), words, backend=backend).cpu().numpy()
+            # Rounded to float32, a cycle of rules could seem to gain, and the listing would go round it for ever.
+            words, steps = self.lexicalise([tokens], exact=True)
+            weights = self.weights(best=True, exact=True)
+            chart = max_chart(self.compiled.rules, weights, words, backend=backend).cpu().numpy()
             (lexical,) = self._lexical_tables(words, steps)
         for score, derivation in self._choices.derivations(chart, len(tokens), lexical):
             yield self.grammar.tree(derivation, tokens), score
@@ -94,7 +99,7 @@ class ChartModel(ABC):
         return found.scores.isfinite().tolist()
 
     def count(self, sentences: Sentences, backend: Backend) -> list[int | float]:
-        return count_parses(self.compiled, self.lexicalise(sentences)[0], backend)
+        return count_parses(self.compiled, self.lexicalise(sentences, exact=True)[0], backend)
 
     def span_posteriors(self, sentences: Sentences, backend: Backend) -> list[SpanPosteriors]:
         compiled, words = self.compiled, self.lexicalise(sentences)[0]
@@ -136,22 +141,26 @@ class ChartModel(ABC):
     def posteriors(self, words: Words, backend: Backend) -> Posteriors:
         return chart_posteriors(self.compiled.rules, self.weights(best=False), words, backend=backend)
 
-    def weights(self, *, best: bool) -> Weights:
+    def weights(self, *, best: bool, exact: bool = False) -> Weights:
         """With each unary rule standing for its best chain, or for all of them."""
         compiled = self.compiled
         chains = compiled.best_chains if best else compiled.total_chains
         return Weights(
-            *(
-                send(torch.from_numpy(own), self.device)
-                for own in (compiled.log_probs[compiled.binary], chains[compiled.chains])
-            )
+            binary=self._send(compiled.log_probs[compiled.binary], exact),
+            unary=self._send(chains[compiled.chains], exact),
         )
 
-    def lexicalise(self, sentences: Sentences) -> tuple[Words, ndarray]:
+    def lexicalise(self, sentences: Sentences, *, exact: bool = False) -> tuple[Words, ndarray]:
         """Also each entry's step."""
         positions, steps, scores = self.entries(list(chain.from_iterable(sentences)))
         lengths, rows = np.fromiter(map(len, sentences), np.int64), self.compiled.bottom_rows[self._parents[steps]]
-        return Words(lengths, positions, rows, send(torch.from_numpy(scores), self.device)), steps
+        return Words(lengths, positions, rows, self._send(scores, exact)), steps
+
+    def _send(self, scores: ndarray, exact: bool) -> Tensor:
+        """If the device has no float64, `exact` scores stay on the CPU, and others are rounded."""
+        if exact and self._dtype != torch.float64:
+            return torch.from_numpy(scores)
+        return send(torch.from_numpy(scores).to(self._dtype), self.device)
 
     def _lexical_tables(self, words: Words, steps: ndarray) -> Iterator[dict[tuple[int, int], tuple[int, float]]]:
         """For each sentence, the step and the score of (symbol, position)."""

@@ -59,15 +59,17 @@ class LatentModel(TreebankModel):
     def __init__(self, base: TreebankModel, counts: LatentCounts) -> None:
         super().__init__(base.treebank, base.lexicon)
         self.counts = counts
-        self.move_to(self.device)
+        # Made on the CPU, whose sums have a fixed order, so that every process has the same probabilities.
+        self._words, self._table = LatentWords(self, self.device), LatentRules(self, self.device)(counts.rules)
+        self._word_tables = self._words.tables(counts.words)
 
     def arrays(self) -> dict[str, ndarray]:
         return super().arrays() | self.counts.arrays()
 
     def move_to(self, device: torch.device) -> None:
         super().move_to(device)
-        self._words, self._table = LatentWords(self, device), LatentRules(self, device)(self.counts.rules.to(device))
-        self._word_tables = self._words.tables(self.counts.words.to(device))
+        self._words, self._table = LatentWords(self, device), self._table.to(device)
+        self._word_tables = tuple(table.to(device) for table in self._word_tables)
 
     def bytes_for(self, length: int) -> int:
         return super().bytes_for(length) + _FOREST_BYTES_PER_SPAN * length * (length + 1) // 2
@@ -204,7 +206,7 @@ def _votes(posteriors: Tensor) -> Tensor:
 
 
 def _mean_over_grammars(found: ForestPosteriors) -> ndarray:
-    return (found.log_partition.double().logsumexp(1) - math.log(found.log_partition.shape[1])).cpu().numpy()
+    return (found.log_partition.cpu().double().logsumexp(1) - math.log(found.log_partition.shape[1])).numpy()
 
 
 def _best_derivation(scored: _Scored) -> Derivation:

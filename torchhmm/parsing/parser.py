@@ -61,7 +61,7 @@ class Parser(SavedModel):
     Methods take lists of words, and these keywords:
         max_length: a longer sentence is not tried, and keeps its place with a value that says so.
         memory: the megabytes that a batch may take.
-        backend: "torch", "fused" (CPU kernels) or "auto".
+        backend: "torch", "fused" (kernels on the CPU; a GPU has none for parsing) or "auto".
     """
 
     def __init__(self, grammar: Grammar) -> None:
