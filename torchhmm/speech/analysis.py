@@ -61,7 +61,7 @@ def _fit(log_power: Tensor) -> Tensor:
     )
     # A first guess from the power smoothed over neighbouring bins lies near the harmonics' peaks, as the answer does.
     smooth = torch.nn.functional.avg_pool1d(log_power.exp()[:, None], 9, 1, 4, count_include_pad=False)[:, 0].log_()
-    fitted = smooth @ torch.linalg.pinv(basis)
+    fitted = smooth @ torch.linalg.pinv(basis.cpu()).to(basis.device)  # MPS has no singular values
     active, step = torch.arange(len(fitted), device=fitted.device), torch.zeros_like(fitted)
     losses = fitted.new_full((len(fitted),), math.inf)
     for _ in range(_NEWTON_STEPS):

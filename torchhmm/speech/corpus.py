@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhmm.ops.numerics import widest_float
 from torchhmm.speech import audio
 from torchhmm.speech.analysis import mel_cepstra
 from torchhmm.speech.labels import Labels, read_labels
@@ -68,14 +69,10 @@ def pair_up(sounds: Paths, labels: Paths, encoding: str | None) -> list[Recordin
 
 
 def analyse(recordings: list[Recording], device: torch.device, progress: Progress) -> list[Utterance]:
-    utterances = []
+    utterances, dtype = [], widest_float(torch.empty(0, device=device))
     for done, (path, labels) in enumerate(recordings, start=1):
         samples = audio.read_audio(path)
-        cepstra = (
-            mel_cepstra(torch.from_numpy(samples).to(device, torch.float32 if device.type == "mps" else None))
-            .float()
-            .cpu()
-        )
+        cepstra = mel_cepstra(torch.from_numpy(samples).to(dtype).to(device)).float().cpu()
         frames = torch.arange(labels.ends[-1] if labels.ends else len(cepstra)) + labels.start
         if frames[-1] >= len(cepstra) + _OVERHANG:
             labelled, recorded = float(frames[-1]) * FRAME_SECONDS, len(cepstra) * FRAME_SECONDS

@@ -11,9 +11,9 @@ from torch.nn.functional import embedding
 from torch.nn.utils.rnn import pad_sequence
 
 from torchhmm.ops.mlpg import delta_features, mlpg
-from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.numerics import LOG_ZERO, float_for_products
 from torchhmm.ops.scatter import add_rows
-from torchhmm.speech.alignment import best_states, density_terms, occupancies, powers
+from torchhmm.speech.alignment import best_states, density_terms, occupancies, powers, product
 from torchhmm.speech.clustering import gaussians, grow, shrunk_means
 from torchhmm.speech.corpus import Progress, Utterance, check_trainable
 from torchhmm.speech.durations import durations_for
@@ -175,7 +175,7 @@ class Trainer:
             for number in range(_MIXTURE_PASSES):
                 terms, statistics, total = density_terms(*mixtures[1:]), whole.repeat(1, size, 1), 0.0
                 for frames, leaves in zip(values.split(1024), self._leaf_of_frame.split(1024), strict=True):
-                    scores = (terms[leaves] @ powers(frames)[..., None])[..., 0] + mixtures.weights[leaves].log()
+                    scores = product(terms[leaves], powers(frames)[..., None])[..., 0] + mixtures.weights[leaves].log()
                     statistics.index_add_(0, leaves, scores.softmax(1)[..., None] * _moments(frames)[:, None])
                     total += float(scores.logsumexp(1).sum())
                 mixtures = Mixtures(
@@ -194,6 +194,7 @@ class Trainer:
         pooled = add_rows(tying, statistics, count)
         terms, visits = density_terms(*gaussians(pooled)), tying.bincount(minlength=count)
         staying = (1 - visits / pooled[:, 0].clamp(min=1)).clamp(0.05, 0.99).log().to(terms.dtype)
+        wide = float_for_products(terms)
         waiting, done = self._frames.argsort(descending=True, stable=True), 0
         while len(waiting):
             size = max(_CELLS_AT_ONCE // int(self._frames[waiting[0]] * self._states[waiting].max()), 1)
@@ -204,7 +205,7 @@ class Trainer:
             scores = terms.new_full((len(members), len(frames[0]), int(self._states[members].max())), LOG_ZERO)
             for row, own, values in zip(scores, members.tolist(), frames, strict=True):
                 leaves = tying.narrow(0, self._first_states[own], int(self._states[own]))
-                found = torch.addmm(staying[leaves], powers(values), terms[leaves].T)
+                found = torch.addmm(staying[leaves].to(wide), powers(values).to(wide), terms[leaves].T.to(wide))
                 if self._utterances[own].labels.ends:
                     times, edges = torch.arange(len(values))[:, None], self._edges[own]
                     is_far = (times < edges[:-1] - _SLACK) | (times >= edges[1:] + _SLACK)
@@ -218,7 +219,7 @@ class Trainer:
         found, total = torch.zeros_like(statistics), 0.0
         for members, frames, scores in self._scored_batches(statistics, tying, stage):
             shares, totals = occupancies(scores, self._frames[members], self._states[members])
-            sums = shares.mT @ pad_sequence(list(map(_moments, frames)), batch_first=True)
+            sums = product(shares.mT, pad_sequence(list(map(_moments, frames)), batch_first=True))
             for row, own in zip(sums, members.tolist(), strict=True):
                 found.narrow(0, self._first_states[own], int(self._states[own])).copy_(row[: self._states[own]])
             total += float(totals.sum())
