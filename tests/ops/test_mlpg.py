@@ -15,6 +15,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchhmm
 from torchhmm import MLPGStream, delta_features, mlpg
 
+# A kernel that failed its check would leave these tests to the torch path.
+pytestmark = pytest.mark.filterwarnings("error:torchhmm.s MLPG kernel")
+
 USUAL = [(0, 0, [1.0]), (1, 1, [-0.5, 0, 0.5]), (1, 1, [1.0, -2, 1])]
 WINDOWS = [
     USUAL,
@@ -57,8 +60,7 @@ def dense(means, covariances, live, windows, edges):
     return torch.from_numpy(solved).view(-1, size)
 
 
-@settings(max_examples=100)
-@given(
+dense_cases = given(
     mask=st.integers(1, 13).flatmap(
         lambda steps: st.lists(
             st.lists(st.sampled_from([True] * 5 + [False]), min_size=steps, max_size=steps), min_size=1, max_size=3
@@ -70,7 +72,14 @@ def dense(means, covariances, live, windows, edges):
     kind=st.sampled_from(["each", "shared", "full", "wide"]),
     short=st.integers(0, 3),
 )
-def test_against_a_dense_solve(mask, windows, edges, size, kind, short, backend):
+
+
+def test_against_a_dense_solve(engine):
+    examples = 100 if engine.device == "cpu" else 25
+    settings(max_examples=examples)(dense_cases(compare_with_a_dense_solve))(engine=engine)
+
+
+def compare_with_a_dense_solve(mask, windows, edges, size, kind, short, engine):
     mask = torch.tensor(mask)
     (means, variances), lengths = densities(*mask.shape, size * len(windows)), torch.full([len(mask)], mask.shape[1])
     lengths[0] = max(lengths[0] - short, 0)
@@ -84,17 +93,36 @@ def test_against_a_dense_solve(mask, windows, edges, size, kind, short, backend)
     spreads = {"full": covariances.where(live[..., None, None], math.nan), "shared": variances[0, 0]}.get(
         kind, variances.where(live[..., None], -1)
     )
-    found = mlpg(
+    trajectory = engine(
+        mlpg,
         means.where(live[..., None], math.nan),
         spreads,
         lengths,
         windows=windows,
         edges=edges,
         mask=mask,
-        backend=backend,
     )
     expected = [dense(*row, windows, edges) for row in zip(means, covariances, live.numpy(), strict=True)]
-    torch.testing.assert_close(found, torch.stack(expected), atol=1e-9, rtol=1e-9)
+    torch.testing.assert_close(trajectory, torch.stack(expected), atol=1e-9, rtol=1e-9)
+
+
+def test_a_long_window(engine):
+    windows = [USUAL[0], (9, 1, [0.5, *[0] * 8, -1, 0.7])]
+    means, variances = densities(1, 12, 2)
+    expected = dense(means[0], variances[0].diag_embed(), np.ones(12, bool), windows, "zero")
+    torch.testing.assert_close(engine(mlpg, means, variances, windows=windows, edges="zero")[0], expected)
+
+
+def test_float32_in_any_layout_is_solved_in_float64(engine):
+    means, variances = (values.float() for values in densities(2, 7, 3 * 33))
+    # Solving in float32 would lose most digits to such tight deltas.
+    variances = variances[:, :1].clamp(0.5, 2) * torch.tensor([1e5, 1, 1]).repeat_interleave(33)
+    means = means.permute(2, 1, 0).contiguous().permute(2, 1, 0)
+    mask = (torch.arange(14).view(7, 2) != 9).T
+    covariances = variances.double().expand(means.shape).diag_embed()
+    expected = [dense(*row, USUAL, "drop") for row in zip(means.double(), covariances, mask.numpy(), strict=True)]
+    trajectory = engine(mlpg, means, variances, mask=mask)
+    torch.testing.assert_close(trajectory, torch.stack(expected).float(), atol=1e-6, rtol=1e-6)
 
 
 def exactly(means, variances):
@@ -110,11 +138,11 @@ def exactly(means, variances):
 
 
 @pytest.mark.parametrize("exponents", [(8, -8, -8), (-8, 8, 8), (8, 8, -8), (-8, -8, -8), (8, 8, 8), None])
-def test_variances_of_any_size(exponents, backend):
+def test_variances_of_any_size(exponents, engine):
     means, noise = densities(1, 14, 3)
     variances = 10 ** (noise.log().sin() * 8) if exponents is None else noise * 10.0 ** torch.tensor(exponents)
     torch.testing.assert_close(
-        mlpg(means, variances, backend=backend)[0, :, 0], exactly(means[0], variances[0]), atol=1e-8, rtol=1e-8
+        engine(mlpg, means, variances)[0, :, 0], exactly(means[0], variances[0]), atol=1e-8, rtol=1e-8
     )
 
 
@@ -136,17 +164,41 @@ def test_first_and_second_derivatives(kind, edges, backend):
     assert torch.autograd.gradgradcheck(generate, given, fast_mode=True)
 
 
-def test_padding_has_no_gradient(backend):
+@pytest.mark.parametrize(
+    ("edges", "is_shared", "dtype"), [("drop", False, torch.float64), ("zero", True, torch.float32)]
+)
+def test_derivatives_against_autograd_through_a_dense_solve(edges, is_shared, dtype, engine):
+    live = torch.arange(7) != 4
+    matrix = torch.from_numpy(window_matrix(live.tolist(), USUAL, edges))[:, live]
+
+    def solve_densely(means, variances):
+        weighted = matrix.T / variances.expand(means.shape).flatten()
+        return torch.linalg.solve(weighted @ matrix, weighted @ means.double().flatten()).to(dtype)
+
+    def solve_banded(means, variances):
+        return engine(mlpg, means, variances, edges=edges, mask=live[None])[0, live, 0]
+
+    def derivatives(solve):
+        means, variances = (values.to(dtype) for values in densities(1, 7, 3))
+        given = means.requires_grad_(), (variances[0, 0] if is_shared else variances).requires_grad_()
+        first = torch.autograd.grad(solve(*given).square().sum(), given, create_graph=True)
+        second = torch.autograd.grad(sum(gradient.square().sum() for gradient in first), given)
+        return *first, *second
+
+    torch.testing.assert_close(derivatives(solve_banded), derivatives(solve_densely))
+
+
+def test_padding_has_no_gradient(engine):
     given = [own.index_fill(1, torch.tensor([3, 4]), math.nan).requires_grad_() for own in densities(1, 5, 3)]
-    for gradient in torch.autograd.grad(mlpg(*given, torch.tensor([3]), backend=backend).sum(), given):
+    for gradient in torch.autograd.grad(engine(mlpg, *given, torch.tensor([3])).sum(), given):
         assert gradient[:, :3].any()
         assert (gradient[:, 3:] == 0).all()
 
 
-def test_edges_do_not_sag_unless_asked(backend):
+def test_edges_do_not_sag_unless_asked(engine):
     means = torch.tensor([10.0, 0, 0]).expand(1, 9, 3)
-    torch.testing.assert_close(mlpg(means, torch.ones(3), backend=backend), means[..., :1])
-    assert mlpg(means, torch.ones(3), edges="zero", backend=backend)[0, 0, 0] < 8
+    torch.testing.assert_close(engine(mlpg, means, torch.ones(3)), means[..., :1])
+    assert engine(mlpg, means, torch.ones(3), edges="zero")[0, 0, 0] < 8
 
 
 @given(windows=st.sampled_from(WINDOWS), edges=st.sampled_from(["drop", "zero"]), steps=st.integers(1, 7))
@@ -160,11 +212,11 @@ def test_delta_features_are_the_window_matrix(windows, edges, steps):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("steps", [1, 2, 3, 50])
-def test_nnmnkwii_agrees(steps, backend):
+def test_nnmnkwii_agrees(steps, engine):
     peer = pytest.importorskip("nnmnkwii.paramgen", reason="needs the bench-speech extra")
     (means, variances), windows = densities(1, steps, 12), [(*own[:2], np.array(own[2])) for own in USUAL]
     expected = peer.mlpg(means[0].numpy(), variances[0].numpy(), windows)
-    torch.testing.assert_close(mlpg(means, variances, windows=windows, backend=backend)[0], torch.from_numpy(expected))
+    torch.testing.assert_close(engine(mlpg, means, variances, windows=windows)[0], torch.from_numpy(expected))
 
 
 @given(
@@ -251,9 +303,3 @@ def test_a_bad_variance_is_located(value):
 def test_wrong_arguments_are_explained(changes, message):
     with pytest.raises(ValueError, match=message):
         mlpg(**{"means": torch.ones(2, 5, 6), "variances": torch.ones(6)} | changes)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_gives_the_same_trajectory():
-    given = densities(3, 50, 6)
-    torch.testing.assert_close(mlpg(*(own.cuda() for own in given)).cpu(), mlpg(*given))

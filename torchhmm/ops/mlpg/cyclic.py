@@ -85,6 +85,8 @@ def _divide(blocks: Tensor, sides: Tensor) -> Tensor:
     blocks = blocks.clone()
     for pivot in range(len(blocks)):
         sides[pivot] /= blocks[pivot, pivot]
+        if pivot == len(blocks) - 1:
+            break  # no rows are left below it
         blocks[pivot, pivot + 1 :] /= blocks[pivot, pivot]
         column = blocks[pivot + 1 :, pivot, None]
         sides[pivot + 1 :].addcmul_(column, sides[pivot], value=-1)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhmm.ops.mlpg import Edges, check_features, variance_range
+from torchhmm.ops.mlpg import Edges
+from torchhmm.ops.mlpg.checks import check_features, check_values
 from torchhmm.ops.mlpg.windows import Rows, Windows, live_frames
 from torchhmm.ops.numerics import widest_float
 
@@ -76,7 +77,7 @@ class MLPGStream:
         if self._belief is not None and self._belief.means.shape[:2] != (len(means), size):
             raise ValueError(f"the stream has B and D = {list(self._belief.means.shape[:2])}, got {[len(means), size]}")
         if means.numel():
-            variance_range(variances, live_frames(means, None, None), means.shape)
+            check_values(means, variances, live_frames(means, None, None), None)
         self._dtype = torch.promote_types(means.dtype, torch.float32)
         wide = [own.expand(means.shape).to(widest_float(means)).unflatten(2, (-1, size)) for own in (means, variances)]
         if self._belief is None:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchhmm.ops.backend import Backend, fused_module, use_fused
 from torchhmm.ops.mlpg.recursive import Belief, completed
 from torchhmm.ops.mlpg.windows import Windows
-from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.numerics import LOG_ZERO, float_for_products
 
 
 def search_sequence(scores: Tensor, means: Tensor, variances: Tensor, beam: int, backend: Backend = "auto") -> Tensor:
@@ -23,6 +23,8 @@ def search_sequence(scores: Tensor, means: Tensor, variances: Tensor, beam: int,
     if use_fused(backend, scores):
         return fused_module("mlpg_search").search_sequence(scores, means, variances, beam)
     (steps, states, components), windows, device = scores.shape, Windows.of(None), scores.device
+    dtype = float_for_products(means)
+    means, variances = means.to(dtype), variances.to(dtype)
     belief = Belief.of_zeros(means.new_empty(1, means.shape[2]), len(windows.taps[0]))
     totals, latest = scores.new_zeros(1), torch.zeros(1, dtype=torch.int64, device=device)
     options, trail = torch.arange(2 * components, device=device), []

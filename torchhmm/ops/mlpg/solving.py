@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused
+from torchhmm.ops.backend import Backend, fused_module, use_fused, use_triton
+from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.mlpg.cyclic import solve_normal_equations
 from torchhmm.ops.mlpg.orthogonal import solve_least_squares
 from torchhmm.ops.mlpg.windows import Rows
-from torchhmm.ops.numerics import widest_float
+from torchhmm.ops.numerics import float_for_products, widest_float
 
 _REFINEMENTS = 2
 
@@ -40,7 +41,8 @@ class Generate(torch.autograd.Function):
         # The means U [g, 0, ...] put the gradient g on the right-hand side, since the first window is the identity.
         if ctx.is_full:
             spreads = kept_covariances(rows, spreads)
-            targets = (spreads[..., :size] @ gradient.to(spreads.dtype)[..., None]).view(means.shape)
+            dtype = float_for_products(spreads)
+            targets = (spreads[..., :size].to(dtype) @ gradient.to(dtype)[..., None]).view(means.shape)
         else:
             spreads = spreads.where(kept, 1)
             targets = pad((spreads[:, :, 0] * gradient)[:, :, None], (0, 0, 0, means.shape[2] - 1))
@@ -78,13 +80,20 @@ def _solve_full(rows: Rows, means: Tensor, covariances: Tensor) -> Tensor:
 
 
 def _solve_diagonal(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
+    if plan.is_stiff:
+        return _solve_stiff(plan, means, variances)
+    if use_fused(plan.backend, means):
+        return fused_module("mlpg").solve(plan.rows, means, variances, False)
+    if use_triton(plan.backend, means):
+        from torchhmm.ops.mlpg.gpu import SELF_CHECK, solve
+
+        if is_trusted(SELF_CHECK, means.device, means.dtype):
+            return solve(plan.rows, means, variances)
+    return solve_normal_equations(plan.rows, means, variances, widest_float(means))
+
+
+def _solve_stiff(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
     rows, dtype, is_fused = plan.rows, widest_float(means), use_fused(plan.backend, means)
-    if not plan.is_stiff:
-        return (
-            fused_module("mlpg").solve(rows, means, variances, False)
-            if is_fused
-            else solve_normal_equations(rows, means, variances, dtype)
-        )
     means, variances = (
         means.to(dtype).where(rows.kept[..., None], 0),
         variances.to(dtype).where(rows.kept[..., None], 1),

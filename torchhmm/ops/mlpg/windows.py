@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchhmm.ops.transfer import send
+
 USUAL_WINDOWS = ((1.0,), (-0.5, 0.0, 0.5), (1.0, -2.0, 1.0))
 MAX_REACH = 32
 
@@ -26,8 +28,10 @@ class Windows(NamedTuple):
         spans = []
         listed: Sequence[Any] = USUAL_WINDOWS if given is None else given
         for window in listed:
-            is_placed = len(window) == 3 and len(torch.as_tensor(window[2]).shape) == 1
-            taps = torch.as_tensor(window[2] if is_placed else window, dtype=torch.float64).flatten().tolist()
+            # On the CPU by name, since the default device may have no float64.
+            is_placed = len(window) == 3 and torch.as_tensor(window[2], device="cpu").dim() == 1
+            coefficients = window[2] if is_placed else window
+            taps = torch.as_tensor(coefficients, dtype=torch.float64, device="cpu").flatten().tolist()
             before, after = (int(window[0]), int(window[1])) if is_placed else [len(taps) // 2] * 2
             if len(taps) != before + after + 1 or not 0 <= min(before, after) <= max(before, after) <= MAX_REACH:
                 raise ValueError(
@@ -55,13 +59,18 @@ class Rows(NamedTuple):
     def of(cls, windows: Windows, live: Tensor, edges: str) -> "Rows":
         if edges not in ("drop", "zero"):
             raise ValueError(f"edges must be 'drop' or 'zero', got {edges!r}")
+        if edges == "zero":
+            return cls(windows, live, torch.stack([live] * len(windows.taps), 2))
         padded, steps = pad(live, (windows.left, windows.right)), live.shape[1]
-        kept = []
-        for first, last in windows.extents:
-            kept.append(live)
-            for tap in range(min(first, windows.left), max(last, windows.left) + 1) if edges == "drop" else ():
-                kept[-1] = kept[-1] & padded[:, tap : tap + steps]
-        return cls(windows, live, torch.stack(kept, 2))
+        # Windows of one extent, such as the usual two deltas, are kept in the same frames.
+        kept_by_extent = {}
+        for first, last in dict.fromkeys(windows.extents):
+            kept = live
+            for tap in range(min(first, windows.left), max(last, windows.left) + 1):
+                if tap != windows.left:
+                    kept = kept & padded[:, tap : tap + steps]
+            kept_by_extent[first, last] = kept
+        return cls(windows, live, torch.stack([kept_by_extent[extent] for extent in windows.extents], 2))
 
     def apply(self, static: Tensor) -> Tensor:
         """W times [B, T, D], as [B, T, W, D]."""
@@ -87,14 +96,10 @@ class Rows(NamedTuple):
 def live_frames(like: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
     """[B, T] bool, for `like` [B, T, ...]."""
     batch, steps = like.shape[:2]
-    live = torch.ones(batch, steps, dtype=torch.bool, device=like.device)
-    if lengths is not None:
-        lengths = torch.as_tensor(lengths)
-        if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
-            raise ValueError(f"lengths must be {batch} integers, got {lengths.dtype} of shape {list(lengths.shape)}")
-        if not lengths.is_meta and ((lengths < 0) | (lengths > steps)).any():
-            raise ValueError(f"lengths must lie between 0 and T = {steps}, got {lengths.min()} to {lengths.max()}")
-        live = torch.arange(steps, device=like.device) < lengths.to(like.device)[:, None]
+    if lengths is None:
+        live = torch.ones(batch, steps, dtype=torch.bool, device=like.device)
+    else:
+        live = torch.arange(steps, device=like.device) < send(lengths, like.device)[:, None]
     if mask is not None:
         if mask.shape != (batch, steps):
             raise ValueError(f"mask must have shape [B, T] = {[batch, steps]}, got {list(mask.shape)}")

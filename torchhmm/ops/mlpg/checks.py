@@ -1,0 +1,92 @@
+"""Checks the arguments. Those that need values from a GPU share one wait."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhmm.ops.numerics import widest_float
+
+# Past these ratios of variances, the normal equations would keep fewer than eight digits, or four in float32.
+_STIFF_RATIOS = {torch.float64: 1e7, torch.float32: 1e3}
+
+
+class _Range(NamedTuple):
+    least: float
+    most: float
+
+    @property
+    def is_valid(self) -> bool:
+        """Also for the range of no variances, which runs from inf to -inf."""
+        return self.least > 0 and self.most < math.inf
+
+
+def check_features(name: str, features: Tensor, windows: int) -> int:
+    """Returns D."""
+    if not isinstance(features, Tensor) or not features.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor, got {getattr(features, 'dtype', type(features).__name__)}"
+        )
+    if features.dim() != 3 or features.shape[2] % windows or features.shape[2] == 0:
+        raise ValueError(f"{name} must have shape [B, T, {windows} × D], got {list(features.shape)}")
+    return features.shape[2] // windows
+
+
+def as_lengths(lengths: Tensor | None, batch: int) -> Tensor | None:
+    """Checks the shape and type, but reads no value."""
+    if lengths is None:
+        return None
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
+        raise ValueError(f"lengths must be {batch} integers, got {lengths.dtype} of shape {list(lengths.shape)}")
+    return lengths
+
+
+def check_lengths(lengths: Tensor | None, steps: int) -> None:
+    if lengths is not None and not lengths.is_meta and ((lengths < 0) | (lengths > steps)).any():
+        raise ValueError(f"lengths must lie between 0 and T = {steps}, got {lengths.min()} to {lengths.max()}")
+
+
+def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor | None) -> bool:
+    """Checks `lengths`, and the diagonal variances of the `live` [B, T] frames. Returns whether those are stiff."""
+    steps = means.shape[1]
+    stiff_ratio = _STIFF_RATIOS[widest_float(means)]
+    variances = variances.detach()
+    if variances.is_meta:
+        check_lengths(lengths, steps)
+        return False
+    if variances.is_cpu:
+        check_lengths(lengths, steps)
+        # The range of all the frames is quicker to find, and usually settles it.
+        extent = _Range(*map(float, variances.aminmax()))
+        if not extent.is_valid or extent.most > stiff_ratio * extent.least:
+            extent = _read_range(variances, live, None)
+    elif lengths is not None and lengths.device == variances.device:
+        extent = _read_range(variances, live, lengths)
+    else:
+        check_lengths(lengths, steps)
+        extent = _read_range(variances, live, None)
+    if not extent.is_valid:
+        raise _bad_variance(variances.expand(means.shape), live)
+    return extent.most > stiff_ratio * extent.least
+
+
+def _read_range(variances: Tensor, live: Tensor, unchecked_lengths: Tensor | None) -> _Range:
+    """That of the live frames. Lengths on the same device come to the host in the same copy, and are checked."""
+    least_of_frames, most_of_frames = variances.aminmax(dim=-1)
+    # With the least negated, one reduction finds both.
+    peaks = torch.stack([(-least_of_frames).expand(live.shape), most_of_frames.expand(live.shape)])
+    peaks = peaks.masked_fill_(~live, -math.inf).amax((1, 2))
+    values = peaks if unchecked_lengths is None else torch.cat([peaks, unchecked_lengths])
+    negated_least, most, *lengths = values.tolist()
+    if lengths and (min(lengths) < 0 or max(lengths) > live.shape[1]):
+        check_lengths(unchecked_lengths, live.shape[1])
+    return _Range(least=-negated_least, most=most)
+
+
+def _bad_variance(variances: Tensor, live: Tensor) -> ValueError:
+    is_bad = live[..., None] & ~((variances > 0) & variances.isfinite())
+    row, frame, feature = is_bad.nonzero()[0].tolist()
+    place = f"that of row {row}, frame {frame}, feature {feature} is {variances[row, frame, feature].item()}"
+    return ValueError(f"variances must be positive and finite, but {place}")
