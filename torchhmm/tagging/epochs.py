@@ -3,21 +3,24 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.ops.waiting import optimistically
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import CHECKPOINT_KIND, ModelFile, damaged, read_model, write_model
 from torchhmm.storage.text import PathLike
 from torchhmm.tagging.chain_model import Weights
 from torchhmm.tagging.model import Model
 from torchhmm.tagging.options import GradientOptions
+
+Result = TypeVar("Result")
 
 # Little data is cut into smaller batches, or its epochs would be over before much was learnt.
 _MIN_BATCHES = 50
@@ -79,10 +82,11 @@ def train(
     history, kept = ([], learner.weights()) if checkpoint is None else _restore(checkpoint, learner)
     for epoch in history:
         on_epoch(epoch)
+    runner = EpochRunner(learner.state.values(), learner.device)
     while len(history) < options.epochs and not _has_stalled(history, options.patience):
         started, number = time.perf_counter(), len(history) + 1
         with seeded(seed, number, learner.device):
-            loss = learner.run_epoch()
+            loss = runner.run(learner.run_epoch)
         weights = learner.weights()
         if not math.isfinite(loss) or not all(tensor.isfinite().all() for tensor in weights.values()):
             raise InputError(f"training diverged in epoch {number}; lower learning_rate")
@@ -111,6 +115,51 @@ def seeded(seed: int, epoch: int, device: torch.device) -> Iterator[None]:
         mixed = int(np.random.SeedSequence([seed, epoch]).generate_state(1)[0])
         torch.manual_seed(mixed) if others else torch.default_generator.manual_seed(mixed)
         yield
+
+
+class EpochRunner:
+    """Runs epochs without waiting for the chain's checks, and redoes one in which a check failed.
+
+    An epoch may change the tensors of `state` in place, and draw from torch's global generators and from `chance`.
+    """
+
+    def __init__(
+        self, state: Iterable[Tensor], device: torch.device, chance: np.random.Generator | None = None
+    ) -> None:
+        self._state, self._device, self._chance = list(state), device, chance
+        self._postpones_checks = device.type != "cpu"
+
+    def run(self, run_epoch: Callable[[], Result]) -> Result:
+        if not self._postpones_checks:
+            return run_epoch()
+        device_module = torch.get_device_module(self._device)
+        copies = [tensor.detach().clone() for tensor in self._state]
+        host_generator = torch.get_rng_state()
+        device_generator = device_module.get_rng_state(self._device)
+        numpy_generator = {} if self._chance is None else self._chance.bit_generator.state
+
+        def undo() -> None:
+            for tensor, copy in zip(self._state, copies, strict=True):
+                tensor.detach().copy_(copy)
+            torch.set_rng_state(host_generator)
+            device_module.set_rng_state(device_generator, self._device)
+            if self._chance is not None:
+                self._chance.bit_generator.state = numpy_generator
+            # Scores spread as training goes on, so later epochs would fail too, and each be run twice.
+            self._postpones_checks = False
+
+        return optimistically(run_epoch, undo)
+
+
+def start_adam(optimiser: torch.optim.Optimizer, parameter: Tensor) -> dict[str, Tensor]:
+    """Adam's state for a parameter. Adam would make it at its first step, too late to be copied or restored."""
+    step_device = parameter.device if optimiser.defaults["fused"] else "cpu"
+    optimiser.state[parameter] = {
+        "exp_avg": torch.zeros_like(parameter),
+        "exp_avg_sq": torch.zeros_like(parameter),
+        "step": torch.zeros((), dtype=torch.float32, device=step_device),
+    }
+    return optimiser.state[parameter]
 
 
 def length_batches(lengths: Tensor, words: int) -> list[tuple[Tensor, Tensor]]:

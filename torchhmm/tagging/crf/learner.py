@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchhmm.ops.chain.evaluate import total_of
+from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.tagging.chain_model import Weights, make_crf
 from torchhmm.tagging.crf.attributes import Attributes
 from torchhmm.tagging.crf.features import Features
@@ -84,11 +86,14 @@ class CrfLearner:
         emissions.scatter_(
             1, batch.tags.view(-1, 1), emissions.gather(1, batch.tags.view(-1, 1)) - self._options.margin
         )
-        loss = self._crf(emissions.requires_grad_().unflatten(0, batch.tags.shape), batch.tags, lengths=batch.lengths)
-        chain = dict(self._crf.named_parameters(prefix="crf"))
-        errors, *gradients = torch.autograd.grad(loss, [emissions, *chain.values()])
+        padded = emissions.requires_grad_().unflatten(0, batch.tags.shape)
+        # Calling the CRF would make a mask on the device, which the host would have to wait for.
+        chain = make_chain(padded, lengths=batch.lengths, mask=None, **self._crf.scores())
+        loss = total_of(chain, self._crf.backend, batch.tags, summed=True)
+        parameters = dict(self._crf.named_parameters(prefix="crf"))
+        errors, *gradients = torch.autograd.grad(loss, [emissions, *parameters.values()])
         with torch.no_grad():
-            for (name, parameter), gradient in zip(chain.items(), gradients, strict=True):
+            for (name, parameter), gradient in zip(parameters.items(), gradients, strict=True):
                 parameter.addcmul_(gradient, self._squares[name].addcmul_(gradient, gradient).rsqrt(), value=-rate)
             kept = kept.index_select(0, batch.order)
             gradient = embedding_bag(

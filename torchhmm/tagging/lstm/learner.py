@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, embedding
 
+from torchhmm.ops.chain.evaluate import total_of
+from torchhmm.ops.chain.inputs import make_chain
+from torchhmm.ops.transfer import send
 from torchhmm.tagging.chain_model import Weights, make_crf
-from torchhmm.tagging.epochs import length_batches
-from torchhmm.tagging.lstm.alphabet import UNKNOWN, Alphabet
+from torchhmm.tagging.epochs import length_batches, start_adam
+from torchhmm.tagging.lstm.alphabet import UNKNOWN, Alphabet, Spelt
 from torchhmm.tagging.lstm.model import LstmModel
 from torchhmm.tagging.lstm.network import Network
 from torchhmm.tagging.lstm.vectors import Vectors
@@ -19,6 +22,7 @@ _HIDING = 1.0
 _MAX_GRADIENT_NORM = 1.0
 # The average leans on about the last tenth of the steps so far.
 _AVERAGE_SPAN = 0.1
+_NO_TAG = -100
 
 
 class LstmLearner:
@@ -45,10 +49,7 @@ class LstmLearner:
         self._optimiser = torch.optim.Adam(self._parameters.values(), options.learning_rate, (0.9, 0.99), fused=True)
         self.state: dict[str, Tensor] = {"steps": self._steps}
         for name, parameter in self._parameters.items():
-            # Adam would make these at its first step, but a checkpoint is read before that.
-            moments = {key: torch.zeros_like(parameter) for key in ("exp_avg", "exp_avg_sq")}
-            self._optimiser.state[parameter] = own = moments | {"step": parameter.new_zeros(())}
-            named = own | {"value": parameter, "average": self._averages[name]}
+            named = start_adam(self._optimiser, parameter) | {"value": parameter, "average": self._averages[name]}
             self.state |= {f"{name}.{key}": tensor for key, tensor in named.items()}
 
     def run_epoch(self) -> float:
@@ -85,12 +86,14 @@ class LstmLearner:
         ):
             rows = rows.take(positions)
             hidden = torch.rand(rows.shape, dtype=torch.float32) < chances.take(rows)
-            embedded.append(table(rows.masked_fill(hidden, UNKNOWN).to(device)))
+            embedded.append(table(send(rows.masked_fill(hidden, UNKNOWN), device)))
         distinct, places = self._data.words.ids.take(positions).unique(return_inverse=True)
-        embedded.insert(1, embedding(places.to(device), network.spelling(self._spelt.select(distinct).to(device))))
-        emissions, tags = network(torch.cat(embedded, 2), lengths), self._data.tags.ids.take(positions)
-        if self._crf is not None:
-            return self._crf(emissions, tags, lengths=lengths)
-        return cross_entropy(
-            emissions.flatten(0, 1), tags.masked_fill(~mask, -100).flatten().to(device), reduction="sum"
-        )
+        spelt = Spelt._make(send(table, device) for table in self._spelt.select(distinct))
+        embedded.insert(1, embedding(send(places, device), network.spelling(spelt)))
+        emissions = network(torch.cat(embedded, 2), lengths)
+        tags = send(self._data.tags.ids.take(positions).masked_fill_(~mask, _NO_TAG), device)
+        if self._crf is None:
+            return cross_entropy(emissions.flatten(0, 1), tags.flatten(), ignore_index=_NO_TAG, reduction="sum")
+        # Calling the CRF would make a mask on the device, which the host would have to wait for.
+        chain = make_chain(emissions, lengths=lengths, mask=None, **self._crf.scores())
+        return total_of(chain, self._crf.backend, tags, summed=True)
