@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torchhmm.diacritics.corpus import Corpus
+from torchhmm.diacritics.letter_batches import Examples
 from torchhmm.diacritics.letter_crf import LetterCrf
 from torchhmm.diacritics.letter_hmm import ORDERS, LetterHmm
-from torchhmm.diacritics.letter_training import Examples, Progress, train_letter_crf
+from torchhmm.diacritics.letter_training import Progress, train_letter_crf
 from torchhmm.diacritics.letters import LetterModel
 from torchhmm.diacritics.lexicon import Lexicon
 from torchhmm.diacritics.marking import assess, with_implied_marks

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import dropout, linear
+from torch.nn.functional import dropout, embedding_bag, linear
 
-from torchhmm.diacritics.features import Features, Rows, Vocabulary
+from torchhmm.diacritics.features import Features, Vocabulary
 from torchhmm.diacritics.letters import Bounds, Speller, read_stacks
 from torchhmm.diacritics.rows import sum_rows, unpack_table
 from torchhmm.diacritics.script import Script
@@ -30,9 +30,13 @@ def dense_shapes(stacks: int, hidden: int) -> dict[str, tuple[int, ...]]:
     return network | {"transitions": (stacks, stacks), "start": (stacks,), "end": (stacks,)}
 
 
-def embed(table: Tensor, rows: Rows, owners: Tensor) -> Tensor:
-    """[M, H]: the network's first layer. `owners` [M] is each letter's word."""
-    return sum_rows(table, rows.letters).add_(sum_rows(table, rows.words).index_select(0, owners))
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    return send(torch.from_numpy(np.ascontiguousarray(array)), device)
+
+
+def embed(table: Tensor, letter_rows: Tensor, word_rows: Tensor, owners: Tensor) -> Tensor:
+    """[M, H]: the network's first layer, from `Rows.letters` and `Rows.words`. `owners` [M] is each letter's word."""
+    return sum_rows(table, letter_rows).add_(sum_rows(table, word_rows).index_select(0, owners))
 
 
 def network(weights: Weights, embedded: Tensor, dropped: float = 0.0) -> Tensor:
@@ -46,13 +50,23 @@ class Words:
 
     def __init__(self, lengths: np.ndarray, device: torch.device) -> None:
         self.lengths, mask = torch.from_numpy(lengths), np.arange(lengths.max()) < lengths[:, None]
-        self.owners = send(torch.from_numpy(mask.nonzero()[0]), device)
-        self.cells, self._shape = send(torch.from_numpy(mask.ravel().nonzero()[0]), device), mask.shape
+        self.owners = upload(mask.nonzero()[0], device)
+        self.cells, self._shape = upload(mask.ravel().nonzero()[0], device), mask.shape
 
     def pad(self, scores: Tensor) -> Tensor:
         """[M, K] → [n, T, K]"""
         padded = scores.new_zeros(self._shape[0] * self._shape[1], scores.shape[1])
         return padded.index_copy_(0, self.cells, scores).unflatten(0, self._shape)
+
+    def unpad(self, padded: Tensor) -> Tensor:
+        """[n, T] → [M]"""
+        return padded.flatten().index_select(0, self.cells)
+
+    def sum_letters(self, values: Tensor) -> Tensor:
+        """[M, H] → [n, H]. Unlike `index_add_` on a GPU, it adds in a fixed order."""
+        letters = torch.arange(len(values), device=values.device)
+        starts = upload(starts_of(self.lengths.numpy()), values.device)
+        return embedding_bag(letters, values, starts, mode="sum")
 
 
 class LetterCrf:
@@ -90,10 +104,11 @@ class LetterCrf:
         distinct, inverse = np.unique(tokens, return_inverse=True)
         rows, sizes, words = features(distinct), text.lengths[distinct], Words(text.lengths[tokens], device)
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
-            embedded = embed(weights["embeddings"], rows, Words(sizes, device).owners)
-            scores = network(weights, embedded).add_(sum_rows(weights["features"], rows.sparse))
-            scores = scores[send(torch.from_numpy(ranges(starts_of(sizes)[inverse], sizes[inverse])), device)]
-            scores.masked_fill_(send(torch.from_numpy(~bounds.allowed(self._stacks)), device), LOG_ZERO)
+            letter_rows, word_rows = upload(rows.letters, device), upload(rows.words, device)
+            embedded = embed(weights["embeddings"], letter_rows, word_rows, Words(sizes, device).owners)
+            scores = network(weights, embedded).add_(sum_rows(weights["features"], upload(rows.sparse, device)))
+            scores = scores[upload(ranges(starts_of(sizes)[inverse], sizes[inverse]), device)]
+            scores.masked_fill_(upload(~bounds.allowed(self._stacks), device), LOG_ZERO)
             chain = (words.pad(scores), weights["transitions"], words.lengths)
             best = viterbi(*chain, start=weights["start"], end=weights["end"], backend=backend)
-        return self._stacks[best.paths.take(words.cells).cpu().numpy()], best.scores.cpu().numpy()
+        return self._stacks[words.unpad(best.paths).cpu().numpy()], best.scores.cpu().numpy()

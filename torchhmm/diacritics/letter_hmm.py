@@ -114,7 +114,7 @@ class LetterHmm:
             torch.from_numpy(lengths),
             torch.arange(len(letters), dtype=torch.int32),
             torch.from_numpy(np.append(0, allowed.sum(1).cumsum())),
-            torch.from_numpy(states).to(device, torch.int32),
+            send(torch.from_numpy(states).int(), device),
             send(torch.from_numpy(self._emissions[number(self._alphabet, letters)[places], stacks]), device),
         )
         best = lattice_viterbi(lattice, self._transitions, backend=backend)

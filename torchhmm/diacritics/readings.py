@@ -102,7 +102,7 @@ def _rows(text: Text, found: Candidates, size: int) -> np.ndarray:
 
 def context_scores(weights: Tensor, text: Text, found: Candidates) -> np.ndarray:
     """[c], from `weights` [R, 1]."""
-    return sum_rows(weights, _rows(text, found, len(weights))).squeeze(1).numpy()
+    return sum_rows(weights, torch.from_numpy(_rows(text, found, len(weights)))).squeeze(1).numpy()
 
 
 def train_classifier(readings: Spellings, text: Text, tokens: np.ndarray, right: np.ndarray, seed: int) -> Tensor:
@@ -121,7 +121,8 @@ def train_classifier(readings: Spellings, text: Text, tokens: np.ndarray, right:
             chance.permutation(len(sizes)), max(len(sizes) // _BATCH_WORDS, min(len(sizes), 8))
         ):
             own = ranges(starts[words], sizes[words])
-            kept = rows[own] * (chance.random((len(words), rows.shape[1])) >= _DROPOUT).repeat(sizes[words], 0)
+            is_kept = chance.random((len(words), rows.shape[1])) >= _DROPOUT
+            kept = torch.from_numpy(rows[own] * is_kept.repeat(sizes[words], 0))
             mask = torch.from_numpy(np.arange(_MAX_READINGS) < sizes[words, None])
             scores = weights.new_full(mask.shape, LOG_ZERO).masked_scatter_(
                 mask, sum_rows(weights, kept) / (1 - _DROPOUT)
