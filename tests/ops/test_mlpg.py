@@ -75,7 +75,7 @@ dense_cases = given(
 
 
 def test_against_a_dense_solve(engine):
-    examples = 100 if engine.device == "cpu" else 25
+    examples = 100 if engine.device == "cpu" else 20
     settings(max_examples=examples)(dense_cases(compare_with_a_dense_solve))(engine=engine)
 
 

@@ -58,6 +58,12 @@ def test_a_faulty_kernel_gives_way_to_the_torch_path(gpu, triton, monkeypatch):
     torch.testing.assert_close(trajectory, mlpg(*given))
 
 
+def test_the_kernel_runs_inside_a_compiled_function(gpu, triton):
+    given = densities(1, 5, 3)
+    trajectory = Engine(gpu, backend="fused")(torch.compile(mlpg, backend="eager"), *given)
+    torch.testing.assert_close(trajectory, mlpg(*given))
+
+
 @pytest.mark.parametrize("value", [0, -1, math.nan, math.inf])
 def test_a_bad_variance_is_located(value, gpu):
     means, variances = densities(2, 5, 6)

@@ -85,11 +85,18 @@ def _solve_diagonal(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
     if use_fused(plan.backend, means):
         return fused_module("mlpg").solve(plan.rows, means, variances, False)
     if use_triton(plan.backend, means):
-        from torchhmm.ops.mlpg.gpu import SELF_CHECK, solve
-
-        if is_trusted(SELF_CHECK, means.device, means.dtype):
-            return solve(plan.rows, means, variances)
+        # The compiler must not trace the self-check or the launch. As a decorator, `disable` would slow imports.
+        solve = torch.compiler.disable(_solve_on_gpu) if torch.compiler.is_compiling() else _solve_on_gpu
+        return solve(plan.rows, means, variances)
     return solve_normal_equations(plan.rows, means, variances, widest_float(means))
+
+
+def _solve_on_gpu(rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
+    from torchhmm.ops.mlpg.gpu import SELF_CHECK, solve
+
+    if is_trusted(SELF_CHECK, means.device, means.dtype):
+        return solve(rows, means, variances)
+    return solve_normal_equations(rows, means, variances, widest_float(means))
 
 
 def _solve_stiff(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
