@@ -59,15 +59,27 @@ def gpu_backend(request, gpu):
     return request.param
 
 
-@pytest.fixture(scope="session", params=["torch", "fused", "gpu-torch", "gpu-triton"])
-def engine(request):
-    """Each backend on each device. The interpreter takes milliseconds a step, so this is for small inputs."""
+def _engine(request):
+    if request.param == "scan":
+        return devices.Engine(scan=True)
     if request.param == "fused" and not fused_available():
         pytest.skip("needs Numba")
     if request.param == "gpu-triton":
         request.getfixturevalue("triton")
     device = request.getfixturevalue("gpu") if request.param.startswith("gpu") else "cpu"
     return devices.Engine(device, backend="torch" if request.param.endswith("torch") else "fused")
+
+
+@pytest.fixture(scope="session", params=["torch", "fused", "gpu-torch", "gpu-triton"])
+def engine(request):
+    """Each backend on each device. The interpreter takes milliseconds a step, so this is for small inputs."""
+    return _engine(request)
+
+
+@pytest.fixture(scope="session", params=["torch", "fused", "gpu-torch", "gpu-triton", "scan"])
+def any_route(request):
+    """The same, and the chain's scan."""
+    return _engine(request)
 
 
 @pytest.fixture(scope="session")

@@ -11,9 +11,9 @@ from tests.oracles import padded_path, random_scores
 
 
 @given(chain=chains())
-def test_viterbi_agrees_with_enumeration(route, chain):
-    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
-    paths, scores = torchhmm.viterbi(**chain, **route)
+def test_viterbi_agrees_with_enumeration(any_route, chain):
+    assume(not (any_route.options.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
+    paths, scores = any_route(torchhmm.viterbi, **chain)
     assert paths.shape == chain["mask"].shape
     for row, (positions, scored) in enumerate(rows_of(chain)):
         assert paths[row].tolist() == padded_path(scored[0], positions, paths.shape[1])
@@ -21,24 +21,24 @@ def test_viterbi_agrees_with_enumeration(route, chain):
 
 
 @given(chain=chains())
-def test_forward_backward_agrees_with_enumeration(route, chain):
-    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
+def test_forward_backward_agrees_with_enumeration(any_route, chain):
+    assume(not (any_route.options.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
     marginals, moves, _, _, totals = enumerated(chain)
-    found = torchhmm.forward_backward(**chain, **route)
+    found = any_route(torchhmm.forward_backward, **chain)
     close(found.marginals, marginals)
     close(found.transition_counts, in_layout_of(chain, moves, per_row=True))
     close(found.log_partition, totals)
-    close(torchhmm.log_partition(**chain, **route), totals)
+    close(any_route(torchhmm.log_partition, **chain), totals)
     assert ((found.marginals >= 0) & (found.marginals <= 1)).all()
 
 
 @given(chain=chains())
-def test_gradients_are_the_enumerated_expectations(route, chain):
-    assume(not (route.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
+def test_gradients_are_the_enumerated_expectations(any_route, chain):
+    assume(not (any_route.options.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
     marginals, moves, starts, ends, _ = enumerated(chain)
     inputs = tracked(chain)
     weights = torch.arange(len(marginals), dtype=torch.float64) - 1.5
-    totals = torchhmm.log_partition(**chain, **route)
+    totals = any_route(torchhmm.log_partition, **chain)
     found = torch.autograd.grad(totals, inputs, weights.to(totals.dtype))
     moves = moves * weights.view(-1, 1, 1, 1)
     close(found[0], marginals * weights.view(-1, 1, 1))

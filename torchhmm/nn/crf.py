@@ -30,7 +30,7 @@ class CRF(nn.Module):
         allowed_transitions: [K, K] bool; a false move is impossible. Likewise `allowed_start` and
             `allowed_end`, [K] each. Like the sizes, these are not in the state dict.
         ignore_index: a position with this tag is treated as masked.
-        backend: "torch", "fused" (CPU kernels) or "auto".
+        backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
     """
 
     allowed_transitions: Tensor | None

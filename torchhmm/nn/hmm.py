@@ -47,7 +47,7 @@ class HMM(nn.Module):
         transitions: likewise [K, K], or `Banded`.
         end: [K] log-probabilities of stopping, which share each row's total with the transitions; True for
             random ones. By default a sequence's length is not modelled.
-        backend: "torch", "fused" (CPU kernels) or "auto".
+        backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
     """
 
     def __init__(

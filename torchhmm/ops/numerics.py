@@ -14,6 +14,11 @@ RECENTRE_EVERY = 32
 # path was ever further behind than this is decoded again in float64.
 MAX_LAG = 1024.0
 
+# The torch path cuts a long row into pieces, which run side by side in sweeps until they agree.
+LONG_ROW = 512
+PIECE_STEPS = 4 * RECENTRE_EVERY
+MAX_SWEEPS = 8
+
 
 def finite_or_zero(peaks: Tensor) -> Tensor:
     """A shift that is safe to subtract: -inf minus -inf would be NaN."""

@@ -25,8 +25,9 @@ def holds(condition: Tensor) -> bool:
     return True
 
 
-def is_optimistic() -> bool:
-    return _postponed.get() is not None
+def is_optimistic(like: Tensor) -> bool:
+    """Whether `holds` would put off a check of this tensor."""
+    return _postponed.get() is not None and not like.is_cpu
 
 
 def optimistically(work: Callable[[], Result], undo: Callable[[], None]) -> Result:

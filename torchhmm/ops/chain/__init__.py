@@ -38,8 +38,9 @@ def viterbi(
         start: [K] scores of the first state.
         end: [K] scores of the last state.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
-        backend: "torch", "fused" (CPU kernels) or "auto".
-        scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory.
+        backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
+        scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory. Without it,
+            the torch path chooses a way of its own for long rows.
     """
     return best_path_of(make_chain(emissions, transitions, lengths, start, end, mask), route_for(backend, scan))
 

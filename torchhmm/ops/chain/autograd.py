@@ -43,14 +43,15 @@ def subset_loss(whole: Tensor, part: Tensor) -> Tensor:
 class ChainSum(torch.autograd.Function):
     """`sums_of(chain, route, tags).value()`.
 
-    A caller that will only sum the rows says so with `summed`, and both passes then run at once.
+    A caller that will only sum the rows says so with `summed`, and on the CPU both passes then run at once.
+    Elsewhere that would cost a launch for each gradient, and save none.
     """
 
     @staticmethod
     def forward(ctx: Any, route: str, summed: bool, tags: Tensor | None, *fields: Any) -> Tensor:
         ctx.save_for_backward(tags, *fields[:-1])
         ctx.offset, ctx.sums, ctx.summed = fields[-1], sums_of(Chain(*fields), route, tags), None
-        if not summed or len(fields[0]) == 0:
+        if not summed or len(fields[0]) == 0 or not fields[0].is_cpu:
             return ctx.sums.value()
         found = ctx.sums.expectations(fields[0].new_ones(len(fields[0])))
         ctx.sums, ctx.summed = None, found.gradients()
@@ -92,9 +93,9 @@ def only_wanted(ctx: Any, leading: int, gradients: Sequence[Tensor | None]) -> t
     return tuple(found if needed else None for found, needed in zip(placed, ctx.needs_input_grad, strict=True))
 
 
-def posteriors(chain: Chain, route: str) -> tuple[Tensor, Tensor, Tensor]:
-    found = sums_of(chain, route).expectations(None)
-    return found.emissions, found.transitions, found.values
+def posteriors(chain: Chain, route: str, *, is_traced: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    expected = sums_of(chain, route, is_traced=is_traced).expectations(None)
+    return expected.emissions, expected.transitions, expected.values
 
 
 def _pull_back(

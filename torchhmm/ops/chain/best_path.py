@@ -66,9 +66,8 @@ class MaxPass:
         """[R, K]: the best score of a whole path that ends in each state, less `shifts`."""
 
 
-def best_path(chain: Chain) -> tuple[Tensor, Tensor, bool]:
+def best_path(chain: Chain, packing: Packing) -> tuple[Tensor, Tensor, bool]:
     """Paths, scores, and whether a path lagged too far for float32. Such a row scores NaN."""
-    packing = Packing.of(chain)
     if not packing.sizes:
         return packing.unpack(packing.sources, -1), chain.emissions.new_zeros(len(chain.emissions)), False
     with torch.inference_mode():  # where views and operators cost less
@@ -103,17 +102,23 @@ def _trace_by_steps(forward: MaxPass, packing: Packing, winners: Tensor) -> Tens
 
 def _trace_by_doubling(forward: MaxPass, packing: Packing, winners: Tensor) -> Tensor:
     """The same in O(log T) operator calls: all back-pointers at once, then jumps that double in length."""
-    (positions, states), first = forward.best.shape, len(packing.rows)
+    if len(packing.previous) == 0:
+        return winners
+    ways = forward.best.T.index_select(1, packing.previous).unsqueeze(2) + forward.moves.tables.unsqueeze(1)
+    return follow_pointers(_first_argmax(ways), packing, winners)
+
+
+def follow_pointers(pointers: Tensor, packing: Packing, winners: Tensor) -> Tensor:
+    """[N] states, from the [R] last ones and from `pointers` [N - R, K] to the state before each."""
+    states, first = pointers.shape[1], len(packing.rows)
     cells = torch.add(winners, packing.last, alpha=states)
-    if positions > first:
-        ways = forward.best.T.index_select(1, packing.previous).unsqueeze(2) + forward.moves.tables.unsqueeze(1)
-        pointers = torch.add(_first_argmax(ways), packing.previous.unsqueeze(1), alpha=states)
-        # A row's first position points at itself.
-        jumps = torch.cat([torch.arange(first * states, device=cells.device), pointers.flatten()])
-        for doubling in range((len(packing.sizes) - 1).bit_length()):
-            jumps = jumps.index_select(0, jumps) if doubling else jumps
-            cells = torch.cat([cells, jumps.index_select(0, cells)])
-    return cells.new_empty(positions).index_copy_(0, cells // states, cells % states)
+    cells_before = torch.add(pointers, packing.previous.unsqueeze(1), alpha=states)
+    # A row's first position points at itself.
+    jumps = torch.cat([torch.arange(first * states, device=cells.device), cells_before.flatten()])
+    for doubling in range((packing.longest - 1).bit_length()):
+        jumps = jumps.index_select(0, jumps) if doubling else jumps
+        cells = torch.cat([cells, jumps.index_select(0, cells)])
+    return cells.new_empty(len(packing.sources)).index_copy_(0, cells // states, cells % states)
 
 
 def _first_argmax(ways: Tensor) -> Tensor:

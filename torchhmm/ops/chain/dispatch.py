@@ -1,26 +1,20 @@
-"""Sends a chain to the fused kernels, the torch path or the scan. Nothing here is differentiable."""
-
-import math
-from typing import Protocol
+"""Sends a chain to the CPU's kernels, a GPU's, the torch path or the scan. Nothing here is differentiable."""
 
 from torch import Tensor
 
-from torchhmm.ops.backend import fused_module, use_fused
-from torchhmm.ops.chain import best_path, scan
-from torchhmm.ops.chain.inputs import Chain, widened
+from torchhmm.ops.backend import fused_module, use_fused, use_triton
+from torchhmm.ops.chain import scan, torch_path
+from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.labelled import PathLoss
 from torchhmm.ops.chain.moves import is_sparse
-from torchhmm.ops.chain.results import Expectations
-from torchhmm.ops.chain.sums import TorchSums
+from torchhmm.ops.chain.results import Sums
+from torchhmm.ops.kernels.trust import is_trusted
 
 SCAN = "scan"
 
-
-class Sums(Protocol):
-    def value(self) -> Tensor:
-        """[B]"""
-
-    def expectations(self, weights: Tensor | None) -> Expectations:
-        """The gradients of the values summed with `weights` [B]; with none, each row's own."""
+# One program of a GPU's kernel takes all the moves of a step. The torch path spreads more than this over the whole
+# device, and looks for sparsity in them.
+_MAX_KERNEL_MOVES = 512 * 512
 
 
 def route_for(backend: str, use_scan: bool) -> str:
@@ -31,51 +25,39 @@ def route_for(backend: str, use_scan: bool) -> str:
     return SCAN if use_scan else backend
 
 
-def decode(chain: Chain, route: str) -> tuple[Tensor, Tensor]:
+def decode(chain: Chain, route: str, *, is_traced: bool = False) -> tuple[Tensor, Tensor]:
+    """Paths and scores. If `is_traced`, the call is part of a graph, and a GPU's kernels will not wait."""
     if route == SCAN:
         return scan.best_path(chain)
-    search = best_path.best_path
     if use_fused(route, chain.emissions):
-        search = fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path
-    paths, scores, any_lagging = search(chain)
-    if not any_lagging:
-        return paths, scores
-    lagging = scores.isnan()
-    exact_paths, exact_scores, _ = search(widened(chain))
-    return exact_paths.where(lagging.unsqueeze(1), paths), exact_scores.to(scores.dtype).where(lagging, scores)
+        return torch_path.decode(chain, fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path)
+    if _suits_gpu_kernels(chain, route):
+        from torchhmm.ops.chain.gpu import arguments, checks, viterbi
+
+        if is_trusted(checks.VITERBI_CHECK, chain.emissions.device, *arguments.variant_of(chain)):
+            return viterbi.best_path(chain, is_traced)
+    return torch_path.decode(chain)
 
 
-def sums_of(chain: Chain, route: str, tags: Tensor | None = None) -> Sums:
+def sums_of(chain: Chain, route: str, tags: Tensor | None = None, *, is_traced: bool = False) -> Sums:
     """The value is the log-partition; with `tags` [B, T], their negative log-probability."""
     if route == SCAN:
         return scan.ScanSums(chain)
-    if not use_fused(route, chain.emissions):
-        sums = TorchSums(chain)
-    elif is_sparse(chain):
-        sums = fused_module("chain_sparse").SparseSums(chain)
-    else:
-        sums = fused_module("chain_sums").FusedSums(chain)
-    return sums if tags is None else _PathLoss(sums, tags)
+    if use_fused(route, chain.emissions):
+        if is_sparse(chain):
+            sums = fused_module("chain_sparse").SparseSums(chain)
+        else:
+            sums = fused_module("chain_sums").FusedSums(chain)
+        return sums if tags is None else PathLoss(sums, sums.labelled(tags))
+    if _suits_gpu_kernels(chain, route):
+        from torchhmm.ops.chain.gpu import arguments, checks
+        from torchhmm.ops.chain.gpu.sums import GpuSums
+
+        if is_trusted(checks.SUMS_CHECK, chain.emissions.device, *arguments.variant_of(chain)):
+            return GpuSums(chain, tags, is_traced)
+    return torch_path.sums_of(chain, tags)
 
 
-class _PathLoss:
-    """A path that is impossible has infinite loss and no gradient."""
-
-    def __init__(self, sums: TorchSums, tags: Tensor) -> None:
-        self._sums, self._path = sums, sums.labelled(tags)
-        self._score = self._path.score()
-        self._impossible = self._score.isneginf()
-
-    def value(self) -> Tensor:
-        return self._loss(self._sums.value())
-
-    def expectations(self, weights: Tensor | None) -> Expectations:
-        assert weights is not None
-        weights = weights.masked_fill(self._impossible, 0)
-        found = self._sums.expectations(weights)
-        self._path.subtract_from(found, weights)
-        return Expectations(*found.gradients(), self._loss(found.values))
-
-    def _loss(self, log_partition: Tensor) -> Tensor:
-        # Rounding must not push a probability above 1.
-        return (log_partition - self._score).relu_().masked_fill_(self._impossible, math.inf)
+def _suits_gpu_kernels(chain: Chain, route: str) -> bool:
+    moves = chain.transitions.shape[-2:].numel()
+    return use_triton(route, chain.emissions) and chain.emissions.numel() > 0 and moves <= _MAX_KERNEL_MOVES

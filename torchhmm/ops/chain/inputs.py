@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.numerics import widest_float
+from torchhmm.ops.transfer import send
 
 
 class Banded(NamedTuple):
@@ -37,6 +38,10 @@ class Chain(NamedTuple):
     @property
     def is_shared(self) -> bool:
         return self.transitions.dim() == 2
+
+    def to(self, device: torch.device) -> "Chain":
+        fields = {name: value for name, value in self._asdict().items() if isinstance(value, Tensor)}
+        return self._replace(**{name: tensor.to(device) for name, tensor in fields.items()})  # type: ignore[arg-type]
 
 
 def make_chain(
@@ -148,13 +153,17 @@ def bad_lengths(lengths: np.ndarray, steps: int) -> ValueError:
     return ValueError(f"lengths must lie between 0 and T = {steps}, but lengths[{row}] is {lengths[row]}")
 
 
+def check_lengths(lengths: np.ndarray, steps: int) -> None:
+    if ((lengths < 0) | (lengths > steps)).any():
+        raise bad_lengths(lengths, steps)
+
+
 def live_on_host(lengths: Tensor | None, mask: Tensor | None, batch: int, steps: int) -> np.ndarray:
     """[B, T] bool: the positions that count. A meta tensor has no values, so it hides nothing."""
     live = np.ones((batch, steps), np.bool_)
     if lengths is not None and not lengths.is_meta:
         known = lengths.cpu().numpy()
-        if ((known < 0) | (known > steps)).any():
-            raise bad_lengths(known, steps)
+        check_lengths(known, steps)
         live = np.arange(steps) < known[:, None]
     if mask is not None and not mask.is_meta:
         live &= mask.cpu().numpy()
@@ -172,7 +181,7 @@ def live_on(device: torch.device, lengths: Tensor | None, mask: Tensor | None, b
         return live
     if not torch.compiler.is_compiling() and not lengths.is_meta and ((lengths < 0) | (lengths > steps)).any():
         raise bad_lengths(lengths.cpu().numpy(), steps)
-    return live & (torch.arange(steps, device=device) < lengths.to(device).unsqueeze(1))
+    return live & (torch.arange(steps, device=device) < send(lengths, device).unsqueeze(1))
 
 
 def bad_tag(tags: np.ndarray, live: np.ndarray, states: int) -> ValueError:

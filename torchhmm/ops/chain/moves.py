@@ -106,6 +106,15 @@ class PackedMoves(Moves):
         return scores.add_(before if repeats == 1 else before.repeat_interleave(repeats, 0))
 
 
+def band_cells(chain: Chain) -> tuple[Tensor, Tensor]:
+    """[K, D] each: the state that a banded move enters, kept within the states; and whether the move exists."""
+    assert chain.offset is not None
+    (states, width), device = chain.transitions.shape[-2:], chain.transitions.device
+    targets = torch.arange(states, device=device)[:, None] + chain.offset + torch.arange(width, device=device)
+    inside = targets.clamp(0, states - 1)
+    return inside, inside == targets
+
+
 def _band(states: int, width: int, offset: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """[D, K] each: a way's source, its index into the flattened transitions, and whether it exists."""
     diagonals = torch.arange(width - 1, -1, -1, device=device)[:, None]

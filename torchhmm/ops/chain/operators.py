@@ -35,7 +35,7 @@ def _operator(name: str, arguments: str, results: int) -> Any:
 
 @_operator("viterbi", "str route", 2)
 def viterbi(route: str, *fields: Any) -> tuple[Tensor, ...]:
-    return tuple(result.contiguous() for result in decode(detached(fields), route))
+    return tuple(result.contiguous() for result in decode(detached(fields), route, is_traced=True))
 
 
 @viterbi.register_fake
@@ -56,7 +56,8 @@ def _(k: int, emissions: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 @_operator("forward_backward", "str route", 3)
 def forward_backward(route: str, *fields: Any) -> tuple[Tensor, ...]:
-    return tuple(result.contiguous() for result in autograd.posteriors(detached(fields), route))
+    results = autograd.posteriors(detached(fields), route, is_traced=True)
+    return tuple(result.contiguous() for result in results)
 
 
 @forward_backward.register_fake
@@ -68,7 +69,7 @@ def _(route: str, emissions: Tensor, transitions: Tensor, *rest: Any) -> tuple[T
 
 @_operator("chain_sum", "str route, Tensor? tags", 1)
 def chain_sum(route: str, tags: Tensor | None, *fields: Any) -> Tensor:
-    return sums_of(detached(fields), route, tags).value()
+    return sums_of(detached(fields), route, tags, is_traced=True).value()
 
 
 @chain_sum.register_fake
@@ -78,7 +79,8 @@ def _(route: str, tags: Tensor | None, emissions: Tensor, *rest: Any) -> Tensor:
 
 @_operator("chain_sum_backward", "Tensor weights, str route, Tensor? tags", 4)
 def chain_sum_backward(weights: Tensor, route: str, tags: Tensor | None, *fields: Any) -> tuple[Tensor, ...]:
-    emissions, *others = sums_of(detached(fields), route, tags).expectations(weights).gradients()
+    sums = sums_of(detached(fields), route, tags, is_traced=True)
+    emissions, *others = sums.expectations(weights).gradients()
     # The small ones may share memory, which an operator's results must not.
     return emissions.contiguous(), *(counts.clone(memory_format=torch.contiguous_format) for counts in others)
 

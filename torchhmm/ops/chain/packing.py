@@ -1,6 +1,7 @@
 """Packs the live positions of a padded batch step by step, so that no work is spent on padding."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,21 @@ class Packing:
     Rows are sorted longest first, so those still running at a step are always the first few.
     """
 
+    sizes: list[int]
+    """How many rows are running at each step."""
+    longest: int
+    """The most positions that a row has."""
+    rows: Tensor
+    """[R]: the batch rows, longest first."""
+    ranks: Tensor
+    """[N]: each position's index into `rows`."""
+    sources: Tensor
+    """[N]: each position's index into the flattened [B, T]."""
+    previous: Tensor
+    """[N - R]: the position before each that is not its row's first."""
+    last: Tensor
+    """[R]: each row's last position."""
+
     def __init__(self, live: np.ndarray, device: torch.device) -> None:
         """`live` [B, T] bool."""
         self.live = live
@@ -28,26 +44,26 @@ class Packing:
         ranks = np.arange(len(cells)) - starts.repeat(sizes)
         sources = cells[firsts[ranks] + np.arange(len(sizes)).repeat(sizes)]
         previous = starts[:-1].repeat(sizes[1:]) + ranks[rows:]
-        indices = (order, ranks, sources, previous, starts[lengths - 1] + ranks[:rows])
-        moved = send(torch.from_numpy(np.concatenate(indices)), device).split_with_sizes(list(map(len, indices)))
+        self.sizes = sizes.tolist()
+        self.longest = len(sizes)
+        self._send(device, order, ranks, sources, previous, last=starts[lengths - 1] + ranks[:rows])
 
-        self.sizes: list[int] = sizes.tolist()
-        """How many rows are running at each step."""
-        self.rows = moved[0]
-        """[R]: the batch rows, longest first."""
-        self.ranks = moved[1]
-        """[N]: each position's index into `rows`."""
-        self.sources = moved[2]
-        """[N]: each position's index into the flattened [B, T]."""
-        self.previous = moved[3]
-        """[N - R]: the position before each that is not its row's first."""
-        self.last = moved[4]
-        """[R]: each row's last position."""
+    def _send(
+        self, device: torch.device, rows: np.ndarray, ranks: np.ndarray, sources: np.ndarray, previous: np.ndarray,
+        last: np.ndarray,
+    ) -> None:  # fmt: skip
+        indices = (rows, ranks, sources, previous, last)
+        moved = send(torch.from_numpy(np.concatenate(indices)), device).split_with_sizes(list(map(len, indices)))
+        self.rows, self.ranks, self.sources, self.previous, self.last = moved
 
     @classmethod
     def of(cls, chain: Chain) -> "Packing":
         batch, steps, _ = chain.emissions.shape
         return cls(live_on_host(chain.lengths, chain.mask, batch, steps), chain.emissions.device)
+
+    def only(self, is_kept: np.ndarray) -> "Packing":
+        """Of the rows that `is_kept` [B, 1] picks."""
+        return Packing(self.live & is_kept, self.sources.device)
 
     def pack(self, padded: Tensor) -> Tensor:
         """[B, T, ...] → [N, ...]"""
@@ -83,15 +99,25 @@ class Packing:
         return (arrivals - arrivals // self.live.shape[1] - 1).split_with_sizes(self.sizes[1:])
 
 
-def pad_in_groups(lengths: Tensor, budget: int) -> Iterator[tuple[Tensor, Tensor]]:
+class PaddedGroup(NamedTuple):
+    positions: Tensor
+    """[B, T]: indices into the positions of all the sequences; 0 in the padding."""
+    mask: Tensor
+    """[B, T]"""
+    lengths: Tensor
+    """[B], on the CPU."""
+
+
+def pad_in_groups(lengths: Tensor, budget: int, device: torch.device) -> Iterator[PaddedGroup]:
     """The reverse: padded batches of about `budget` positions, from sequences that lie one after another.
 
-    Yields [B, T] indices into the sequences' positions, and a [B, T] mask. Empty sequences are left out.
+    `lengths` is on the CPU. Empty sequences are left out.
     """
     starts = lengths.cumsum(0) - lengths
     waiting = lengths.argsort(descending=True)[: int(lengths.count_nonzero())]
     while len(waiting):
-        steps = torch.arange(int(lengths[waiting[0]]))
+        steps = torch.arange(int(lengths[waiting[0]]), device=device)
         rows, waiting = waiting.tensor_split([max(budget // len(steps), 1)])
-        mask = steps < lengths[rows, None]
-        yield (starts[rows, None] + steps) * mask, mask
+        row_lengths = lengths[rows]
+        mask = steps < send(row_lengths[:, None], device)
+        yield PaddedGroup(positions=(send(starts[rows, None], device) + steps) * mask, mask=mask, lengths=row_lengths)

@@ -1,6 +1,6 @@
 """What the chain's functions return."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -46,3 +46,23 @@ class Expectations(NamedTuple):
         assert self.start is not None
         assert self.end is not None
         return self.emissions, self.transitions, self.start, self.end
+
+    def plus(self, other: "Expectations") -> "Expectations":
+        """With those of other rows of the same batch."""
+        return Expectations(
+            emissions=self.emissions + other.emissions,
+            transitions=self.transitions + other.transitions,
+            start=None if self.start is None or other.start is None else self.start + other.start,
+            end=None if self.end is None or other.end is None else self.end + other.end,
+            values=self.values + other.values,
+        )
+
+
+class Sums(Protocol):
+    """A finished forward pass."""
+
+    def value(self) -> Tensor:
+        """[B]"""
+
+    def expectations(self, weights: Tensor | None) -> Expectations:
+        """The gradients of the values summed with `weights` [B]; with none, each row's own."""

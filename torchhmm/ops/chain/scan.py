@@ -4,15 +4,22 @@ That takes O(log T) rounds of operators in place of O(T), for O(B·T·K³) work 
 trade on a GPU with a few very long rows and few states. It works in float64.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchhmm.ops.chain.inputs import Chain, live_positions
+from torchhmm.ops.chain.moves import band_cells
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, widest_float
+from torchhmm.ops.transfer import send
 
 # Matrix products are taken in pieces of this many terms.
 _TERMS_AT_ONCE = 1 << 26
+# The scan beats the plain recurrence while a position's K³ terms cost less than a step's operator calls.
+_CPU_STEP_TERMS, _DEVICE_STEP_TERMS = 1 << 10, 1 << 17
+# It holds about six float64 tables of all the positions' matrices.
+_MAX_CELLS = 1 << 25
 
 
 class _Factors:
@@ -95,3 +102,64 @@ class ScanSums:
             counts = counts.sum(1 if weights is None else (0, 1))
         found = (marginals if weights is not None else marginals.clamp_(max=1), counts, start, end, self._totals)
         return Expectations(*(tensor.to(self._chain.emissions.dtype, copy=True) for tensor in found))
+
+
+def suits(chain: Chain, live: np.ndarray) -> bool:
+    """Whether the rows with `live` [B, T] positions are better scanned than taken step by step."""
+    _, steps, states = chain.emissions.shape
+    rows = int(live.any(1).sum())
+    budget = _CPU_STEP_TERMS if chain.emissions.is_cpu else _DEVICE_STEP_TERMS
+    is_exact = widest_float(chain.emissions) is torch.float64
+    return is_exact and 0 < rows * states**3 <= budget and rows * steps * states**2 <= _MAX_CELLS
+
+
+def best_path_of_rows(chain: Chain, live: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Of the rows with `live` [B, T] positions. The others come back as empty ones."""
+    rows, dense = _dense_rows(chain, live)
+    paths, scores = best_path(dense)
+    return _among(len(live), rows, paths, -1), _among(len(live), rows, scores, 0)
+
+
+class ScanOfRows:
+    """The sums of the rows with `live` [B, T] positions, and zeros for the others."""
+
+    def __init__(self, chain: Chain, live: np.ndarray) -> None:
+        self._chain = chain
+        self._rows, dense = _dense_rows(chain, live)
+        self._sums = ScanSums(dense)
+        self.log_partition = _among(len(live), self._rows, self._sums.value(), 0)
+
+    def expectations(self, weights: Tensor | None) -> Expectations:
+        chain, rows, batch = self._chain, self._rows, len(self.log_partition)
+        expected = self._sums.expectations(None if weights is None else weights.index_select(0, rows))
+        counts = expected.transitions
+        if chain.offset is not None:
+            columns, exists = band_cells(chain)
+            counts = counts.sum(1) if counts.dim() == 4 else counts
+            counts = counts.gather(-1, columns.expand(*counts.shape[:-1], -1)).where(exists, 0.0)
+        return expected._replace(
+            emissions=_among(batch, rows, expected.emissions, 0),
+            transitions=counts if counts.dim() == 2 else _among(batch, rows, counts, 0),
+            values=self.log_partition,
+        )
+
+
+def _dense_rows(chain: Chain, live: np.ndarray) -> tuple[Tensor, Chain]:
+    """The rows with `live` positions, and a chain of those alone, with any band written out."""
+    _, steps, states = chain.emissions.shape
+    picked = np.flatnonzero(live.any(1))
+    rows = send(torch.from_numpy(picked), chain.emissions.device)
+    table = chain.transitions if chain.is_shared else chain.transitions.index_select(0, rows)
+    if chain.offset is not None:
+        columns, exists = band_cells(chain)
+        band = table.where(exists, LOG_ZERO)
+        table = band.new_full((*band.shape[:-1], states), LOG_ZERO)
+        table.scatter_reduce_(-1, columns.expand_as(band), band, "amax")
+        table = table if chain.is_shared else table.unsqueeze(1).expand(-1, steps - 1, -1, -1)
+    emissions = chain.emissions.index_select(0, rows)
+    mask = send(torch.from_numpy(live[picked]), rows.device)
+    return rows, chain._replace(emissions=emissions, transitions=table, lengths=None, mask=mask, offset=None)
+
+
+def _among(batch: int, rows: Tensor, values: Tensor, others: float) -> Tensor:
+    return values.new_full((batch, *values.shape[1:]), others).index_copy_(0, rows, values)

@@ -1,12 +1,15 @@
 """Sums over all paths: the torch path, which chooses a method for each row."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.ops.chain import folded_sums, scan
+from torchhmm.ops.chain.folding import FoldedPacking, long_rows
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.labelled import LabelledPath
 from torchhmm.ops.chain.log_form import LogPass
@@ -25,30 +28,55 @@ def _in_full_precision(like: Tensor) -> AbstractContextManager[Any]:
 
 
 class TorchSums:
-    """Tries matrix products on every row, and redoes in log form the rows where they are not safe."""
+    """Tries matrix products on every row, and redoes in log form the rows where they are not safe.
+
+    Each pass covers some of the rows, and gives zeros for the others.
+    """
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
-        self._passes: list[ScaledPass | LogPass] = []
-        packing = self._packing = Packing.of(chain)
+        self._passes: list[ScaledPass | LogPass | scan.ScanOfRows] = []
+        self._packing = Packing.of(chain)
+        self._is_sparse = is_sparse(chain)
+        self._suits_products = chain.is_shared and not self._is_sparse
+        is_long = long_rows(chain, self._packing)
         with _in_full_precision(chain.emissions):
-            self._run(chain, packing)
+            if is_long is None:
+                self._run_by_steps(self._packing)
+            else:
+                self._run_by_steps(self._packing.only(~is_long))
+                self._run_long_rows(self._packing.live & is_long)
 
-    def _run(self, chain: Chain, packing: Packing) -> None:
-        sparse = is_sparse(chain)
-        if packing.sizes and chain.is_shared and not sparse:
+    def _run_by_steps(self, packing: Packing) -> None:
+        chain = self._chain
+        if packing.sizes and self._suits_products:
             for interval in _RESCALING_INTERVALS:
                 scaled = ScaledPass(chain, packing, interval)
-                if len(unsafe := scaled.unsafe_rows()) == 0:
+                if (is_unsafe := scaled.unsafe_rows()) is None:
                     self._passes.append(scaled)
                     return
+            assert is_unsafe is not None
             # The safe rows run again on their own, so that no NaN of the others reaches a sum over rows.
-            redone = np.isin(np.arange(len(packing.live)), unsafe)[:, None]
-            if len(unsafe) < len(packing.rows):
-                self._passes.append(ScaledPass(chain, Packing(packing.live & ~redone, chain.emissions.device), 1))
-            packing = Packing(packing.live & redone, chain.emissions.device)
+            if (safe := packing.only(~is_unsafe)).sizes:
+                self._passes.append(ScaledPass(chain, safe, 1))
+            packing = packing.only(is_unsafe)
         if packing.sizes:
-            self._passes.append(LogPass(chain, packing, sparse))
+            self._passes.append(LogPass(chain, packing, self._is_sparse))
+
+    def _run_long_rows(self, live: np.ndarray) -> None:
+        chain, device = self._chain, self._chain.emissions.device
+        if self._suits_products and live.any():
+            folded = folded_sums.FoldedScaledPass(chain, FoldedPacking(live, device, folded_sums.PIECE_STEPS))
+            if folded.has_settled:
+                if (is_unsafe := folded.unsafe_rows()) is None:
+                    self._passes.append(folded)
+                    return
+                self._run_long_rows(live & ~is_unsafe)
+                live = live & is_unsafe
+        if scan.suits(chain, live):
+            self._passes.append(scan.ScanOfRows(chain, live))
+        else:
+            self._run_by_steps(Packing(live, device))
 
     def labelled(self, tags: Tensor) -> LabelledPath:
         return LabelledPath(self._chain, tags, self._packing)
@@ -63,10 +91,8 @@ class TorchSums:
         emissions, transitions, *_ = self._chain
         with _in_full_precision(emissions):
             parts = [done.expectations(weights) for done in self._passes]
-        if len(parts) == 2:
-            return Expectations._make(None if one is None else one + other for one, other in zip(*parts, strict=True))
         if parts:
-            return parts[0]
+            return reduce(Expectations.plus, parts)
         batch, _, states = emissions.shape
         counts = (batch, *transitions.shape) if weights is None and self._chain.is_shared else transitions.shape
         return Expectations(*(emissions.new_zeros(shape) for shape in (emissions.shape, counts, states, states, batch)))

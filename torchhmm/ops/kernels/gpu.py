@@ -11,19 +11,28 @@ from typing import Any
 import numpy as np
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 piece = triton.jit
 """Marks a function that kernels call."""
 
 # Triton reads TRITON_INTERPRET as it defines each function, those of its own library among them.
-IS_INTERPRETED = not isinstance(triton.language.zeros, triton.JITFunction)
+IS_INTERPRETED = not isinstance(tl.zeros, triton.JITFunction)
+
+LOG_ZERO = tl.constexpr(float("-inf"))
+
+
+@piece
+def finite_or_zero(peaks: tl.tensor) -> tl.tensor:
+    """A shift that is safe to subtract."""
+    return tl.where(tl.abs(peaks) < -LOG_ZERO, peaks, 0.0)
 
 
 def kernel(function: Callable[..., None]) -> Any:
     """One binary serves all sizes and addresses, so the one that checks itself is the one that does the work."""
     parameters = inspect.signature(function).parameters
-    variable = [name for name, parameter in parameters.items() if parameter.annotation is not triton.language.constexpr]
+    variable = [name for name, parameter in parameters.items() if parameter.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=variable, do_not_specialize_on_alignment=variable)
 
 
@@ -38,5 +47,11 @@ def launch(gpu_kernel: Any, programs: int, warps: int, **arguments: Tensor | int
         return
     device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
     with torch.cuda.device(device):
-        # One stage: the compiler must not move a load into an earlier round of a loop, across a barrier.
-        gpu_kernel[(programs,)](**arguments, num_warps=warps, num_stages=1)
+        gpu_kernel[(programs,)](**arguments, **compiler_options(warps, is_nvidia=torch.version.hip is None))
+
+
+def compiler_options(warps: int, is_nvidia: bool) -> dict[str, int]:
+    # With more stages, the compiler may move a load into an earlier round of a loop, across a barrier.
+    options = {"num_warps": warps, "num_stages": 1}
+    # Left to itself, NVIDIA's assembler spills a few registers to fit more programs on a core.
+    return options | {"maxnreg": 255} if is_nvidia else options

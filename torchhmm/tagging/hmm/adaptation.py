@@ -60,8 +60,9 @@ def _expected_counts(model: Hmm, forms: list[str], text: Spool) -> tuple[tuple[T
         torch.zeros(len(tags), dtype=torch.float64),
         torch.zeros(size + 1, size + 1, dtype=torch.float64),
     )
-    groups = ((ids, *group) for ids, lengths in text for group in pad_in_groups(lengths, _CELLS_AT_ONCE // size))
-    for numbers, positions, mask in groups:
+    budget = _CELLS_AT_ONCE // size
+    groups = ((ids, group) for ids, lengths in text for group in pad_in_groups(lengths, budget, lengths.device))
+    for numbers, (positions, mask, _) in groups:
         words, live = numbers[positions[mask]], mask.flatten().nonzero().squeeze(1)
         owners, candidates = expand(sizes[words], firsts[words], int(sizes[words].sum()))
         cells = live[owners] * size + tags[candidates]

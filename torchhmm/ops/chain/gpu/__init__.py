@@ -1,0 +1,5 @@
+"""Triton twins of the chain's torch path. One program runs the whole time loop of a row.
+
+A step's scores go through memory, in tiles of states and of the ways between them. So one kernel serves any number
+of states, and dense, per-position and banded transitions alike.
+"""
