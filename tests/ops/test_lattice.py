@@ -88,6 +88,6 @@ def test_backends_agree_bit_for_bit_across_threads_and_groups(monkeypatch, order
     pytest.importorskip("numba")
     monkeypatch.setattr(layout, "_CPU_BUDGET", 50_000)
     problem = random_problem(2, order, style, sequences=600)
-    assert len(list(layout.lay_out(*problem))) > 1
+    assert len(list(layout.group_sequences(*problem))) > 1
     assert_close(*(lattice_viterbi(*problem, beam=beam, backend=name) for name in ("fused", "torch")), rtol=0, atol=0)
     assert_close(*(lattice_marginals(*problem, backend=name) for name in ("fused", "torch")), rtol=1e-4, atol=1e-4)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend
-from torchhmm.ops.chain.inputs import check_extent, check_shape, common_type, emission_sizes, live_on_host
+from torchhmm.ops.chain.inputs import check_extent, check_shape, common_type, emission_sizes, live_on, live_on_host
 from torchhmm.ops.chain.results import BestPaths
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi
 from torchhmm.ops.numerics import widest_float
@@ -53,7 +53,7 @@ def second_order_viterbi(
             over them.
         beam: keep only this many states at each position; the result may then not be the best path.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
-        backend: "torch", "fused" (CPU kernels) or "auto".
+        backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
     """
     problem = _as_lattice(emissions, transitions, lengths, candidates, mask)
     states, scores = lattice_viterbi(problem.lattice, problem.transitions, beam=beam, backend=backend)
@@ -96,15 +96,19 @@ def _as_lattice(
     # Paths may lag far behind a prefix that leads nowhere, where float32 could not tell them apart.
     dtype, wide = emissions.dtype, widest_float(emissions)
     transitions = transitions.to(wide)
-    live = torch.from_numpy(live_on_host(*check_extent(lengths, mask, batch, steps), batch, steps))
+    extent = check_extent(lengths, mask, batch, steps)
+    if emissions.is_meta:  # which has no values to plan with
+        live = torch.from_numpy(live_on_host(*extent, batch, steps))
+    else:
+        live = live_on(device, *extent, batch, steps)
     positions = live.flatten().nonzero().squeeze(1)
-    allowed = torch.ones(len(positions), states, dtype=torch.bool)
+    allowed = torch.ones(len(positions), states, dtype=torch.bool, device=live.device)
     if candidates is not None:
         check_shape("candidates", candidates, (batch, steps, states), "[B, T, K]")
         if candidates.dtype != torch.bool:
             raise TypeError(f"candidates must be boolean, got {candidates.dtype}")
         if not candidates.is_meta:
-            allowed = candidates.cpu()[live]
+            allowed = candidates.to(live.device)[live]
     # The lattice needs a candidate everywhere, so a position with none gets an impossible one.
     blocked = ~allowed.any(1)
     allowed[:, 0] |= blocked
@@ -112,7 +116,7 @@ def _as_lattice(
     cells = (positions[owners] * states + chosen).to(device)
     scores = emissions.flatten().index_select(0, cells).to(wide).masked_fill_(blocked[owners].to(device), -torch.inf)
     offsets = torch.cat([owners.new_zeros(1), allowed.sum(1).cumsum(0)])
-    symbols = torch.arange(len(positions), dtype=torch.int32)
+    symbols = torch.arange(len(positions), dtype=torch.int32, device=live.device)
     numbers = torch.arange(size * size, dtype=torch.int32, device=device)
     nans = torch.zeros(batch, dtype=torch.int64, device=device)
     nans.index_add_(0, cells // max(steps * states, 1), (scores.isnan() | transitions.isnan().any()).long())

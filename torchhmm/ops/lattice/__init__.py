@@ -4,10 +4,12 @@ Both are exact over the candidates. With C of them per position a position costs
 whatever the number of states.
 """
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused
-from torchhmm.ops.lattice import recurrences
-from torchhmm.ops.lattice.layout import candidate_counts, expand
+from torchhmm.ops.backend import Backend, fused_module, use_fused, use_triton
+from torchhmm.ops.kernels.trust import is_trusted
+from torchhmm.ops.lattice import best_path, posteriors
+from torchhmm.ops.lattice.layout import candidate_counts
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions
+from torchhmm.ops.segments import expand
 
 __all__ = ["Lattice", "Transitions", "candidate_counts", "expand", "lattice_marginals", "lattice_viterbi"]
 
@@ -18,17 +20,22 @@ def lattice_viterbi(
     """The best path through each sequence.
 
     With `beam`, only that many states (and any tied with the last) survive each position, and the
-    path found may not be the best.
+    path found may not be the best. A GPU has no kernel for that.
     """
     if beam is not None and beam < 1:
         raise ValueError(f"beam must be at least 1, got {beam}")
     if use_fused(backend, lattice.emissions):
         return LatticePaths(*fused_module("lattice").viterbi(lattice, transitions, beam))
-    return recurrences.viterbi(lattice, transitions, beam)
+    if use_triton(backend, lattice.emissions) and beam is None:
+        from torchhmm.ops.lattice.gpu import checks, viterbi
+
+        if is_trusted(checks.VITERBI_CHECK, lattice.emissions.device, lattice.emissions.dtype):
+            return viterbi.viterbi(lattice, transitions)
+    return best_path.viterbi(lattice, transitions, beam)
 
 
 def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:
     """The posterior probability of every candidate; zeros throughout an impossible sequence."""
     if use_fused(backend, lattice.emissions):
         return LatticeMarginals(*fused_module("lattice").marginals(lattice, transitions))
-    return recurrences.marginals(lattice, transitions)
+    return posteriors.marginals(lattice, transitions)

@@ -1,8 +1,10 @@
-"""Lays a lattice out step by step in flat tensors, with no padding.
+"""Lays a lattice out step by step in flat tensors, with no padding. The work is done on the lattice's own device.
 
-A *slot* is one sequence at one step; step 0 is START and the last step is STOP. A slot has candidates.
-A *node* pairs a candidate with one of the slot before. An *edge* joins node (a, b) to node (b, c).
-Sequences are sorted longest first, so those still running at a step are always the first few.
+A *slot* is one position of one sequence, counting its START and its STOP. A slot has candidates. A *node* pairs a
+candidate with one of the slot before. An *edge* joins node (a, b) to node (b, c). Step 0 holds the STARTs, step 1 the
+slots after those, and so on.
+
+Long sequences are *folded*, as in `ops.chain.folding`: after `PIECE_STEPS` steps they go on from step 1 again.
 """
 
 from collections.abc import Iterator
@@ -12,33 +14,40 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.lattice.types import Lattice, Transitions
+from torchhmm.ops.numerics import LONG_ROW, PIECE_STEPS
+from torchhmm.ops.segments import expand, range_sums, within_budget
 from torchhmm.ops.transfer import send
 
 # Sequences are taken in groups of about this many nodes and simultaneous edges, at some 60 bytes each.
 _CPU_BUDGET = 1 << 20
 _DEVICE_BUDGET = 1 << 24
-
-
-def expand(counts: Tensor, firsts: Tensor, total: int) -> tuple[Tensor, Tensor]:
-    """Spell out the ranges `firsts[i]` to `firsts[i] + counts[i]`, whose sizes add up to `total`.
-
-    Returns [total] each: the range that an element belongs to, and the element.
-    """
-    owners = torch.repeat_interleave(counts, output_size=total)
-    shifts = firsts + counts - counts.cumsum(0)
-    return owners, shifts.index_select(0, owners).add_(torch.arange(total, device=counts.device))
+# With more edges than this in a step, arithmetic costs more than operator calls, and folding would only add to it.
+_CPU_STEP_EDGES = 1 << 11
+_DEVICE_STEP_EDGES = 1 << 19
 
 
 def candidate_counts(lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """[N] each, on the CPU: how many candidates a position has, and where in the lattice they start."""
+    """[N] each: how many candidates a position has, and where in the lattice they start."""
     firsts = lattice.offsets.index_select(0, lattice.symbols)
     return lattice.offsets[1:].index_select(0, lattice.symbols) - firsts, firsts
+
+
+class Group(NamedTuple):
+    """Some of a lattice's non-empty sequences, longest first."""
+
+    rows: Tensor
+    """[R]"""
+    starts: Tensor
+    """[R]: each one's first position in the lattice."""
+    counts: Tensor
+    """[N], of the whole lattice, as `candidate_counts` gives them."""
+    firsts: Tensor
+    is_folded: bool
 
 
 class Step(NamedTuple):
     """Where one step's slots, candidates and nodes lie."""
 
-    rows: int
     slots: slice
     candidates: slice
     nodes: slice
@@ -46,40 +55,66 @@ class Step(NamedTuple):
     widest: int
     """The most candidates that any of its slots has."""
 
+    @property
+    def size(self) -> int:
+        return self.slots.stop - self.slots.start
+
+
+class _Slots(NamedTuple):
+    """[S] each, in the order of their steps; and the [steps] number in each step."""
+
+    step: Tensor
+    row: Tensor
+    """An index into the group."""
+    place: Tensor
+    """In its sequence, where START is 0."""
+    before: Tensor
+    sizes: Tensor
+
+
+def _plain_slots(lengths: Tensor) -> _Slots:
+    sizes = torch.bincount(lengths + 1).flip(0).cumsum(0).flip(0)
+    step, row = expand(sizes, torch.zeros_like(sizes), int(sizes.sum()))
+    before = (sizes.cumsum(0) - sizes).index_select(0, (step - 1).clamp_(min=0)) + row
+    return _Slots(step=step, row=row, place=step, before=before, sizes=sizes)
+
+
+def _folded_slots(lengths: Tensor) -> _Slots:
+    row, place = expand(lengths + 2, torch.zeros_like(lengths), int(lengths.sum()) + 2 * len(lengths))
+    step, order = ((place - 1) % PIECE_STEPS + 1).where(place > 0, 0).sort(stable=True)
+    before = order.argsort().index_select(0, (order - 1).where(step > 0, order))
+    return _Slots(step=step, row=row[order], place=place[order], before=before, sizes=torch.bincount(step))
+
 
 class Layout:
-    """Some of a lattice's non-empty sequences, laid out for the recurrences.
+    """A group of sequences, laid out for the recurrences."""
 
-    `rows` [B] picks them, longest first; `starts` [B] is each one's first position in the lattice.
-    """
-
-    def __init__(
-        self, lattice: Lattice, transitions: Transitions, rows: Tensor, starts: Tensor, counts: Tensor, firsts: Tensor
-    ) -> None:
+    def __init__(self, lattice: Lattice, transitions: Transitions, group: Group) -> None:
         device = lattice.emissions.device
-        lengths = lattice.lengths[rows]
-        rows_at = torch.bincount(lengths + 1).flip(0).cumsum(0).flip(0)
-        step_starts = rows_at.cumsum(0) - rows_at
-        step, row = expand(rows_at, torch.zeros_like(rows_at), int(rows_at.sum()))
-        before = step_starts.index_select(0, (step - 1).clamp_(min=0)) + row
-        is_word = (step > 0) & (step <= lengths.index_select(0, row))
-        position = (starts.index_select(0, row) + step - 1).mul_(is_word)
-        count = counts.index_select(0, position).masked_fill_(~is_word, 1)
-        self.steps = _steps(rows_at, step, count, before)
+        lengths = lattice.lengths.index_select(0, group.rows)
+        slots = _folded_slots(lengths) if group.is_folded else _plain_slots(lengths)
+        slot_length = lengths.index_select(0, slots.row)
+        is_word = (slots.place > 0) & (slots.place <= slot_length)
+        position = (group.starts.index_select(0, slots.row) + slots.place - 1).mul_(is_word)
+        count = group.counts.index_select(0, position).masked_fill_(~is_word, 1)
+        self.is_folded = group.is_folded
+        self.steps = _steps(slots, count)
+        self.widest = max(step.widest for step in self.steps)
 
         word_slots = is_word.nonzero().squeeze(1)
-        self.rows = send(rows, device)
-        self.stop_slots = send(step_starts[lengths + 1] + torch.arange(len(rows)), device)
+        stop_slots = (slots.place > slot_length).nonzero().squeeze(1)
+        self.stop_slots = send(stop_slots[slots.row.index_select(0, stop_slots).argsort()], device)
+        self.rows = send(group.rows, device)
         self.word_slots = send(word_slots, device)
         self.word_positions = send(position.index_select(0, word_slots), device)
-        self.word_candidates = self.steps[-1].candidates.stop - 2 * len(rows)
+        self.word_candidates = self.steps[-1].candidates.stop - 2 * len(lengths)
         self.slot_count = send(count, device)
         self.slot_first = self.slot_count.cumsum(0) - self.slot_count
-        self.slot_row = send(row, device)
-        self._lay_candidates(
-            lattice, transitions, send(firsts.index_select(0, position), device), send(is_word, device)
-        )
-        self._lay_nodes(transitions, send(before, device))
+        self.slot_row = send(slots.row, device)
+        self.slot_before = send(slots.before, device)
+        firsts = send(group.firsts.index_select(0, position), device)
+        self._lay_candidates(lattice, transitions, firsts, send(is_word, device))
+        self._lay_nodes(transitions)
 
     def _lay_candidates(self, lattice: Lattice, transitions: Transitions, firsts: Tensor, is_word: Tensor) -> None:
         self.candidate_slot, source = expand(self.slot_count, firsts, self.steps[-1].candidates.stop)
@@ -88,8 +123,8 @@ class Layout:
         self.candidate_state = lattice.states.index_select(0, source).masked_fill_(is_boundary, boundary)
         self._candidate_emission = lattice.emissions.index_select(0, source).masked_fill_(is_boundary, 0.0)
 
-    def _lay_nodes(self, transitions: Transitions, slot_before: Tensor) -> None:
-        before = slot_before.index_select(0, self.candidate_slot)
+    def _lay_nodes(self, transitions: Transitions) -> None:
+        before = self.slot_before.index_select(0, self.candidate_slot)
         self.candidate_nodes = self.slot_count.index_select(0, before)
         self.candidate_first_node = self.candidate_nodes.cumsum(0) - self.candidate_nodes
         self.node_candidate, self.node_previous = expand(
@@ -110,39 +145,52 @@ class Layout:
             self.node_group = current(groups)
             self.node_context = look_up(transitions.contexts, groups, self.node_group).mul_(len(transitions.contexts))
 
-    def node_rows(self, step: Step) -> Tensor:
-        """The sequence that each of the step's nodes belongs to."""
-        return self.slot_row.index_select(0, self.candidate_slot.index_select(0, self.node_candidate[step.nodes]))
+    def node_slots(self, step: Step) -> Tensor:
+        """The slot of each of the step's nodes, counted from the step's first."""
+        return self.candidate_slot.index_select(0, self.node_candidate[step.nodes]).sub_(step.slots.start)
 
 
-def _steps(rows_at: Tensor, step: Tensor, count: Tensor, before: Tensor) -> list[Step]:
-    nodes = count * count.index_select(0, before)
-    edges = count * nodes.index_select(0, before)
-    last_slots = rows_at.cumsum(0) - 1
-    stops = torch.stack([last_slots + 1, *(size.cumsum(0)[last_slots] for size in (count, nodes, edges))], 1)
-    widest = torch.zeros_like(rows_at).scatter_reduce_(0, step, count, "amax")
+def _steps(slots: _Slots, count: Tensor) -> list[Step]:
+    nodes = count * count.index_select(0, slots.before)
+    edges = count * nodes.index_select(0, slots.before)
+    ends = slots.sizes.cumsum(0)
+    widest = torch.zeros_like(ends).scatter_reduce_(0, slots.step, count, "amax")
+    table = torch.stack([slots.sizes, *(range_sums(size, ends) for size in (count, nodes, edges)), widest], 1)
     steps = []
-    starts = [0, 0, 0, 0]
-    for ends, width in zip(stops.tolist(), widest.tolist(), strict=True):
-        slots, candidates, step_nodes = map(slice, starts[:3], ends)
-        steps.append(Step(ends[0] - starts[0], slots, candidates, step_nodes, ends[3] - starts[3], width))
-        starts = ends
+    first_slot = first_candidate = first_node = 0
+    for slot_count, candidate_count, node_count, edge_count, width in table.tolist():
+        step = Step(
+            slots=slice(first_slot, first_slot + slot_count),
+            candidates=slice(first_candidate, first_candidate + candidate_count),
+            nodes=slice(first_node, first_node + node_count),
+            edges=edge_count,
+            widest=width,
+        )
+        steps.append(step)
+        first_slot, first_candidate, first_node = step.slots.stop, step.candidates.stop, step.nodes.stop
     return steps
 
 
-def lay_out(lattice: Lattice, transitions: Transitions) -> Iterator[Layout]:
-    """The lattice's non-empty sequences, in groups that fit the memory budget."""
+def group_sequences(lattice: Lattice, transitions: Transitions) -> Iterator[Group]:
+    """The lattice's non-empty sequences, in groups that fit the memory budget. Long ones keep to themselves."""
     counts, firsts = candidate_counts(lattice)
     lengths = lattice.lengths
-    owner = torch.repeat_interleave(lengths, output_size=len(counts))
+    ends = lengths.cumsum(0)
+    starts = ends - lengths
     nodes = counts * counts.roll(1)
-    cost = torch.zeros_like(lengths)
-    if transitions.is_second_order:
-        cost.scatter_reduce_(0, owner, nodes * counts.roll(2), "amax")
-    cost.index_add_(0, owner, nodes)
+    edges = nodes * counts.roll(2) if transitions.is_second_order else nodes
+    owner = torch.repeat_interleave(lengths, output_size=len(counts))
+    cost = torch.zeros_like(lengths).scatter_reduce_(0, owner, edges, "amax") + range_sums(nodes, ends)
     order = lengths.argsort(descending=True, stable=True)[: int(lengths.count_nonzero())]
+    long_rows, short_rows = order.tensor_split([int((lengths >= LONG_ROW).sum())])
     budget = _CPU_BUDGET if lattice.emissions.is_cpu else _DEVICE_BUDGET
-    _, sizes = (cost[order].cumsum(0) // budget).unique_consecutive(return_counts=True)
-    starts = lengths.cumsum(0) - lengths
-    for rows in order.split_with_sizes(sizes.tolist()):
-        yield Layout(lattice, transitions, rows, starts[rows], counts, firsts)
+    step_budget = _CPU_STEP_EDGES if lattice.emissions.is_cpu else _DEVICE_STEP_EDGES
+
+    if len(long_rows):
+        row_edges = range_sums(edges, ends)
+        for rows in long_rows.split_with_sizes(within_budget(cost[long_rows], budget)):
+            most_edges = min(step_budget * int(lengths[rows[0]]), budget * PIECE_STEPS)
+            is_folded = int(row_edges[rows].sum()) <= most_edges and not lattice.emissions.is_meta
+            yield Group(rows=rows, starts=starts[rows], counts=counts, firsts=firsts, is_folded=is_folded)
+    for rows in short_rows.split_with_sizes(within_budget(cost[short_rows], budget)):
+        yield Group(rows=rows, starts=starts[rows], counts=counts, firsts=firsts, is_folded=False)

@@ -9,20 +9,23 @@ from torch import Tensor
 class Lattice(NamedTuple):
     """B sequences of N positions in all, each position with its own few candidate states.
 
-    Positions that hold the same symbol share its candidates. The three tensors that fix the lattice's
-    shape stay on the CPU, so that planning the work never waits for a device.
+    Positions that hold the same symbol share its candidates. All the tensors are on one device, where the work is
+    planned too. Only beside meta scores, which have no values to plan with, are the first three on the CPU.
     """
 
     lengths: Tensor
-    """[B] int64, on the CPU."""
+    """[B] int64"""
     symbols: Tensor
-    """[N] int32, on the CPU: the symbol at each position, sequence after sequence."""
+    """[N] int32: the symbol at each position, sequence after sequence."""
     offsets: Tensor
-    """[V + 1] int64, on the CPU: symbol v has candidates offsets[v] to offsets[v + 1], at least one."""
+    """[V + 1] int64: symbol v has candidates offsets[v] to offsets[v + 1], at least one."""
     states: Tensor
     """[E] int32: each candidate's state. Ties go to the earlier candidate, from the last position back."""
     emissions: Tensor
     """[E]: each candidate's score."""
+
+    def to(self, device: torch.device) -> "Lattice":
+        return Lattice(*(table.to(device) for table in self))
 
 
 class Transitions(NamedTuple):

@@ -1,0 +1,1 @@
+"""The Triton twin of the lattice's Viterbi."""

@@ -1,0 +1,86 @@
+"""What the lattice's recurrences share: a step is a gather over edges and a reduction into nodes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhmm.ops.lattice.layout import Group, Layout
+from torchhmm.ops.lattice.types import Lattice, Transitions
+from torchhmm.ops.numerics import LOG_ZERO, MAX_SWEEPS
+from torchhmm.ops.segments import expand
+
+
+class Arrivals(NamedTuple):
+    """The ways into one step, in groups that are each reduced to one score."""
+
+    scores: Tensor
+    sources: Tensor
+    """The node that each way leaves."""
+    groups: Tensor
+    group_count: int
+    node_groups: Tensor | None
+    """The group that each of the step's nodes draws on; None if every node has its own."""
+
+    def per_node(self, values: Tensor) -> Tensor:
+        return values if self.node_groups is None else values.index_select(0, self.node_groups)
+
+
+def arrivals(layout: Layout, transitions: Transitions, prefixes: Tensor, index: int) -> Arrivals:
+    step, before = layout.steps[index], layout.steps[index - 1]
+    previous = layout.node_previous[step.nodes]
+    has_one_step_before = index > 1 or not layout.is_folded
+    if not transitions.is_second_order and has_one_step_before:
+        # The state two back does not matter, so it is reduced away once per previous candidate.
+        first = before.candidates.start
+        sources = torch.arange(before.nodes.start, before.nodes.stop, device=prefixes.device)
+        groups = layout.node_candidate[before.nodes] - first
+        return Arrivals(prefixes[before.nodes], sources, groups, before.candidates.stop - first, previous - first)
+    targets, sources = expand(
+        layout.candidate_nodes.index_select(0, previous),
+        layout.candidate_first_node.index_select(0, previous),
+        step.edges,
+    )
+    scores = prefixes.index_select(0, sources)
+    if transitions.is_second_order:
+        target_groups = layout.node_group[step.nodes].index_select(0, targets)
+        cells = layout.node_context.index_select(0, sources).add_(target_groups)
+        scores += transitions.triples.flatten().index_select(0, cells)
+    return Arrivals(scores, sources, targets, len(previous), None)
+
+
+def group_max(values: Tensor, groups: Tensor, count: int) -> Tensor:
+    return values.new_full((count,), LOG_ZERO).scatter_reduce_(0, groups, values, "amax")
+
+
+class Forward(NamedTuple):
+    layout: Layout
+    scores: Tensor
+    """Of each node."""
+    shifts: Tensor
+    """What was subtracted from the nodes of each slot."""
+
+    def row_shifts(self) -> Tensor:
+        return self.shifts.new_zeros(len(self.layout.rows)).index_add_(0, self.layout.slot_row, self.shifts)
+
+
+def run_forward(
+    lattice: Lattice, transitions: Transitions, group: Group, sweep: Callable[[Forward], None], tolerance: float
+) -> Forward:
+    """`sweep` fills in every step once. Folded sequences take sweeps until their last step stays within `tolerance`.
+
+    If it does not come to rest, they are laid out again without folding.
+    """
+    layout = Layout(lattice, transitions, group)
+    forward = Forward(layout, torch.zeros_like(layout.node_score), layout.node_score.new_zeros(len(layout.slot_row)))
+    if not layout.is_folded:
+        sweep(forward)
+        return forward
+    last_scores = forward.scores[layout.steps[-1].nodes]
+    for _ in range(MAX_SWEEPS):
+        entering = last_scores.clone()
+        sweep(forward)
+        if last_scores.allclose(entering, rtol=0, atol=tolerance, equal_nan=True):
+            return forward
+    return run_forward(lattice, transitions, group._replace(is_folded=False), sweep, tolerance)
