@@ -70,7 +70,7 @@ Encoding = Annotated[
 ]
 Backend = Annotated[
     Literal["auto", "torch", "fused"],
-    typer.Option(help="The torch path, or fused CPU kernels. The results are the same.", rich_help_panel=DECODING),
+    typer.Option(help="The torch path, or the device's kernels. The results are the same.", rich_help_panel=DECODING),
 ]
 Device = Annotated[str, typer.Option(help="Such as cpu, cuda or cuda:1.", rich_help_panel=DECODING)]
 Beam = Annotated[

@@ -1,6 +1,7 @@
 """The one loop behind `tag`, `parse` and `diacritize`.
 
-A thread cuts the input into blocks, the caller's thread answers them, and a third writes the answers in order.
+A thread cuts the input into blocks and sends them to the device, the caller's thread answers them, and a third writes
+the answers in order.
 The cuts depend on the text alone. So a resumed run, and each of N ranks that takes every Nth block, has the very
 blocks of an unbroken run in one process.
 """
@@ -18,6 +19,7 @@ from torchhmm.ranks import Ranks
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, Block, TextFile
 from torchhmm.storage.writing import is_stream
+from torchhmm.streaming.batches import is_out_of_memory
 from torchhmm.streaming.heap import release_free_memory
 from torchhmm.streaming.journal import AFRESH, difference
 from torchhmm.streaming.output import Output
@@ -118,23 +120,40 @@ def _pieces(job: Job, run: Run) -> Iterator[_Piece]:
         stored += work.file.decoder.bytes_read
 
 
+def _preloaded(piece: _Piece) -> _Piece:
+    work = piece.work
+    if work.preload is None:
+        return piece
+    try:
+        return piece._replace(work=work._replace(answer=work.preload(piece.block)))
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return piece  # which is then sent in its turn, in parts if need be
+
+
 def _lead(job: Job, run: Run, ranks: Ranks, output: Output, report: Report) -> None:
     def write(piece: _Piece, answer: Answer | None) -> None:
         output.write(answer or _received(ranks, piece), piece.checksum)
         report(piece.stored_bytes_read, output.tally)
 
+    def is_to_answer(piece: _Piece) -> bool:
+        return piece.number >= start.blocks and piece.number % ranks.size == 0
+
     start, seen = output.start, 0
+    prepared = (_preloaded(piece) if is_to_answer(piece) else piece for piece in _pieces(job, run))
     changed = InputError(f"{run.output}: cannot resume, since the input changed; {AFRESH}")
     ranks.gather(start.blocks)
     writer = Behind(2 * ranks.size)
     try:
-        with closing(ahead(_pieces(job, run))) as pieces:
+        with closing(ahead(prepared)) as pieces:
             for seen, piece in enumerate(pieces, 1):
                 if seen == start.blocks and piece.checksum != start.input_checksum:
                     raise changed
                 if seen > start.blocks:
-                    is_own = piece.number % ranks.size == 0
-                    answer = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going) if is_own else None
+                    answer = None
+                    if is_to_answer(piece):
+                        answer = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
                     writer.submit(partial(write, piece._replace(block=piece.block._replace(data=b"")), answer))
     except (InputError, OSError):
         # What came before is still written, and an earlier error on another rank comes first.
@@ -153,7 +172,7 @@ def _help(job: Job, run: Run, ranks: Ranks) -> None:
     first, sender = ranks.gather(None)[0], Behind()
     own = (piece for piece in _pieces(job, run) if piece.number >= first and piece.number % ranks.size == ranks.rank)
     try:
-        for piece in ahead(own):
+        for piece in ahead(map(_preloaded, own)):
             data, tally = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
             sender.submit(partial(send, {"checksum": piece.checksum, "tally": tally.to_json()}, data))
     except InputError as error:

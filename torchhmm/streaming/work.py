@@ -55,6 +55,9 @@ class Work(NamedTuple):
     blocks that this process happens to have seen."""
     passes_as_json: bool = False
     """Whether a bad record has to be wrapped in an object, to keep the output JSON Lines."""
+    preload: Callable[[Block], Callable[[Block, int], Answer]] | None = None
+    """Sends a block to the device, on the reading thread, while the one before is answered. Returns an `answer` that
+    uses what was sent."""
 
 
 class Job(Protocol):

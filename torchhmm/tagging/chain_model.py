@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchhmm.nn.crf import CRF
 from torchhmm.ops.backend import use_fused
-from torchhmm.ops.chain import forward_backward, viterbi
-from torchhmm.ops.chain.packing import pad_in_groups
-from torchhmm.ops.transfer import send
+from torchhmm.ops.chain.packing import PaddedGroup
+from torchhmm.ops.segments import pick
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.model import Batch, Decoded, Decoding, Signature
+from torchhmm.tagging.padded_decoding import decode_padded
 from torchhmm.tagging.word_cache import WordCache
 from torchhmm.tagging.words import normal_form, number_words
 
@@ -63,32 +63,20 @@ class ChainModel(ABC):
         if decoding.prune or decoding.beam is not None:
             raise InputError("pruning and beams are for kind hmm; this tagger always searches every tag")
         for batch in batches:
-            fused = use_fused(decoding.backend, self._crf.transitions) or batch.packed is not None
+            fused = use_fused(decoding.backend, self._crf.transitions) or isinstance(batch.packed, np.ndarray)
             if fused not in self._caches:
                 self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
-            best, posteriors = self._decode_batch(batch, self._caches[fused], decoding)
-            yield Decoded(
-                self._tag_names, best.cpu().numpy(), posteriors.cpu().numpy() if decoding.confidence else None
-            )
+            yield Decoded(self._tag_names, *self._decode_batch(batch, self._caches[fused], decoding))
 
-    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> tuple[Tensor, Tensor]:
+    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> tuple[Tensor, Tensor | None]:
+        def emissions_of(group: PaddedGroup) -> Tensor:
+            rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers, _ in looked_up]
+            return self._emissions(rows, [tables for _, tables in looked_up], group.lengths)
+
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             looked_up = [cache(batch.column(index), batch.lengths) for index, cache in enumerate(caches)]
-            best = torch.empty(int(batch.lengths.sum()), dtype=torch.int64, device=self.device)
-            posteriors = torch.empty(len(best) * decoding.confidence, dtype=torch.float32, device=self.device)
-            scores = self._crf.scores()
-            for positions, mask in pad_in_groups(torch.from_numpy(batch.lengths), self._positions_at_once):
-                live = mask.flatten().nonzero().squeeze(1)
-                targets, live, lengths = send(positions.take(live), self.device), send(live, self.device), mask.sum(1)
-                rows = [send((numbers.take(positions) + 1) * mask, self.device) for numbers, _ in looked_up]
-                emissions = self._emissions(rows, [tables for _, tables in looked_up], lengths)
-                chain = (emissions, scores["transitions"], lengths)
-                tags = viterbi(*chain, start=scores["start"], end=scores["end"], backend=decoding.backend).paths
-                best[targets] = tags = tags.take(live)
-                if decoding.confidence:
-                    found = forward_backward(*chain, start=scores["start"], end=scores["end"], backend=decoding.backend)
-                    posteriors[targets] = found.marginals.take(live * len(self._tag_names) + tags)
-            return best, posteriors
+            lengths = torch.from_numpy(batch.lengths)
+            return decode_padded(lengths, self._positions_at_once, emissions_of, self._crf.scores(), decoding)
 
     @abstractmethod
     def _make_cache(self, column: int, fused: bool) -> WordCache:

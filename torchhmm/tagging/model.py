@@ -5,10 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging import spans
+from torchhmm.tagging.device.text import Spans
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
 
 Sentences = Sequence[Sequence[str]]
@@ -18,10 +20,11 @@ class Batch(NamedTuple):
     columns: list[Sentences]
     """The sentences' words, then each further input."""
     lengths: np.ndarray
-    packed: np.ndarray | None = None
-    """In place of `columns`, for a model without inputs: words as `fused.word_table.pack` gives them."""
+    packed: np.ndarray | Spans | None = None
+    """In place of `columns`, for a model without inputs: the words' bytes. On the CPU they are as
+    `fused.word_table.pack` gives them, and on another device they are spans of a text that is there."""
 
-    def column(self, index: int) -> Sentences | np.ndarray:
+    def column(self, index: int) -> Sentences | np.ndarray | Spans:
         return self.columns[index] if self.packed is None else self.packed
 
 
@@ -30,12 +33,13 @@ class Decoded(NamedTuple):
 
     names: np.ndarray
     """Of strings, which `numbers` [N] index."""
-    numbers: np.ndarray
-    confidences: np.ndarray | None
+    numbers: Tensor
+    """Left on the device that found them."""
+    confidences: Tensor | None
 
     def as_list(self) -> list[Any]:
         """Tags; or with confidences, (tag, posterior probability) pairs."""
-        tags = self.names.take(self.numbers).tolist()
+        tags = self.names.take(self.numbers.cpu().numpy()).tolist()
         return tags if self.confidences is None else list(zip(tags, self.confidences.tolist(), strict=True))
 
 

@@ -39,6 +39,7 @@ FORMAT_VERSION = 2
 
 # Enough words to hide the cost of a call, and few enough that look-up and decoding can overlap.
 _WORDS_AT_ONCE = 1 << 18
+_DEVICE_WORDS_AT_ONCE = 1 << 22
 # With no dev set, a BiLSTM stops early on every 20th sentence, if there are enough for that to mean something.
 _HELD_OUT_STEP, _MIN_SENTENCES_TO_HOLD_OUT = 20, 1000
 
@@ -208,7 +209,7 @@ class Tagger(SavedModel):
             pos_tagger: supplies the one input of such a tagger, which then takes plain words.
             prune: whether an HMM considers only each word's plausible tags; by default as it was trained.
             beam: an HMM keeps only this many tags at each word. By default the search is exact.
-            backend: "torch", "fused" (CPU kernels) or "auto". All give the same tags.
+            backend: "torch", "fused" (the kernels of the tagger's device) or "auto". All give the same tags.
         """
         return self._decode(self._columns(sentences, pos_tagger, backend), Decoding(prune, beam, backend, False))
 
@@ -227,7 +228,7 @@ class Tagger(SavedModel):
     def stream(self, sentences: Iterable[Tokens], *, confidence: bool = False, **decoding: Any) -> Iterator[list[Any]]:
         """What `tag` or `tag_with_confidence` gives, lazily, so that the sentences may be more than memory holds."""
         decode = self.tag_with_confidence if confidence else self.tag
-        return lazily(lambda batch: decode(batch, **decoding), sentences, len, _WORDS_AT_ONCE)
+        return lazily(lambda batch: decode(batch, **decoding), sentences, len, self._words_at_once)
 
     def tag_text(self, text: str, **decoding: Any) -> list[list[TaggedToken]]:
         """Split raw English text into sentences and tokens, and tag them. Options as for `tag`."""
@@ -251,7 +252,7 @@ class Tagger(SavedModel):
 
         With `pos_tagger`, its tags replace the sentences' own input, if they have one.
         """
-        batches = gold_batches(sentences, self.inputs if pos_tagger is None else None, _WORDS_AT_ONCE)
+        batches = gold_batches(sentences, self.inputs if pos_tagger is None else None, self._words_at_once)
         if pos_tagger is not None:
             backend = decoding.get("backend", "auto")
             batches = ([*self._columns(words, pos_tagger, backend), tags] for words, *_, tags in batches)
@@ -283,6 +284,10 @@ class Tagger(SavedModel):
 
     def pack(self) -> ModelFile:
         return ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
+
+    @property
+    def _words_at_once(self) -> int:
+        return _WORDS_AT_ONCE if self._model.device.type == "cpu" else _DEVICE_WORDS_AT_ONCE
 
     def _format_version(self) -> int:
         """The earliest that can hold the model."""
@@ -316,7 +321,7 @@ class Tagger(SavedModel):
         count = len(columns[0])
         lengths = np.fromiter(map(len, columns[0]), np.int64, count)
         ends = np.concatenate([[0], lengths.cumsum()])
-        cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], _WORDS_AT_ONCE)).tolist(), 0, count})
+        cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], self._words_at_once)).tolist(), 0, count})
         batches = [Batch([own[first:stop] for own in columns], lengths[first:stop]) for first, stop in pairwise(cuts)]
         tagged = _empty_lists(count)
         for (first, stop), decoded in zip(pairwise(cuts), self._model.decode(batches, decoding), strict=True):

@@ -1,36 +1,24 @@
 """Numbers the words of a text, so that a model works on each distinct word only once."""
 
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import chain, count, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.tagging.device.word_table import DeviceWordNumbers
+from torchhmm.tagging.word_numbers import WordNumbers
+
 # Past any bound a cache starts afresh, so an ever-growing vocabulary cannot exhaust memory.
 MAX_WORDS = 250_000
 MAX_CHARACTERS = 1 << 24
 MAX_CELLS = 1 << 25
-
-
-class WordNumbers:
-    """Gives each distinct word the next number."""
-
-    def __init__(self) -> None:
-        # A defaultdict numbers new words as it meets them, without leaving C.
-        self._numbers: defaultdict[str, int] = defaultdict(count().__next__)
-
-    def __call__(self, sentences: Sequence[Sequence[str]], lengths: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Every word's number as int32, and the words that are new, in order of their numbers."""
-        before = len(self._numbers)
-        numbers = np.fromiter(map(self._numbers.__getitem__, chain.from_iterable(sentences)), np.int32, lengths.sum())
-        new = list(islice(reversed(self._numbers), len(self._numbers) - before))[::-1]
-        if not all(isinstance(word, str) for word in new):
-            raise TypeError
-        return numbers, new
+# A GPU's blocks are far larger, and one of them alone could fill the cache. So its bounds are higher.
+_DEVICE_SCALE = 8
+_CPU = torch.device("cpu")
 
 
 class WordCache:
@@ -40,6 +28,8 @@ class WordCache:
         first_rows: what the tables hold before any word.
         describe: given new words and the tables so far, the rows to add to each table.
         words_at_once: the most words to give `describe`.
+        fused: whether the CPU's kernel numbers the words.
+        device: where words are numbered.
     """
 
     def __init__(
@@ -48,16 +38,19 @@ class WordCache:
         describe: Callable[[list[str], Sequence[Tensor]], Sequence[Tensor]],
         words_at_once: int,
         fused: bool,
+        device: torch.device = _CPU,
     ) -> None:
         self._first_rows, self._describe, self._words_at_once, self._fused = first_rows, describe, words_at_once, fused
+        self._device = device
         self._lock = threading.Lock()
         self._clear()
 
     def __call__(self, sentences: Any, lengths: np.ndarray) -> tuple[Tensor, Sequence[Tensor]]:
-        """[N] int32 numbers, on the CPU and from 0; and tables that cover them. If fused, words may be packed."""
+        """[N] int32 numbers from 0, and tables that cover them. The words may be packed, as a `Batch` has them."""
         with self._lock:
             cells = sum(table.numel() for table in self._tables)
-            if self.words > MAX_WORDS or self._characters > MAX_CHARACTERS or cells > MAX_CELLS:
+            scale = 1 if self._device.type == "cpu" else _DEVICE_SCALE
+            if self.words > scale * MAX_WORDS or self._characters > scale * MAX_CHARACTERS or cells > scale * MAX_CELLS:
                 self._clear()
             try:
                 numbers, new = self._number(sentences, lengths)
@@ -69,11 +62,13 @@ class WordCache:
                     if not isinstance(word, str):
                         raise TypeError(f"every word must be a string, got {word!r:.60}") from None
                 raise
-            return torch.from_numpy(numbers), self._tables
+            return numbers if isinstance(numbers, Tensor) else torch.from_numpy(numbers), self._tables
 
     def _clear(self) -> None:
-        self._number: Callable[..., tuple[np.ndarray, list[str]]] = WordNumbers()
-        if self._fused:
+        self._number: Callable[..., tuple[np.ndarray | Tensor, list[str]]] = WordNumbers()
+        if self._device.type != "cpu":
+            self._number = DeviceWordNumbers(self._device)
+        elif self._fused:
             from torchhmm.tagging.fused.word_table import FusedWordNumbers
 
             self._number = FusedWordNumbers()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.crf.attributes import REACH, Attributes, Part, Template, templates
 from torchhmm.tagging.training_set import Column, TrainingSet
@@ -137,9 +138,9 @@ class RowFinder:
     def __call__(self, keys: Tensor) -> Tensor:
         """int32 rows in the shape of `keys`."""
         if self._keys is None:
-            return self._rows.take(keys)
+            return pick(self._rows, keys)
         places = torch.searchsorted(self._keys, keys)
-        return self._rows.take(places).mul_(self._keys.take(places) == keys)
+        return pick(self._rows, places).mul_(pick(self._keys, places) == keys)
 
 
 def _shifted(padded: Tensor, offset: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.chain_model import ChainModel, Weights, make_crf, read_weights
 from torchhmm.tagging.crf.attributes import REACH, Attributes
@@ -79,12 +80,12 @@ class CrfModel(ChainModel):
             scores = [embedding_bag(torch.stack(own, 1), table, mode="sum") for own in rows]
             return [torch.stack(scores, 1), *(numbers[name] for name in joint_names)]
 
-        return WordCache(describe(None, []), describe, _CELLS_AT_ONCE // table.shape[1], fused)
+        return WordCache(describe(None, []), describe, _CELLS_AT_ONCE // table.shape[1], fused, device)
 
     def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
         features, offsets = self._features, torch.arange(_WINDOW, device=self.device)
         rows = [pad(own.long(), (REACH, REACH)) for own in rows]
-        numbers = (table.take(own) for own, (_, *cached) in zip(rows, tables, strict=True) for table in cached)
+        numbers = (pick(table, own) for own, (_, *cached) in zip(rows, tables, strict=True) for table in cached)
         padded = dict(zip(self._joint_names, numbers, strict=True))
         joint = [self._finders[index](features.keys_of(features.templates[index], padded)) for index in self._joint]
         emissions = embedding_bag(torch.stack(joint, 2).flatten(0, 1), self._table, mode="sum")

@@ -35,8 +35,8 @@ class FusedBlocks:
             return None
         if not 0 < words.lengths.max(initial=0) <= MAX_SENTENCE_WORDS:
             return None
-        names, numbers, _ = self._decode(Batch([], words.lengths, pack(data, words.spans)))
-        numbers = numbers.astype(np.int32, copy=False)
+        names, tag_numbers, _ = self._decode(Batch([], words.lengths, pack(data, words.spans)))
+        numbers = tag_numbers.int().numpy()
         if cells is None:
             written = pretokenized.write(data, *words, numbers, *Tags.of([name.translate(NO_BREAKS) for name in names]))
         else:

@@ -1,4 +1,4 @@
-"""Fused twin of `word_cache.WordNumbers`.
+"""Fused twin of `word_numbers.WordNumbers`.
 
 A dict look-up chases pointers for every token. Joining a batch into one buffer and hashing that in a
 kernel is about three times as fast, and word look-up is the largest part of tagging.
@@ -16,6 +16,7 @@ from numpy import ndarray
 
 from torchhmm.ops.fused.runtime import inline, kernel
 from torchhmm.ops.fused.vectors import first_lane
+from torchhmm.tagging.word_numbers import join_words
 
 # Words are UTF-8, each followed by a NUL. A NUL inside a word is written as a byte that UTF-8 never uses.
 _INNER_NUL = b"\xff"
@@ -49,13 +50,8 @@ class FusedWordNumbers:
         return numbers, [word.replace(_INNER_NUL, b"\0").decode("utf-8", "surrogatepass") for word in new]
 
     def _look_up_strings(self, sentences: Sequence[Sequence[str]], lengths: ndarray, numbers: ndarray) -> None:
-        rows = sentences if lengths.all() else (words for words in sentences if len(words))
-        try:
-            # Encoded sentence by sentence, or one curly quote would widen the whole batch.
-            done = self._look_up(b"\0".join([*map(str.encode, map("\0".join, rows)), _PADDING]), numbers)
-        except UnicodeEncodeError:
-            done = False
-        if not done:  # some word holds a NUL or a lone surrogate
+        text = join_words(sentences, lengths, _PADDING)
+        if text is None or not self._look_up(text, numbers):  # some word holds a lone surrogate or a NUL
             encoded = (word.encode("utf-8", "surrogatepass") for words in sentences for word in words)
             text = b"\0".join([*(word.replace(b"\0", _INNER_NUL) for word in encoded), _PADDING])
             if not self._look_up(text, numbers):

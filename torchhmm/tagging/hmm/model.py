@@ -15,6 +15,7 @@ from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging import spans
+from torchhmm.tagging.device.text import Spans
 from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
 from torchhmm.tagging.hmm.decoding import decode_dense, decode_lattice
 from torchhmm.tagging.hmm.guesser import Guesser
@@ -86,22 +87,17 @@ class Hmm:
 
     def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
         options, scheme = self.options, self.signature.scheme
-        prune, beam, backend, confidence = decoding
+        prune, beam, backend, _ = decoding
         prune = options.prune if prune is None else bool(prune)
         if beam is not None and scheme is not None:
             raise InputError("a beam could drop every legal sequence of chunk tags; decode without one")
         fused = use_fused(backend, self.transitions.pairs)
-        search = partial(decode_lattice, beam=beam)
+        search = decode_lattice
         every_state = options.unknown in ("classes", "add-alpha") and not prune and not self.signature.inputs
         if self.is_plain_bigram and every_state and beam is None:
-            search = partial(decode_dense)
+            search = decode_dense
 
-        jobs = (
-            partial(
-                search, self._lattice(batch, prune, fused), self.transitions, backend=backend, confidence=confidence
-            )
-            for batch in batches
-        )
+        jobs = (partial(search, self._lattice(batch, prune, fused), self.transitions, decoding) for batch in batches)
         if fused and len(batches) > 1:
             from torchhmm.ops.fused.runtime import one_ahead
 
@@ -110,13 +106,14 @@ class Hmm:
         else:
             results = (job() for job in jobs)
         for batch, (states, posteriors) in zip(batches, results, strict=True):
-            names, numbers = self._tag_names, states.cpu().numpy()
+            names, numbers = self._tag_names, states
             if scheme is not None and options.order == 0:
                 # With no transitions to keep them legal, the tags are spelt anew. The chunks stay the same.
-                sentences = np.split(names.take(numbers), batch.lengths.cumsum())
+                sentences = np.split(names.take(states.cpu().numpy()), batch.lengths.cumsum())
                 spelt = np.array([tag for tags in sentences for tag in spans.respell(tags.tolist(), scheme)], object)
-                names, numbers = np.unique(spelt, return_inverse=True)
-            yield Decoded(names, numbers, None if posteriors is None else posteriors.cpu().numpy())
+                names, places = np.unique(spelt, return_inverse=True)
+                numbers = torch.from_numpy(places)
+            yield Decoded(names, numbers, posteriors)
 
     def _make_lexicon(self) -> Lexicon:
         return Lexicon(self.counts, self.states, self.options, self.guesser, self.signature.scheme)
@@ -125,18 +122,18 @@ class Hmm:
         """What users see for each of `counts.tags`."""
         return self.counts.tags
 
-    def _symbols(self, batch: Batch) -> Sentences | np.ndarray:
+    def _symbols(self, batch: Batch) -> Sentences | np.ndarray | Spans:
         """What the states emit."""
         return batch.column(0)
 
     def _lattice(self, batch: Batch, prune: bool, fused: bool) -> Lattice:
-        fused = fused or batch.packed is not None
+        fused = fused or isinstance(batch.packed, np.ndarray)
         if (prune, fused) not in self._caches:
             self._caches[prune, fused] = _candidate_cache(
                 self.lexicon, len(self.counts.tags), self.device, prune, fused
             )
         symbols, tables = self._caches[prune, fused](self._symbols(batch), batch.lengths)
-        return Lattice(torch.from_numpy(batch.lengths), symbols, *tables)
+        return Lattice(send(torch.from_numpy(batch.lengths), self.device), symbols, *tables)
 
 
 def _candidate_cache(lexicon: Lexicon, tags: int, device: torch.device, prune: bool, fused: bool) -> WordCache:
@@ -144,7 +141,8 @@ def _candidate_cache(lexicon: Lexicon, tags: int, device: torch.device, prune: b
 
     def describe(words: list[str], tables: Sequence[Tensor]) -> Sequence[Tensor]:
         sizes, states, scores = lexicon.candidates(words, prune)
-        return sizes.cumsum(0) + len(tables[1]), send(states, device), send(scores, device)
+        return send(sizes.cumsum(0) + len(tables[1]), device), send(states, device), send(scores, device)
 
     no_candidates = (torch.empty(0, dtype=dtype, device=device) for dtype in (torch.int32, torch.float32))
-    return WordCache([torch.zeros(1, dtype=torch.int64), *no_candidates], describe, _CELLS_AT_ONCE // tags, fused)
+    first_offset = torch.zeros(1, dtype=torch.int64, device=device)
+    return WordCache([first_offset, *no_candidates], describe, _CELLS_AT_ONCE // tags, fused, device)

@@ -74,7 +74,7 @@ class LstmModel(ChainModel):
             spelt = alphabet.spell(values).to(device)
             return [torch.cat([network.word_embeddings(spelt.words), network.spelling(spelt)], 1)]
 
-        return WordCache(describe([""], []), describe, _WORDS_AT_ONCE, fused)
+        return WordCache(describe([""], []), describe, _WORDS_AT_ONCE, fused, device)
 
     def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
         columns = [embedding(own, table) for own, (table,) in zip(rows, tables, strict=True)]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, pad
 
+from torchhmm.ops.transfer import send
 from torchhmm.tagging.lstm.alphabet import FIRST_CHARACTER, PADDING, Alphabet, Spelt
 from torchhmm.tagging.options import LstmOptions
 
@@ -56,8 +57,9 @@ class Network(nn.Module):
         steps, batch = hidden.shape[:2]
         # Reversing each row within its length keeps the padding last. Packed sequences would do the same,
         # but they miss the CPU's fused LSTM and are several times slower.
-        mirrored = (lengths - 1 - torch.arange(steps)[:, None]) % steps * batch + torch.arange(batch)
-        mirrored = mirrored.flatten().to(hidden.device)
+        device = hidden.device
+        mirrored = (send(lengths, device) - 1 - torch.arange(steps, device=device)[:, None]) % steps
+        mirrored = (mirrored * batch + torch.arange(batch, device=device)).flatten()
 
         def reverse(sequence: Tensor) -> Tensor:
             return sequence.flatten(0, 1).index_select(0, mirrored).unflatten(0, (steps, batch))
