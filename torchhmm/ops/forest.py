@@ -6,6 +6,7 @@ An edge costs a few K³ G contractions.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchhmm.ops.backend import Backend, fused_module, use_fused
 from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, reciprocal_or_zero
+from torchhmm.ops.scatter import add_to_rows
 
 _CELLS_AT_ONCE = 1 << 22
 
@@ -107,6 +109,8 @@ def _passes(
     """Fills in all but the first two. `outside` is scaled so that its product with `inside` is a posterior."""
     levels, factors = _by_level(forest), torch.empty_like(posteriors)
     spare = len(inside) - 1
+    # A last digit can choose between two trees, and a resumed run must choose alike. Training makes no such promise.
+    add = partial(add_to_rows, order_free=counts is None)
 
     def pieces(edges: Tensor) -> Iterator[tuple[Tensor, ...]]:
         for own in edges.split(max(_CELLS_AT_ONCE // table[0].numel(), 1)):
@@ -127,8 +131,8 @@ def _passes(
         for own, above, lefts, rights, rules in pieces(edges):
             pairs = inside[rights, :, None] * inside[lefts, None] * factors[own, None, None]
             sums = (rules * pairs[:, :, :, None]).sum((1, 2))
-            inside.index_add_(0, above, sums)
-            totals.index_add_(0, above, sums.sum(1))
+            add(inside, above, sums)
+            add(totals, above, sums.sum(1))
         reciprocals = reciprocal_or_zero(totals[parents])
         factors[edges] *= reciprocals
         # A parent with several edges is written several times, always with the same value.
@@ -142,7 +146,8 @@ def _passes(
             weights = outside[above] * factors[own, None]
             below = (rules * weights[:, None, None]).sum(3)
             to_left = (below * inside[rights, :, None]).sum(1)
-            outside.index_add_(0, lefts, to_left).index_add_(0, rights, (below * inside[lefts, None]).sum(2))
+            add(outside, lefts, to_left)
+            add(outside, rights, (below * inside[lefts, None]).sum(2))
             posteriors[own] = (to_left * inside[lefts]).sum(1)
             if counts is not None:
                 pairs = inside[rights, :, None] * inside[lefts, None]

@@ -1,6 +1,9 @@
 """Adding values up by where they fall."""
 
+import torch
 from torch import Tensor
+
+from torchhmm.ops.segments import order_free_sum
 
 
 def add_up(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> Tensor:
@@ -11,3 +14,18 @@ def add_up(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: in
 def add_rows(rows: Tensor, values: Tensor, height: int) -> Tensor:
     """[height, ...]: the sum of the `values` [n, ...] that fall on each row."""
     return values.new_zeros(height, *values.shape[1:]).index_add_(0, rows.to(values.device), values)
+
+
+def add_to_rows(totals: Tensor, rows: Tensor, values: Tensor, *, order_free: bool) -> None:
+    """Adds `values` [n, ...] to `totals[rows]`.
+
+    With `order_free`, a GPU rounds alike in every run, and no value may be negative.
+    """
+    if totals.is_cpu or not order_free:
+        totals.index_add_(0, rows, values)
+        return
+    # Equal rows share a place among the n, so the work does not grow with `totals`.
+    places, width = torch.searchsorted(rows.sort().values, rows), totals[0].numel()
+    cells = (places[:, None] * width + torch.arange(width, device=rows.device)).flatten()
+    sums = order_free_sum(values.flatten(), cells, len(cells))
+    totals[rows] += sums[cells].view(values.shape)
