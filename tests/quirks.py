@@ -9,12 +9,12 @@ from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 aten = torch.ops.aten
 
 _COMPOSITE = torch.DispatchKey.CompositeImplicitAutograd
-_MISSING_ON_MPS = {aten.take, aten.put, aten.put_}
+_MISSING_ON_MPS = {aten.take, aten.put, aten.put_, aten._linalg_eigh, aten._linalg_svd, aten.linalg_pinv}
+_WIDE_TYPES = (torch.float64, torch.complex128)
 # The places of the factors among each product's arguments. What is added to the product is not rounded.
 _FACTORS = {
     **dict.fromkeys([aten.mm, aten.bmm, aten.mv, aten.dot], (0, 1)),
@@ -25,7 +25,7 @@ _BITS_LOST_BY_TF32 = 13
 
 
 def like_mps():
-    """No `take`, `put_`, float64 or complex128, and `is_mps` is true."""
+    """No `take`, `put_`, eigenvalues, singular values, float64 or complex128; and `is_mps` is true."""
     is_mps = patch.object(torch.Tensor, "is_mps", property(_is_on_standin))
     return _intercepted(_run_like_mps, is_mps)
 
@@ -88,9 +88,12 @@ def _run_like_mps(operator, arguments, keywords):
     if operator.overloadpacket in _MISSING_ON_MPS and _is_on_standin(arguments[0]):
         raise NotImplementedError(f"MPS has no {operator}")
     results = operator(*arguments, **keywords)
-    for value in tree_leaves((arguments, results)):
-        if _is_on_standin(value) and value.dtype in (torch.float64, torch.complex128):
-            raise TypeError(f"MPS has no {value.dtype}, which {operator} met or made")
+    values = (*arguments, *results) if isinstance(results, tuple | list) else (*arguments, results)
+    wide = [value for value in values if isinstance(value, torch.Tensor) and value.dtype in _WIDE_TYPES]
+    # Depending on torch's version, widening on the way to the CPU raises or writes nothing.
+    is_widened_copy = operator is aten._to_copy.default and _is_on_standin(arguments[0]) and bool(wide)
+    if is_widened_copy or any(map(_is_on_standin, wide)):
+        raise TypeError(f"MPS has no {wide[0].dtype}, which {operator} met or made")
     return results
 
 
@@ -125,7 +128,8 @@ def _shuffled(generator, axis, *tensors):
 
 
 def _scatter(operator, generator, totals, axis, index, terms, *rest, **keywords):
-    if index.dim() > 0:
+    is_sum = not rest or rest[0] in ("sum", "mean")
+    if is_sum and index.dim() > 0:
         used_terms = terms[tuple(slice(size) for size in index.shape)]
         index, terms = _shuffled(generator, axis, index, used_terms)
     return operator(totals, axis, index, terms, *rest, **keywords)
