@@ -33,9 +33,6 @@ class Spelt(NamedTuple):
     def select(self, rows: Tensor) -> "Spelt":
         return Spelt(*(table.index_select(0, rows) for table in self))
 
-    def to(self, device: torch.device) -> "Spelt":
-        return Spelt(*(table.to(device) for table in self))
-
 
 class Alphabet:
     def __init__(self, words: list[str], characters: list[str], vector_words: list[str], inputs: list[list[str]]):

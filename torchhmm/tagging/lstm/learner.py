@@ -9,7 +9,7 @@ from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.ops.transfer import send
 from torchhmm.tagging.chain_model import Weights, make_crf
 from torchhmm.tagging.epochs import length_batches, start_adam
-from torchhmm.tagging.lstm.alphabet import UNKNOWN, Alphabet, Spelt
+from torchhmm.tagging.lstm.alphabet import UNKNOWN, Alphabet
 from torchhmm.tagging.lstm.model import LstmModel
 from torchhmm.tagging.lstm.network import Network
 from torchhmm.tagging.lstm.vectors import Vectors
@@ -88,7 +88,7 @@ class LstmLearner:
             hidden = torch.rand(rows.shape, dtype=torch.float32) < chances.take(rows)
             embedded.append(table(send(rows.masked_fill(hidden, UNKNOWN), device)))
         distinct, places = self._data.words.ids.take(positions).unique(return_inverse=True)
-        spelt = Spelt._make(send(table, device) for table in self._spelt.select(distinct))
+        spelt = self._spelt.select(distinct)
         embedded.insert(1, embedding(send(places, device), network.spelling(spelt)))
         emissions = network(torch.cat(embedded, 2), lengths)
         tags = send(self._data.tags.ids.take(positions).masked_fill_(~mask, _NO_TAG), device)

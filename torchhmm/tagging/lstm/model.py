@@ -71,8 +71,8 @@ class LstmModel(ChainModel):
         def describe(values: list[str], _: Sequence[Tensor]) -> Sequence[Tensor]:
             if column:
                 return [network.input_embeddings[column - 1](alphabet.input_rows(column - 1, values).to(device))]
-            spelt = alphabet.spell(values).to(device)
-            return [torch.cat([network.word_embeddings(spelt.words), network.spelling(spelt)], 1)]
+            spelt = alphabet.spell(values)
+            return [torch.cat([network.word_embeddings(spelt.words.to(device)), network.spelling(spelt)], 1)]
 
         return WordCache(describe([""], []), describe, _WORDS_AT_ONCE, fused, device)
 

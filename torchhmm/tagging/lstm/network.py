@@ -40,16 +40,19 @@ class Network(nn.Module):
         self.output = linear(widths[-1], tags)
 
     def spelling(self, spelt: Spelt) -> Tensor:
-        """[n, character_size + vector_size]: all but the learnt embeddings of n words."""
+        """[n, character_size + vector_size]: all but the learnt embeddings of n words.
+
+        `spelt` is on the CPU, where picking the real characters makes nobody wait.
+        """
+        device = self.vectors.device
         is_real = spelt.characters != PADDING
         # Only the windows centred on a character are computed: most words are far shorter than the longest.
         windows = pad(spelt.characters, (_WINDOW // 2, _WINDOW // 2), value=PADDING).unfold(1, _WINDOW, 1)[is_real]
-        responses = self.convolution(self.character_embeddings(windows).flatten(1))
+        responses = self.convolution(self.character_embeddings(send(windows, device)).flatten(1))
         sizes = is_real.sum(1)
-        strongest = embedding_bag(
-            torch.arange(len(windows), device=sizes.device), responses, sizes.cumsum(0) - sizes, mode="max"
-        )
-        return torch.cat([strongest.tanh(), self.vectors.index_select(0, spelt.vectors)], 1)
+        firsts = send(sizes.cumsum(0) - sizes, device)
+        strongest = embedding_bag(torch.arange(len(windows), device=device), responses, firsts, mode="max")
+        return torch.cat([strongest.tanh(), self.vectors.index_select(0, send(spelt.vectors, device))], 1)
 
     def forward(self, embedded: Tensor, lengths: Tensor) -> Tensor:
         """[B, T, K] scores from `embedded` [B, T, D] words, then inputs, and `lengths` [B]."""
