@@ -9,6 +9,7 @@ import typer
 
 from torchhmm.cli import (
     diacritize,
+    doctor,
     evaluate,
     experiment,
     info,
@@ -45,6 +46,7 @@ app.add_typer(train, name="train")
 app.command("eval")(evaluate.run)
 app.command("run")(experiment.run)
 app.command("info")(info.run)
+app.command("doctor")(doctor.run)
 
 
 def _print_version(wanted: bool) -> None:
