@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
+from tests.devices import moved
 from tests.oracles import chain_paths, posterior
+from torchhmm import semiring_sum
 from torchhmm.nn import CRF
+from torchhmm.semirings import Log
 
 
 def randomised(crf):
@@ -44,15 +47,16 @@ def test_agrees_with_pytorch_crf(backend, reduction, states):
 
 
 @given(seed=st.integers(0, 10**6), steps=st.integers(0, 4), partial=st.booleans())
-def test_the_loss_agrees_with_enumeration_under_any_mask_and_constraints(backend, seed, steps, partial):
+def test_the_loss_agrees_with_enumeration_under_any_mask_and_constraints(engine, seed, steps, partial):
     torch.manual_seed(seed)
     crf = randomised(
-        CRF(3, allowed_transitions=torch.rand(3, 3) < 0.8, allowed_end=torch.rand(3) < 0.9, backend=backend)
+        CRF(3, allowed_transitions=torch.rand(3, 3) < 0.8, allowed_end=torch.rand(3) < 0.9, **engine.options)
     )
     emissions, tags, mask = torch.randn(5, steps, 3), torch.randint(3, (5, steps)), torch.rand(5, steps) < 0.7
     allowed = (tags[..., None] == torch.arange(3)) | (partial & (torch.rand(5, steps, 3) < 0.5))
     emissions[~mask], tags[~mask] = math.nan, 77
-    losses = crf(emissions.requires_grad_(), allowed if partial else tags, mask, reduction="none")
+    batch = moved((emissions.requires_grad_(), allowed if partial else tags, mask), engine.device)
+    losses = crf.to(engine.device)(*batch, reduction="none")
     (gradient, *others) = gradients(losses, emissions, *crf.parameters())
     assert all(found.isfinite().all() for found in (gradient, *others))
     for row in range(5):
@@ -64,6 +68,19 @@ def test_the_loss_agrees_with_enumeration_under_any_mask_and_constraints(backend
         for path, share in paths if mass else []:
             expected[positions, list(path)] += share - right.get(path, 0) / mass
         assert_close(gradient[row], expected)
+
+
+def test_the_loss_and_all_its_gradients_are_those_of_the_definition(engine):
+    torch.manual_seed(0)
+    crf = randomised(CRF.from_labels(["O", "B-X", "I-X"], **engine.options))
+    emissions, weights = torch.randn(3, 4, 3, requires_grad=True), torch.tensor([2.0, -1, 0.5])
+    tags = torch.tensor([[1, 2, 0, 1], [-100, 0, -100, 1], [1, -100, -100, -100]])
+    mask, on_path = tags >= 0, torch.where(tags[..., None] == torch.arange(3), emissions, -math.inf)
+    whole, path = (semiring_sum(Log(), scores, mask=mask, **crf.scores()) for scores in (emissions, on_path))
+    expected = gradients((whole - path) * weights, emissions, *crf.parameters())
+    losses = crf.to(engine.device)(*moved((emissions, tags), engine.device), reduction="none").cpu()
+    assert_close(losses, whole - path)
+    assert_close(gradients(losses * weights, emissions, *crf.parameters()), expected, check_device=False)
 
 
 def test_ignored_labels_are_masked_positions(backend):

@@ -112,19 +112,17 @@ def test_fused_is_refused_off_the_cpu(function):
         function(*arguments_for(function, 2, device="meta"), backend="fused")
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @every_function
-def test_cuda_agrees_with_the_cpu(function):
-    found = function(*arguments_for(function, 40, device="cuda"))
+def test_a_gpu_agrees_with_the_cpu(gpu, function):
+    found = function(*arguments_for(function, 40, device=gpu))
     assert_close(found, function(*arguments_for(function, 40)), check_device=False, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_trains_as_the_cpu_does():
+def test_a_gpu_trains_as_the_cpu_does(gpu):
     def train(device):
         emissions, _, lengths = arguments_for(torchhmm.viterbi, 40, device=device)
         crf, hmm = CRF(STATES).to(device), HMM(2, Gaussian(2, STATES)).to(device)
         crf(emissions, emissions.argmax(2), lengths=lengths).backward()
         return crf.transitions.grad, torch.tensor(hmm.fit(emissions, lengths, iterations=3))
 
-    assert_close(train("cuda"), train("cpu"), check_device=False, rtol=1e-3, atol=1e-3)
+    assert_close(train(gpu), train("cpu"), check_device=False, rtol=1e-3, atol=1e-3)

@@ -4,6 +4,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests import quirks
+from tests.devices import Engine
 from tests.oracles import random_scores
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi, layout
 
@@ -55,9 +57,9 @@ def log_sum(scores):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("beam", [None, 1, 2, 50])
-def test_viterbi_agrees_with_a_plain_search(backend, order, beam):
+def test_viterbi_agrees_with_a_plain_search(engine, order, beam):
     lattice, transitions = random_problem(0, order)
-    states, scores = lattice_viterbi(lattice, transitions, beam=beam, backend=backend)
+    states, scores = engine(lattice_viterbi, lattice, transitions, beam=beam)
     sizes = lattice.lengths.tolist()
     for symbols, path, score in zip(lattice.symbols.split(sizes), states.split(sizes), scores, strict=True):
         assert score.item() == pytest.approx(plain_search(lattice, transitions, symbols.tolist(), max, beam), abs=1e-3)
@@ -67,9 +69,9 @@ def test_viterbi_agrees_with_a_plain_search(backend, order, beam):
 
 
 @pytest.mark.parametrize("order", [1, 2])
-def test_marginals_agree_with_a_plain_search(backend, order):
+def test_marginals_agree_with_a_plain_search(engine, order):
     lattice, transitions = random_problem(1, order, sequences=6, longest=9)
-    marginals, totals = lattice_marginals(lattice, transitions, backend=backend)
+    marginals, totals = engine(lattice_marginals, lattice, transitions)
     expected = []
     for symbols, found in zip(lattice.symbols.split(lattice.lengths.tolist()), totals, strict=True):
         total = plain_search(lattice, transitions, symbols.tolist(), log_sum)
@@ -91,3 +93,27 @@ def test_backends_agree_bit_for_bit_across_threads_and_groups(monkeypatch, order
     assert len(list(layout.group_sequences(*problem))) > 1
     assert_close(*(lattice_viterbi(*problem, beam=beam, backend=name) for name in ("fused", "torch")), rtol=0, atol=0)
     assert_close(*(lattice_marginals(*problem, backend=name) for name in ("fused", "torch")), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("order", "style"), [(1, "ties"), (2, "plain"), (2, "sparse")])
+def test_the_gpu_kernel_agrees_bit_for_bit_in_a_gpus_tiles_and_several_launches(gpu, triton, monkeypatch, order, style):
+    from torchhmm.ops.lattice.gpu import viterbi
+
+    monkeypatch.setattr(viterbi, "TILE", viterbi.GPU_TILE)
+    monkeypatch.setattr(viterbi, "_NODES_AT_ONCE", 2500)
+    problem = random_problem(3, order, style, sequences=20, longest=40)
+    expected = lattice_viterbi(*problem, backend="torch")
+    assert_close(Engine(gpu, backend="fused")(lattice_viterbi, *problem), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_marginals_do_not_depend_on_the_order_of_scattered_sums(standin, order):
+    lattice, transitions = random_problem(4, order, longest=20)
+    # In float64, so that no rounding at the end can hide a difference.
+    problem = (
+        lattice._replace(emissions=lattice.emissions.double()),
+        transitions._replace(pairs=transitions.pairs.double(), triples=transitions.triples.double()),
+    )
+    with quirks.unordered_sums(0):
+        first, second = (Engine("standin")(lattice_marginals, *problem).marginals for _ in range(2))
+    assert torch.equal(first, second)

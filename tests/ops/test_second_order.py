@@ -32,8 +32,8 @@ def rows_of(problem):
 
 
 @given(problem=problems())
-def test_viterbi_agrees_with_enumeration(backend, problem):
-    paths, scores = torchhmm.second_order_viterbi(**problem, backend=backend)
+def test_viterbi_agrees_with_enumeration(engine, problem):
+    paths, scores = engine(torchhmm.second_order_viterbi, **problem)
     assert paths.shape == problem["mask"].shape
     for row, (positions, scored) in enumerate(rows_of(problem)):
         assert paths[row].tolist() == padded_path(scored[0], positions, paths.shape[1])
@@ -41,8 +41,8 @@ def test_viterbi_agrees_with_enumeration(backend, problem):
 
 
 @given(problem=problems())
-def test_forward_backward_agrees_with_enumeration(backend, problem):
-    marginals, totals = torchhmm.second_order_forward_backward(**problem, backend=backend)
+def test_forward_backward_agrees_with_enumeration(engine, problem):
+    marginals, totals = engine(torchhmm.second_order_forward_backward, **problem)
     expected = torch.zeros_like(marginals)
     for row, (positions, scored) in enumerate(rows_of(problem)):
         total, paths = posterior(scored)

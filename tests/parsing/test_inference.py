@@ -259,8 +259,7 @@ def test_wrong_arguments_are_explained():
         parser.reestimate([["cats"]])
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_gives_the_same_parses():
+def test_a_gpu_gives_the_same_parses(gpu):
     parser, sentences = parser_of(FISH), [FISH_SENTENCE, ["fish"] * 30]
     expected = parser.parse(sentences), parser.count(sentences)
-    assert (parser.to("cuda").parse(sentences), parser.count(sentences)) == expected
+    assert (parser.to(gpu).parse(sentences), parser.count(sentences)) == expected

@@ -133,9 +133,8 @@ def test_fit_explains_a_wrong_argument(trees, options, message):
         Parser.fit(trees, **options)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_trains_and_parses():
-    parser = Parser.fit(TREEBANK * 3, substates=2, device="cuda")
+def test_a_gpu_trains_and_parses(gpu):
+    parser = Parser.fit(TREEBANK * 3, substates=2, device=gpu)
     assert [own.tree for own in parser.parse(TEXT)] == [own.tree for own in parser.to("cpu").parse(TEXT)]
 
 

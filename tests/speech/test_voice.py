@@ -174,6 +174,5 @@ def test_a_voice_from_a_little_real_speech(data):
     assert voice.evaluate(folder / "flac", labels[450:451]).mcd < 6.16
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_trains_and_speaks(corpus):
-    check_speaks(Voice.fit(corpus, corpus, states=40, mixtures=2, device="cuda").generate(PHONES))
+def test_a_gpu_trains_and_speaks(gpu, corpus):
+    check_speaks(Voice.fit(corpus, corpus, states=40, mixtures=2, device=gpu).generate(PHONES))

@@ -166,10 +166,9 @@ def test_a_bilstm_holds_out_its_own_dev_set_from_enough_data():
     assert (record["sentences"], record["dev_sentences"]) == (950, 50)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @every_kind
-def test_cuda_trains_and_tags(kind):
-    tagger = fit(kind, device="cuda")
+def test_a_gpu_trains_and_tags(gpu, kind):
+    tagger = fit(kind, device=gpu)
     assert tagger.evaluate(HELD_OUT).accuracy > 95
     assert tagger.tag(TEXT[:40]) == tagger.to("cpu").tag(TEXT[:40])
 

@@ -185,12 +185,11 @@ def test_pickling_and_repeated_training_give_the_same_tagger(tagger):
     assert Tagger.fit(iter(CORPUS)).tag_with_confidence(TEXT) == expected
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @pytest.mark.parametrize("preset", PRESETS)
-def test_cuda_gives_the_same_tags(preset):
+def test_a_gpu_gives_the_same_tags(gpu, preset):
     tagger = Tagger.fit(CORPUS, preset=preset)
     expected = tagger.tag(TEXT)
-    assert toy.words_of(tagger.to("cuda").tag_with_confidence(TEXT)) == tagger.tag(TEXT) == expected
+    assert toy.words_of(tagger.to(gpu).tag_with_confidence(TEXT)) == tagger.tag(TEXT) == expected
 
 
 @pytest.mark.parametrize(

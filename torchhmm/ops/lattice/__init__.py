@@ -4,6 +4,8 @@ Both are exact over the candidates. With C of them per position a position costs
 whatever the number of states.
 """
 
+import torch
+
 from torchhmm.ops.backend import Backend, fused_module, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.lattice import best_path, posteriors
@@ -26,7 +28,8 @@ def lattice_viterbi(
         raise ValueError(f"beam must be at least 1, got {beam}")
     if use_fused(backend, lattice.emissions):
         return LatticePaths(*fused_module("lattice").viterbi(lattice, transitions, beam))
-    if use_triton(backend, lattice.emissions) and beam is None:
+    # torch.compile would trace into the launch.
+    if beam is None and not torch.compiler.is_compiling() and use_triton(backend, lattice.emissions):
         from torchhmm.ops.lattice.gpu import checks, viterbi
 
         if is_trusted(checks.VITERBI_CHECK, lattice.emissions.device, lattice.emissions.dtype):

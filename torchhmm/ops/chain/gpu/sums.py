@@ -54,7 +54,7 @@ class GpuSums:
         report_mistakes(is_sound, chain, tags, is_traced)
 
     def value(self) -> Tensor:
-        return self._values.clone()
+        return self._values.detach()
 
     def expectations(self, weights: Tensor | None) -> Expectations:
         emissions, table = self._chain.emissions, self._chain.transitions

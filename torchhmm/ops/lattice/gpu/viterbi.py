@@ -124,7 +124,7 @@ def _viterbi(
             tl.store(best + base + node, score, is_node)
             tl.store(pointers + base + node, winner, is_node)
             tl.store(node_contexts + base + node, node_context, is_node)
-            if (step + 1) % _RECENTRE_EVERY == 0:
+            if (step + 1) % _RECENTRE_EVERY.value == 0:
                 peak = tl.maximum(peak, tl.max(tl.where(is_node, score, LOG_ZERO), 1, keep_dims=True))
         shift = tl.where(is_running, finite_or_zero(peak), shift)
         shifts += finite_or_zero(peak)
