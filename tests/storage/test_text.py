@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchhmm import InputError
 from torchhmm.storage import text
@@ -58,3 +60,10 @@ def test_folders_give_their_data_files_in_order(tmp_path):
     assert find_files([tmp_path]) == [str(tmp_path / name) for name in ("a/z.txt", "b.txt", "readme_tags.conllu")]
     with pytest.raises(InputError, match="no such file"):
         find_files([tmp_path / "absent"])
+
+
+@given(st.text("a\r\n", max_size=12).map(str.encode))
+def test_lines_are_counted_across_the_pieces_of_a_large_block(data):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "_MANY_BYTES", 3)
+        assert text.Block("file", data, 1, 0).after(len(data)).line == len((data + b"a").splitlines())

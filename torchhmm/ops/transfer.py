@@ -1,5 +1,6 @@
 """Moving indices and text between the host and a device."""
 
+import ctypes
 from functools import cache
 
 import numpy as np
@@ -16,9 +17,11 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 
 def send_bytes(data: bytes, device: torch.device) -> Tensor:
     """As a uint8 tensor."""
-    staged = torch.empty(len(data), dtype=torch.uint8, device="cpu", pin_memory=device.type == "cuda")
-    staged.numpy()[:] = np.frombuffer(data, np.uint8)
-    return send(staged, device)
+    if not data or device.type == "cpu":
+        return torch.tensor(np.frombuffer(data, np.uint8), device=device)
+    # Torch will not wrap memory that is read-only, although this is only read, and only until the call returns.
+    unguarded = (ctypes.c_uint8 * len(data)).from_address(np.frombuffer(data, np.uint8).ctypes.data)
+    return send(torch.frombuffer(unguarded, dtype=torch.uint8), device)
 
 
 def send_bytes_ahead(data: bytes, device: torch.device) -> Tensor:
@@ -39,7 +42,7 @@ def _upload_stream(device: torch.device) -> torch.cuda.Stream:
     return torch.cuda.Stream(device)
 
 
-def fetch_bytes(data: Tensor) -> bytes:
-    """Of a uint8 tensor."""
+def fetch_bytes(data: Tensor) -> memoryview:
+    """Of a uint8 tensor. They are left in the memory that received them."""
     staged = torch.empty(len(data), dtype=torch.uint8, device="cpu", pin_memory=data.is_cuda)
-    return staged.copy_(data).numpy().tobytes()
+    return staged.copy_(data).numpy().data

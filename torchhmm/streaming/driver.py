@@ -174,7 +174,7 @@ def _help(job: Job, run: Run, ranks: Ranks) -> None:
     try:
         for piece in ahead(map(_preloaded, own)):
             data, tally = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
-            sender.submit(partial(send, {"checksum": piece.checksum, "tally": tally.to_json()}, data))
+            sender.submit(partial(send, {"checksum": piece.checksum, "tally": tally.to_json()}, bytes(data)))
     except InputError as error:
         sender.submit(partial(send, {"error": str(error)}))
     sender.finish()

@@ -57,7 +57,7 @@ class Journal:
                 error.filename = path
             raise
 
-    def write(self, data: bytes, input_checksum: int, tally: Tally) -> None:
+    def write(self, data: bytes | memoryview, input_checksum: int, tally: Tally) -> None:
         blocks, _, size, checksum, _ = self.mark
         mark = Mark(blocks + 1, input_checksum, size + len(data), zlib.crc32(data, checksum), tally)
         with self._lock:
@@ -150,7 +150,7 @@ def difference(earlier: Any, run: dict[str, Any]) -> str:
     return next(name for name in (*run, *earlier) if earlier.get(name) != run.get(name))
 
 
-def write_all(stream: Any, data: bytes) -> None:
+def write_all(stream: Any, data: bytes | memoryview) -> None:
     """An unbuffered stream may take only a part."""
     rest = memoryview(data)
     while rest:

@@ -18,7 +18,7 @@ _NUMBERED = NUMBERED.encode()
 _SENTENCES = "numbered sentences"
 # Each block is a stream of its own, and all three formats allow streams to follow one another. The levels are low,
 # since one thread does this for the whole run.
-_COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+_COMPRESSORS: dict[str, Callable[[bytes | memoryview], bytes]] = {
     ".gz": lambda data: import_module("gzip").compress(data, 3, mtime=0),
     ".bz2": lambda data: import_module("bz2").compress(data),
     ".xz": lambda data: import_module("lzma").compress(data, preset=1),
@@ -29,7 +29,7 @@ class Output:
     def __init__(self, path: str, run: dict[str, Any], resume: bool) -> None:
         if resume and is_stream(path):
             raise InputError("only a file can be resumed; name one with -o, or leave out --resume")
-        self._path, self._compress = path, _COMPRESSORS.get(os.path.splitext(path)[1].lower(), bytes)
+        self._path, self._compress = path, _COMPRESSORS.get(os.path.splitext(path)[1].lower())
         self._journal = None if is_stream(path) else Journal(path, run, resume)
         self.start = self._journal.mark if self._journal else Mark.start()
         self.tally = self.start.tally
@@ -43,12 +43,14 @@ class Output:
 
     def write(self, answer: Answer, input_checksum: int) -> None:
         data, tally = answer
-        if b"\0" in data:
+        if isinstance(data, bytes) and b"\0" in data:
             first, *parts = data.split(_NUMBERED)
             numbered = enumerate(parts, self.tally.counts[_SENTENCES] + 1)
             data = b"".join([first, *(b"%b%d%b" % (_NUMBERED[:-1], number, part) for number, part in numbered)])
             tally += Tally(Counter({_SENTENCES: len(parts)}))
-        self.tally, data = self.tally + tally, self._compress(data)
+        self.tally += tally
+        if self._compress is not None:
+            data = self._compress(data)
         if self._journal is None:
             write_all(self._stream, data)
         else:

@@ -32,17 +32,18 @@ class Tally:
 
 
 class Answer(NamedTuple):
-    data: bytes
+    data: bytes | memoryview
+    """A view saves copying a device's answer. It never holds `NUMBERED`."""
     tally: Tally
 
     @classmethod
-    def of(cls, text: str | bytes, words: int) -> "Answer":
+    def of(cls, text: str | bytes | memoryview, words: int) -> "Answer":
         # Only JSON can bring in a lone surrogate, and this writes it as JSON's own escape.
         data = text.encode("utf-8", "backslashreplace") if isinstance(text, str) else text
         return cls(data, Tally(Counter({WORDS: words})))
 
     def then(self, later: "Answer") -> "Answer":
-        return Answer(self.data + later.data, self.tally + later.tally)
+        return Answer(b"".join([self.data, later.data]), self.tally + later.tally)
 
 
 class Work(NamedTuple):

@@ -1,5 +1,6 @@
 """The job behind `torchhmm tag`."""
 
+import codecs
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -67,8 +68,10 @@ class TaggingJob:
             on_device = sent[1] if sent is not None and sent[0] is block else None
             data, tally = self._answer(corpus, block, bytes_read, written, on_device)
             if is_first and is_copy and block.line == 1 and written == "conllu" and file.decoder.has_utf8_mark:
-                data = "\ufeff".encode() + data
-            return Answer(data + corpus.closing(block) if is_copy and not is_last else data, tally)
+                data = codecs.BOM_UTF8 + data
+            if is_copy and not is_last:
+                data = b"".join([data, corpus.closing(block)])
+            return Answer(data, tally)
 
         def preload(block: Block) -> Callable[[Block, int], Answer]:
             return partial(answer, sent=(block, send_bytes_ahead(block.data, self._device)))

@@ -42,18 +42,14 @@ def _best_prefixes(transitions: Transitions, beam: int | None, forward: Forward)
             shifts[step.slots] = peaks
 
 
-def _window(firsts: Tensor, counts: Tensor, width: int) -> Tensor:
-    """[rows, width] indices of ranges, padded with each range's last, which argmax never prefers."""
-    return torch.arange(width, device=firsts.device).minimum((counts - 1)[:, None]).add_(firsts[:, None])
-
-
 def _prune(layout: Layout, step: Step, scores: Tensor, beam: int) -> None:
     first = step.candidates.start
     candidates = layout.node_candidate[step.nodes] - first
     best = group_max(scores, candidates, step.candidates.stop - first)
     counts = layout.slot_count[step.slots]
-    table = best[_window(layout.slot_first[step.slots] - first, counts, step.widest)]
-    table.masked_fill_(torch.arange(step.widest, device=counts.device) >= counts[:, None], LOG_ZERO)
+    places = torch.arange(step.widest, device=counts.device)
+    window = (layout.slot_first[step.slots, None] - first + places).clamp_(max=len(best) - 1)
+    table = pick(best, window).masked_fill_(places >= counts[:, None], LOG_ZERO)
     cutoffs = table.topk(beam).values[:, -1]
     scores.masked_fill_(best[candidates] < cutoffs[layout.node_slots(step)], LOG_ZERO)
 
@@ -64,9 +60,15 @@ def _backtrace(layout: Layout, transitions: Transitions, best: Tensor) -> tuple[
     The forward pass keeps no back-pointers: finding the argmax again along one path is far cheaper.
     """
 
+    places = torch.arange(layout.widest, device=best.device)
+    first_nodes = layout.candidate_first_node[:, None]
+    last_nodes = first_nodes + layout.candidate_nodes[:, None] - 1
+
     def nodes_of(candidates: Tensor, width: int) -> Tensor:
-        firsts = layout.candidate_first_node.index_select(0, candidates)
-        return _window(firsts, layout.candidate_nodes.index_select(0, candidates), width)
+        """[n, width], padded with each candidate's last node, which argmax never prefers."""
+        return (first_nodes.index_select(0, candidates) + places[:width]).minimum(
+            last_nodes.index_select(0, candidates)
+        )
 
     def sweep() -> None:
         for index in range(len(layout.steps) - 1, 0, -1):

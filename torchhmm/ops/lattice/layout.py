@@ -8,6 +8,7 @@ Long sequences are *folded*, as in `ops.chain.folding`: after `PIECE_STEPS` step
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -46,12 +47,12 @@ class Group(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Where one step's slots, candidates and nodes lie."""
+    """Where one step's slots, candidates, nodes and edges lie."""
 
     slots: slice
     candidates: slice
     nodes: slice
-    edges: int
+    edges: slice
     widest: int
     """The most candidates that any of its slots has."""
 
@@ -145,6 +146,19 @@ class Layout:
             self.node_group = current(groups)
             self.node_context = look_up(transitions.contexts, groups, self.node_group).mul_(len(transitions.contexts))
 
+    @cached_property
+    def _edges_of_nodes(self) -> tuple[Tensor, Tensor]:
+        """How many edges enter each node; and what to add to the number of such an edge to get the node it leaves."""
+        counts = self.candidate_nodes.index_select(0, self.node_previous)
+        return counts, self.candidate_first_node.index_select(0, self.node_previous).add_(counts).sub_(counts.cumsum(0))
+
+    def edges(self, step: Step) -> tuple[Tensor, Tensor]:
+        """The node that each of a step's edges enters, counted from the step's first; and the node that it leaves."""
+        counts, shifts = self._edges_of_nodes
+        numbers = torch.arange(step.edges.start, step.edges.stop, device=counts.device)
+        targets = torch.repeat_interleave(counts[step.nodes], output_size=len(numbers))
+        return targets, numbers.add_(shifts[step.nodes].index_select(0, targets))
+
     def node_slots(self, step: Step) -> Tensor:
         """The slot of each of the step's nodes, counted from the step's first."""
         return self.candidate_slot.index_select(0, self.node_candidate[step.nodes]).sub_(step.slots.start)
@@ -157,17 +171,20 @@ def _steps(slots: _Slots, count: Tensor) -> list[Step]:
     widest = torch.zeros_like(ends).scatter_reduce_(0, slots.step, count, "amax")
     table = torch.stack([slots.sizes, *(range_sums(size, ends) for size in (count, nodes, edges)), widest], 1)
     steps = []
-    first_slot = first_candidate = first_node = 0
+    first_slot = first_candidate = first_node = first_edge = 0
     for slot_count, candidate_count, node_count, edge_count, width in table.tolist():
         step = Step(
             slots=slice(first_slot, first_slot + slot_count),
             candidates=slice(first_candidate, first_candidate + candidate_count),
             nodes=slice(first_node, first_node + node_count),
-            edges=edge_count,
+            edges=slice(first_edge, first_edge + edge_count),
             widest=width,
         )
         steps.append(step)
-        first_slot, first_candidate, first_node = step.slots.stop, step.candidates.stop, step.nodes.stop
+        first_slot += slot_count
+        first_candidate += candidate_count
+        first_node += node_count
+        first_edge += edge_count
     return steps
 
 

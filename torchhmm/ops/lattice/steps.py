@@ -9,7 +9,6 @@ from torch import Tensor
 from torchhmm.ops.lattice.layout import Group, Layout
 from torchhmm.ops.lattice.types import Lattice, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, MAX_SWEEPS
-from torchhmm.ops.segments import expand
 
 
 class Arrivals(NamedTuple):
@@ -37,11 +36,7 @@ def arrivals(layout: Layout, transitions: Transitions, prefixes: Tensor, index: 
         sources = torch.arange(before.nodes.start, before.nodes.stop, device=prefixes.device)
         groups = layout.node_candidate[before.nodes] - first
         return Arrivals(prefixes[before.nodes], sources, groups, before.candidates.stop - first, previous - first)
-    targets, sources = expand(
-        layout.candidate_nodes.index_select(0, previous),
-        layout.candidate_first_node.index_select(0, previous),
-        step.edges,
-    )
+    targets, sources = layout.edges(step)
     scores = prefixes.index_select(0, sources)
     if transitions.is_second_order:
         target_groups = layout.node_group[step.nodes].index_select(0, targets)

@@ -119,6 +119,6 @@ class DeviceWordNumbers:
 
     def _ask_host(self, words: Spans) -> tuple[Tensor, list[str]]:
         nuls = Spans(words.data.new_zeros(1), torch.zeros_like(words.starts), torch.ones_like(words.starts))
-        strings = fetch_bytes(by_turns(words, nuls).joined()).decode().split("\0")[:-1]
+        strings = str(fetch_bytes(by_turns(words, nuls).joined()), "utf-8").split("\0")[:-1]
         numbers, new = self._on_host([strings], np.array([len(strings)]))
         return send(torch.from_numpy(numbers), self._device), new
