@@ -104,7 +104,8 @@ class Ranks(NamedTuple):
                 total.copy_(tensors[name])
             with _watching():
                 dist.all_reduce(total.view(torch.uint8) if dtype == "bool" else total, group=self.group)
-            totals[name] = total.to(device)
+            # MPS has no float64, so such sums stay on the CPU, where they were made.
+            totals[name] = total if dtype == "float64" and device.type == "mps" else total.to(device)
         return totals
 
     def broadcast(self, tensors: Mapping[str, Tensor], source: int, device: torch.device) -> dict[str, Tensor]:

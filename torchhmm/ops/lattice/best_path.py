@@ -17,7 +17,7 @@ def viterbi(lattice: Lattice, transitions: Transitions, beam: int | None) -> Lat
     scores = lattice.emissions.new_zeros(len(lattice.lengths))
     for group in group_sequences(lattice, transitions):
         # With no tolerance, folding changes no bit of any node's score.
-        forward = run_forward(lattice, transitions, group, partial(_best_prefixes, transitions, beam), tolerance=0)
+        forward = run_forward(lattice, transitions, group, partial(_best_prefixes, beam), tolerance=0)
         layout = forward.layout
         slot_states, final = _backtrace(layout, transitions, forward.scores)
         possible = (final > LOG_ZERO).index_select(0, layout.slot_row)
@@ -26,11 +26,11 @@ def viterbi(lattice: Lattice, transitions: Transitions, beam: int | None) -> Lat
     return LatticePaths(states, scores)
 
 
-def _best_prefixes(transitions: Transitions, beam: int | None, forward: Forward) -> None:
+def _best_prefixes(beam: int | None, forward: Forward) -> None:
     """Fills in the best score of a path into each node."""
-    layout, best, shifts = forward
+    layout, best, shifts = forward.layout, forward.scores, forward.shifts
     for index, step in enumerate(layout.steps[1:], start=1):
-        ways = arrivals(layout, transitions, best, index)
+        ways = arrivals(forward.edges, best, index)
         arriving = ways.per_node(group_max(ways.scores, ways.groups, ways.group_count))
         current = torch.add(arriving, layout.node_score[step.nodes], out=best[step.nodes])
         if beam is not None and beam < step.widest:

@@ -8,7 +8,6 @@ Long sequences are *folded*, as in `ops.chain.folding`: after `PIECE_STEPS` step
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -145,19 +144,6 @@ class Layout:
             groups = transitions.groups.index_select(0, states)
             self.node_group = current(groups)
             self.node_context = look_up(transitions.contexts, groups, self.node_group).mul_(len(transitions.contexts))
-
-    @cached_property
-    def _edges_of_nodes(self) -> tuple[Tensor, Tensor]:
-        """How many edges enter each node; and what to add to the number of such an edge to get the node it leaves."""
-        counts = self.candidate_nodes.index_select(0, self.node_previous)
-        return counts, self.candidate_first_node.index_select(0, self.node_previous).add_(counts).sub_(counts.cumsum(0))
-
-    def edges(self, step: Step) -> tuple[Tensor, Tensor]:
-        """The node that each of a step's edges enters, counted from the step's first; and the node that it leaves."""
-        counts, shifts = self._edges_of_nodes
-        numbers = torch.arange(step.edges.start, step.edges.stop, device=counts.device)
-        targets = torch.repeat_interleave(counts[step.nodes], output_size=len(numbers))
-        return targets, numbers.add_(shifts[step.nodes].index_select(0, targets))
 
     def node_slots(self, step: Step) -> Tensor:
         """The slot of each of the step's nodes, counted from the step's first."""

@@ -4,12 +4,10 @@ It works in float64, as the CPU's kernel does, and no sum depends on the order o
 same digits in every run and on every device that has float64.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice.layout import Layout, candidate_counts, group_sequences
+from torchhmm.ops.lattice.layout import candidate_counts, group_sequences
 from torchhmm.ops.lattice.steps import Forward, arrivals, group_max, run_forward
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, reciprocal_or_zero, widest_float
@@ -29,10 +27,10 @@ def marginals(lattice: Lattice, transitions: Transitions) -> LatticeMarginals:
     destinations = send(counts.cumsum(0) - counts, posteriors.device)
     log_partition = lattice.emissions.new_zeros(len(lattice.lengths))
     for group in group_sequences(lattice, transitions):
-        forward = run_forward(lattice, transitions, group, partial(_filter, transitions), _TOLERANCES[wide])
+        forward = run_forward(lattice, transitions, group, _filter, _TOLERANCES[wide])
         layout, totals = forward.layout, forward.row_shifts()
         log_partition[layout.rows] = totals
-        smoothed = _smooth(layout, transitions, forward.scores, totals > LOG_ZERO).to(dtype)
+        smoothed = _smooth(forward, totals > LOG_ZERO).to(dtype)
         sizes, firsts = layout.slot_count[layout.word_slots], layout.slot_first[layout.word_slots]
         words, sources = expand(sizes, firsts, layout.word_candidates)
         posteriors[sources + (destinations[layout.word_positions] - firsts)[words]] = smoothed[sources]
@@ -47,11 +45,11 @@ def _group_softmax(values: Tensor, groups: Tensor, count: int) -> tuple[Tensor, 
     return weights.mul_(reciprocal_or_zero(totals).index_select(0, groups)), totals.log_().add_(peaks)
 
 
-def _filter(transitions: Transitions, forward: Forward) -> None:
+def _filter(forward: Forward) -> None:
     """Fills in each node's log-probability given its sequence so far."""
-    layout, scores, gains = forward
+    layout, scores, gains = forward.layout, forward.scores, forward.shifts
     for index, step in enumerate(layout.steps[1:], start=1):
-        ways = arrivals(layout, transitions, scores, index)
+        ways = arrivals(forward.edges, scores, index)
         _, arriving = _group_softmax(ways.scores, ways.groups, ways.group_count)
         current = ways.per_node(arriving) + layout.node_score[step.nodes]
         slots = layout.node_slots(step)
@@ -59,11 +57,12 @@ def _filter(transitions: Transitions, forward: Forward) -> None:
         scores[step.nodes] = current - finite_or_zero(gains[step.slots]).index_select(0, slots)
 
 
-def _smooth(layout: Layout, transitions: Transitions, forward: Tensor, is_possible: Tensor) -> Tensor:
+def _smooth(forward: Forward, is_possible: Tensor) -> Tensor:
     """Each candidate's posterior. A node hands its posterior back to the edges into it, by their shares."""
+    layout = forward.layout
 
     def handed_back(index: int, receivers: slice) -> Tensor:
-        ways = arrivals(layout, transitions, forward, index)
+        ways = arrivals(forward.edges, forward.scores, index)
         shares, _ = _group_softmax(ways.scores, ways.groups, ways.group_count)
         mass = posterior[layout.steps[index].nodes]
         if ways.node_groups is not None:
@@ -73,7 +72,7 @@ def _smooth(layout: Layout, transitions: Transitions, forward: Tensor, is_possib
 
     node_slot = layout.candidate_slot[layout.node_candidate]
     is_stop = torch.zeros_like(layout.slot_row, dtype=torch.bool).index_fill_(0, layout.stop_slots, True)[node_slot]
-    filtered = forward.exp().where(is_possible[layout.slot_row][node_slot], 0.0)
+    filtered = forward.scores.exp().where(is_possible[layout.slot_row][node_slot], 0.0)
     last = layout.steps[-1].nodes
     # A piece that ends in no STOP starts from a guess: what is known without the rest of its sequence.
     entering = filtered[last].masked_fill(is_stop[last], 0.0)
@@ -86,7 +85,7 @@ def _smooth(layout: Layout, transitions: Transitions, forward: Tensor, is_possib
         if not layout.is_folded:
             break
         leaving = handed_back(1, slice(0, last.stop))[last]
-        if leaving.allclose(entering, rtol=0, atol=_TOLERANCES[forward.dtype], equal_nan=True):
+        if leaving.allclose(entering, rtol=0, atol=_TOLERANCES[leaving.dtype], equal_nan=True):
             break
         entering = leaving
     smoothed = order_free_sum(posterior, layout.node_candidate, len(layout.candidate_slot))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhmm.ops.lattice.edges import EdgeTable
 from torchhmm.ops.lattice.layout import Group, Layout
 from torchhmm.ops.lattice.types import Lattice, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, MAX_SWEEPS
@@ -26,23 +27,22 @@ class Arrivals(NamedTuple):
         return values if self.node_groups is None else values.index_select(0, self.node_groups)
 
 
-def arrivals(layout: Layout, transitions: Transitions, prefixes: Tensor, index: int) -> Arrivals:
+def arrivals(table: EdgeTable, prefixes: Tensor, index: int) -> Arrivals:
+    layout = table.layout
     step, before = layout.steps[index], layout.steps[index - 1]
-    previous = layout.node_previous[step.nodes]
     has_one_step_before = index > 1 or not layout.is_folded
-    if not transitions.is_second_order and has_one_step_before:
+    if not table.transitions.is_second_order and has_one_step_before:
         # The state two back does not matter, so it is reduced away once per previous candidate.
         first = before.candidates.start
         sources = torch.arange(before.nodes.start, before.nodes.stop, device=prefixes.device)
         groups = layout.node_candidate[before.nodes] - first
-        return Arrivals(prefixes[before.nodes], sources, groups, before.candidates.stop - first, previous - first)
-    targets, sources = layout.edges(step)
-    scores = prefixes.index_select(0, sources)
-    if transitions.is_second_order:
-        target_groups = layout.node_group[step.nodes].index_select(0, targets)
-        cells = layout.node_context.index_select(0, sources).add_(target_groups)
-        scores += transitions.triples.flatten().index_select(0, cells)
-    return Arrivals(scores, sources, targets, len(previous), None)
+        node_groups = layout.node_previous[step.nodes] - first
+        return Arrivals(prefixes[before.nodes], sources, groups, before.candidates.stop - first, node_groups)
+    edges = table.into(index)
+    scores = prefixes.index_select(0, edges.sources)
+    if edges.scores is not None:
+        scores += edges.scores
+    return Arrivals(scores, edges.sources, edges.targets, step.nodes.stop - step.nodes.start, None)
 
 
 def group_max(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -51,6 +51,7 @@ def group_max(values: Tensor, groups: Tensor, count: int) -> Tensor:
 
 class Forward(NamedTuple):
     layout: Layout
+    edges: EdgeTable
     scores: Tensor
     """Of each node."""
     shifts: Tensor
@@ -68,7 +69,12 @@ def run_forward(
     If it does not come to rest, they are laid out again without folding.
     """
     layout = Layout(lattice, transitions, group)
-    forward = Forward(layout, torch.zeros_like(layout.node_score), layout.node_score.new_zeros(len(layout.slot_row)))
+    forward = Forward(
+        layout=layout,
+        edges=EdgeTable(layout, transitions),
+        scores=torch.zeros_like(layout.node_score),
+        shifts=layout.node_score.new_zeros(len(layout.slot_row)),
+    )
     if not layout.is_folded:
         sweep(forward)
         return forward
