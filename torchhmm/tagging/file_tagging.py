@@ -31,7 +31,7 @@ _MAX_RECORDS_BYTES = 1 << 22
 
 
 def backend_for(backend: Backend, words: float, prune: bool | None) -> Backend:
-    """A process that lives for one small job does not wait for the fused kernels."""
+    """A process that lives for one small job does not wait for the kernels to load."""
     return "torch" if backend == "auto" and words < _WORDS_WORTH_FUSING and prune is not False else backend
 
 
@@ -51,7 +51,7 @@ class TaggingJob:
 
     def __post_init__(self) -> None:
         self._device = model_of(self.tagger).device
-        self._on_device = DeviceBlocks(self._decode, self.conllu_column)
+        self._on_device = DeviceBlocks(self.conllu_column)
         if self._device.type != "cpu":
             self.block_bytes = _DEVICE_BLOCK_BYTES
 
@@ -91,14 +91,14 @@ class TaggingJob:
     def _converts_on_device(self, format: str, output_format: str) -> bool:
         return self._device.type != "cpu" and self._needs_only_words and self._on_device.converts(format, output_format)
 
-    def _decode(self, batch: Batch) -> Decoded:
-        return next(model_of(self.tagger).decode([batch], self.decoding))
+    def _decode(self, backend: Backend, batch: Batch) -> Decoded:
+        return next(model_of(self.tagger).decode([batch], self.decoding._replace(backend=backend)))
 
     @cached_property
     def _fused(self) -> "FusedBlocks":
         from torchhmm.tagging.fused.blocks import FusedBlocks
 
-        return FusedBlocks(self._decode, self.conllu_column)
+        return FusedBlocks(partial(self._decode, self.decoding.backend), self.conllu_column)
 
     def _answer(
         self, corpus: CorpusFile, block: Block, bytes_read: int, output_format: str, on_device: Tensor | None = None
@@ -111,7 +111,7 @@ class TaggingJob:
         answer = None
         if self._converts_on_device(corpus.format, output_format):
             data = send_bytes(block.data, self._device) if on_device is None else on_device
-            answer = self._on_device.answer(block, data, corpus.format)
+            answer = self._on_device.answer(block, data, corpus.format, partial(self._decode, backend))
         elif self._device.type == "cpu" and backend != "torch" and self._needs_only_words and fused_available():
             answer = self._fused.answer(block, corpus.format, output_format)
         if answer is not None:

@@ -25,12 +25,14 @@ def route_for(backend: str, use_scan: bool) -> str:
     return SCAN if use_scan else backend
 
 
-def decode(chain: Chain, route: str, *, is_traced: bool = False) -> tuple[Tensor, Tensor]:
+def decode(chain: Chain, route: str, is_traced: bool = False) -> tuple[Tensor, Tensor]:
     """Paths and scores. If `is_traced`, the call is part of a graph, and a GPU's kernels will not wait."""
     if route == SCAN:
         return scan.best_path(chain)
     if use_fused(route, chain.emissions):
-        return torch_path.decode(chain, fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path)
+        search = fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path
+        paths, scores, any_lagging = search(chain)
+        return torch_path.redo_lagging(chain, search, paths, scores) if any_lagging else (paths, scores)
     if _suits_gpu_kernels(chain, route):
         from torchhmm.ops.chain.gpu import arguments, checks, viterbi
 

@@ -23,7 +23,7 @@ def sums_of(chain: Chain, tags: Tensor | None) -> Sums:
     return sums if tags is None else PathLoss(sums, sums.labelled(tags))
 
 
-def search(chain: Chain) -> tuple[Tensor, Tensor, bool]:
+def _search(chain: Chain) -> tuple[Tensor, Tensor, bool]:
     packing = Packing.of(chain)
     is_long = long_rows(chain, packing)
     if is_long is None:
@@ -43,11 +43,14 @@ def _search_long_rows(chain: Chain, live: np.ndarray) -> tuple[Tensor, Tensor, b
     return best_path.best_path(chain, Packing(live, device))
 
 
-def decode(chain: Chain, search: Search = search) -> tuple[Tensor, Tensor]:
-    """Paths and scores. Rows that lag too far for float32 are searched again in float64."""
-    paths, scores, any_lagging = search(chain)
-    if not any_lagging:
-        return paths, scores
+def decode(chain: Chain) -> tuple[Tensor, Tensor]:
+    """Paths and scores."""
+    paths, scores, any_lagging = _search(chain)
+    return redo_lagging(chain, _search, paths, scores) if any_lagging else (paths, scores)
+
+
+def redo_lagging(chain: Chain, search: Search, paths: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that lagged too far for float32 take the result of a search in float64."""
     lagging = scores.isnan()
     exact_paths, exact_scores, _ = search(widened(chain))
     return exact_paths.where(lagging.unsqueeze(1), paths), exact_scores.to(scores.dtype).where(lagging, scores)

@@ -23,8 +23,7 @@ if TYPE_CHECKING:
 
 
 class DeviceBlocks:
-    def __init__(self, decode: Callable[[Batch], Decoded], conllu_column: str) -> None:
-        self._decode = decode
+    def __init__(self, conllu_column: str) -> None:
         self._column = COLUMNS.get(conllu_column)
 
     def converts(self, format: str, output_format: str) -> bool:
@@ -32,7 +31,7 @@ class DeviceBlocks:
             return format == "pretokenized" or (format == "text" and fused_available())
         return output_format == format == "conllu" and self._column is not None
 
-    def answer(self, block: Block, data: Tensor, format: str) -> Answer | None:
+    def answer(self, block: Block, data: Tensor, format: str, decode: Callable[[Batch], Decoded]) -> Answer | None:
         """`data` is the block's bytes. None leaves it to the readers of records, which find the line of any mistake."""
         if len(data) == 0 or not is_plain_utf8(data):
             return None
@@ -48,7 +47,7 @@ class DeviceBlocks:
         host_lengths = lengths.cpu().numpy()
         if not 0 < host_lengths.max(initial=0) <= MAX_SENTENCE_WORDS:
             return None
-        decoded = self._decode(Batch([], host_lengths, words))
+        decoded = decode(Batch([], host_lengths, words))
         names = decoded.names.tolist()
         numbers = send(decoded.numbers, data.device)
         if cells is None:
