@@ -14,8 +14,8 @@ from tests.devices import Engine
 from tests.oracles import CallCounter, random_scores
 from torchhmm import Banded
 from torchhmm.nn import HMM, Gaussian
-from torchhmm.ops.chain import folding
-from torchhmm.ops.lattice import layout
+from torchhmm.ops.chain import folding, scan
+from torchhmm.ops.lattice import layout, posteriors
 
 TORCH = Engine(backend="torch")
 
@@ -58,8 +58,14 @@ def long_chains(draw):
 
 
 @settings(max_examples=30)
-@given(chain=long_chains())
-def test_long_chains_have_the_plain_recurrences_answers(chain):
+@given(chain=long_chains(), can_scan=st.booleans())
+def test_long_chains_have_the_plain_recurrences_answers(chain, can_scan):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scan, "_MAX_CELLS", scan._MAX_CELLS if can_scan else 0)
+        check_long_chain(chain)
+
+
+def check_long_chain(chain):
     best, expected = TORCH(torchhmm.viterbi, **chain), step_by_step(torchhmm.viterbi, **chain)
     assert torch.equal(best.paths, expected.paths)
     assert_close(best.scores, expected.scores, rtol=1e-5, atol=1e-3)
@@ -88,11 +94,16 @@ def test_a_chain_that_is_slow_to_forget_is_still_exact(stickiness, states):
 
 
 @pytest.mark.parametrize("function", [torchhmm.viterbi, torchhmm.forward_backward])
-@pytest.mark.parametrize("table", ["dense", "left to right"])
+@pytest.mark.parametrize("table", ["dense", "left to right", "many states that underflow"])
 def test_operator_calls_hardly_grow_with_a_long_chain(function, table):
     torch.manual_seed(0)
-    transitions = torch.randn(5, 5) if table == "dense" else Banded(torch.randn(5, 2))
-    short, long = (calls_of(function, torch.randn(1, steps, 5), transitions) for steps in (4000, 40_000))
+    transitions = {
+        "dense": torch.randn(5, 5),
+        "left to right": Banded(torch.randn(5, 2)),
+        "many states that underflow": 60 * torch.randn(12, 12),
+    }[table]
+    states, spread = (12, 200) if "underflow" in table else (5, 1)
+    short, long = (calls_of(function, spread * torch.randn(1, steps, states), transitions) for steps in (4000, 40_000))
     assert long < 1.5 * short < 15_000
 
 
@@ -131,3 +142,17 @@ def test_a_long_sentence_gets_the_same_tags_in_far_fewer_calls(order):
         )
     assert TORCH(tagger.tag_with_confidence, [words[:700]]) == step_by_step(tagger.tag_with_confidence, [words[:700]])
     assert calls_of(tagger.tag, [words * 4]) < 1.5 * calls_of(tagger.tag, [words])
+
+
+def test_drifting_totals_do_not_keep_a_long_lattice_from_settling(monkeypatch):
+    softmax = posteriors._group_softmax
+
+    def with_too_much(*arguments):
+        shares, totals = softmax(*arguments)
+        return shares * (1 + 1e-12), totals
+
+    monkeypatch.setattr(posteriors, "_group_softmax", with_too_much)
+    torch.manual_seed(0)
+    smooth, transitions = torchhmm.second_order_forward_backward, torch.randn(4, 4, 4)
+    short, long = (calls_of(smooth, torch.randn(1, steps, 3), transitions) for steps in (600, 3000))
+    assert long < 1.5 * short

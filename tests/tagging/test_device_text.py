@@ -7,14 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import toy
-from tests.texts import PROSE, ROWS
-from torchhmm import InputError, Tagger
+from tests.texts import PROSE, ROWS, answer_of
+from torchhmm import Tagger
 from torchhmm.ops.transfer import send_bytes
-from torchhmm.storage.text import Block, TextFile
 from torchhmm.tagging import file_tagging
 from torchhmm.tagging.device import conllu, pretokenized, word_table
 from torchhmm.tagging.device.text import Spans, is_plain_utf8, lines_of
-from torchhmm.tagging.model import Decoding
 from torchhmm.tagging.word_numbers import WordNumbers
 
 CPU = torch.device("cpu")
@@ -92,18 +90,12 @@ def test_conllu_keeps_every_other_byte():
 
 
 @pytest.fixture(scope="module")
-def answers(tmp_path_factory, gpu):
-    (empty := tmp_path_factory.mktemp("device") / "empty").touch()
+def answers(gpu):
     sentences = [[(word, tag.replace("OU", "ö ")) for word, tag in pairs] for pairs in toy.SENTENCES]
     taggers = [Tagger.fit(sentences).to(gpu), Tagger.fit(sentences)]
 
     def both(format, data):
-        for tagger in taggers:
-            job = file_tagging.TaggingJob(tagger, Decoding(None, None, "torch", False), reading={"format": format})
-            try:
-                yield job.open(TextFile(str(empty)), True).answer(Block("file", data, 1, 0), 0)
-            except InputError as error:
-                yield str(error)
+        return (answer_of(tagger, "torch", format, data) for tagger in taggers)
 
     return both
 

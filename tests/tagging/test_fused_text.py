@@ -5,27 +5,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import toy
-from tests.texts import PROSE, ROWS
-from torchhmm import InputError, Tagger, load
-from torchhmm.storage.text import Block, TextFile
-from torchhmm.tagging.file_tagging import TaggingJob
-from torchhmm.tagging.model import Decoding
+from tests.texts import PROSE, ROWS, answer_of
+from torchhmm import Tagger, load
 
 pytest.importorskip("numba")
 
 
 @pytest.fixture(scope="module")
-def answers(tmp_path_factory):
-    (empty := tmp_path_factory.mktemp("fused") / "empty").touch()
+def answers():
     small = Tagger.fit([[(word, tag.replace("OU", "ö ")) for word, tag in pairs] for pairs in toy.SENTENCES])
 
     def both(format, data, tagger=small):
-        for backend in ("fused", "torch"):
-            job = TaggingJob(tagger, Decoding(None, None, backend, False), reading={"format": format})
-            try:
-                yield job.open(TextFile(str(empty)), True).answer(Block("file", data, 1, 0), 0)
-            except InputError as error:
-                yield str(error)
+        return (answer_of(tagger, backend, format, data) for backend in ("fused", "torch"))
 
     return both
 

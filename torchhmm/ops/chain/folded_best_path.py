@@ -10,14 +10,14 @@ from torchhmm.ops.chain.best_path import follow_pointers
 from torchhmm.ops.chain.folding import FoldedPacking
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.moves import PackedMoves
-from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, MAX_SWEEPS, RECENTRE_EVERY, finite_or_zero, widest_float
+from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_zero, widest_float
 
 
 @torch.no_grad()
 def best_path(chain: Chain, packing: FoldedPacking) -> tuple[Tensor, Tensor, bool] | None:
     """As `best_path.best_path`; None if the pieces do not settle."""
     forward = _FoldedMaxPass(chain, packing)
-    if not any(forward.sweep() for _ in range(MAX_SWEEPS)):
+    if not any(forward.sweep() for _ in range(packing.affordable_sweeps)):
         return None
     final = forward.best.index_select(0, packing.last)
     scores, winners = (final if chain.end is None else final + chain.end).max(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.packing import Packing
-from torchhmm.ops.numerics import LONG_ROW
+from torchhmm.ops.numerics import LONG_ROW, MAX_SWEEPS
 
 # With more moves than this in one step, arithmetic costs more than operator calls, and sweeps would only add to it.
 _CPU_STEP_MOVES, _DEVICE_STEP_MOVES = 1 << 13, 1 << 21
@@ -62,5 +62,10 @@ class FoldedPacking(Packing):
             last=places[firsts + lengths - 1],
         )
         self.longest = int(lengths.max())
+        self.affordable_sweeps = MAX_SWEEPS
+        """How many are worth trying before going step by step."""
+        if device.type != "cpu":
+            # Arithmetic is nearly free there, and these make an eighth of the calls that the steps would.
+            self.affordable_sweeps = max(self.longest // piece_steps // 8, MAX_SWEEPS)
         self.joints: Tensor = self.previous[: self.sizes[1]]
         """[pieces]: the position before each piece."""

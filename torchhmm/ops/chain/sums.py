@@ -19,6 +19,8 @@ from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.chain.scaled import ScaledPass
 
 _RESCALING_INTERVALS = (4, 1)
+# A chain that needs more sweeps than this takes fewer operator calls as a scan.
+_SWEEPS_BEFORE_SCAN = 4
 
 
 def _in_full_precision(like: Tensor) -> AbstractContextManager[Any]:
@@ -65,16 +67,26 @@ class TorchSums:
 
     def _run_long_rows(self, live: np.ndarray) -> None:
         chain, device = self._chain, self._chain.emissions.device
-        if self._suits_products and live.any():
-            folded = folded_sums.FoldedScaledPass(chain, FoldedPacking(live, device, folded_sums.PIECE_STEPS))
-            if folded.has_settled:
-                if (is_unsafe := folded.unsafe_rows()) is None:
-                    self._passes.append(folded)
+        if not live.any():
+            return
+        packing = FoldedPacking(live, device, folded_sums.PIECE_STEPS)
+        can_scan = scan.suits(chain, live)
+        max_sweeps = _SWEEPS_BEFORE_SCAN if can_scan else packing.affordable_sweeps
+        forgets = True
+        if self._suits_products:
+            scaled = folded_sums.FoldedScaledPass(chain, packing, max_sweeps)
+            if forgets := scaled.has_settled:
+                if (is_unsafe := scaled.unsafe_rows()) is None:
+                    self._passes.append(scaled)
                     return
-                self._run_long_rows(live & ~is_unsafe)
-                live = live & is_unsafe
-        if scan.suits(chain, live):
+                if (live & ~is_unsafe).any():
+                    self._run_long_rows(live & ~is_unsafe)
+                    self._run_long_rows(live & is_unsafe)
+                    return
+        if can_scan:
             self._passes.append(scan.ScanOfRows(chain, live))
+        elif forgets and (logs := folded_sums.FoldedLogPass(chain, packing, max_sweeps)).has_settled:
+            self._passes.append(logs)
         else:
             self._run_by_steps(Packing(live, device))
 

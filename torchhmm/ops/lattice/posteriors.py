@@ -73,7 +73,8 @@ def _smooth(forward: Forward, is_possible: Tensor) -> Tensor:
     node_slot = layout.candidate_slot[layout.node_candidate]
     is_stop = torch.zeros_like(layout.slot_row, dtype=torch.bool).index_fill_(0, layout.stop_slots, True)[node_slot]
     filtered = forward.scores.exp().where(is_possible[layout.slot_row][node_slot], 0.0)
-    last = layout.steps[-1].nodes
+    last_step = layout.steps[-1]
+    last = last_step.nodes
     # A piece that ends in no STOP starts from a guess: what is known without the rest of its sequence.
     entering = filtered[last].masked_fill(is_stop[last], 0.0)
     while True:  # at worst, each sweep settles one more piece
@@ -84,11 +85,16 @@ def _smooth(forward: Forward, is_possible: Tensor) -> Tensor:
             posterior[before] += handed_back(index, before)
         if not layout.is_folded:
             break
-        leaving = handed_back(1, slice(0, last.stop))[last]
+        # A total is never forgotten, so its drift alone would keep the pieces from agreeing.
+        leaving = _normalised(handed_back(1, slice(0, last.stop))[last], layout.node_slots(last_step), last_step.size)
         if leaving.allclose(entering, rtol=0, atol=_TOLERANCES[leaving.dtype], equal_nan=True):
             break
         entering = leaving
     smoothed = order_free_sum(posterior, layout.node_candidate, len(layout.candidate_slot))
-    # Rounding makes the total drift from 1 along a long sequence.
-    totals = order_free_sum(smoothed, layout.candidate_slot, len(layout.slot_row))
-    return smoothed.div_(totals.where(totals > 0, 1.0).index_select(0, layout.candidate_slot))
+    return _normalised(smoothed, layout.candidate_slot, len(layout.slot_row))
+
+
+def _normalised(posteriors: Tensor, slots: Tensor, count: int) -> Tensor:
+    """Rounding makes a slot's total drift from 1 along a long sequence."""
+    totals = order_free_sum(posteriors, slots, count)
+    return posteriors / totals.where(totals > 0, 1.0).index_select(0, slots)
