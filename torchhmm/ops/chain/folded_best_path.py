@@ -14,10 +14,10 @@ from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY, finite_or_z
 
 
 @torch.no_grad()
-def best_path(chain: Chain, packing: FoldedPacking) -> tuple[Tensor, Tensor, bool] | None:
+def best_path(chain: Chain, packing: FoldedPacking, max_sweeps: int) -> tuple[Tensor, Tensor, bool] | None:
     """As `best_path.best_path`; None if the pieces do not settle."""
     forward = _FoldedMaxPass(chain, packing)
-    if not any(forward.sweep() for _ in range(packing.affordable_sweeps)):
+    if not any(forward.sweep() for _ in range(max_sweeps)):
         return None
     final = forward.best.index_select(0, packing.last)
     scores, winners = (final if chain.end is None else final + chain.end).max(1)

@@ -12,7 +12,7 @@ from torchhmm.ops.chain.labelled import PathLoss
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import Sums
 from torchhmm.ops.chain.sums import TorchSums
-from torchhmm.ops.numerics import PIECE_STEPS
+from torchhmm.ops.numerics import MAX_SWEEPS, PIECE_STEPS
 
 Search = Callable[[Chain], tuple[Tensor, Tensor, bool]]
 """Gives paths, scores, and whether a path lagged too far for float32. Such a row scores NaN."""
@@ -36,9 +36,11 @@ def _search(chain: Chain) -> tuple[Tensor, Tensor, bool]:
 
 def _search_long_rows(chain: Chain, live: np.ndarray) -> tuple[Tensor, Tensor, bool]:
     device = chain.emissions.device
-    if settled := folded_best_path.best_path(chain, FoldedPacking(live, device, PIECE_STEPS)):
+    packing = FoldedPacking(live, device, PIECE_STEPS)
+    can_scan = scan.suits(chain, live)
+    if settled := folded_best_path.best_path(chain, packing, MAX_SWEEPS if can_scan else packing.affordable_sweeps):
         return settled
-    if scan.suits(chain, live):
+    if can_scan:
         return *scan.best_path_of_rows(chain, live), False
     return best_path.best_path(chain, Packing(live, device))
 
