@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchhmm.ops.chain.inputs import Chain, bad_tag, check_lengths, live_on_host
 from torchhmm.ops.transfer import send
-from torchhmm.ops.waiting import holds
+from torchhmm.ops.waiting import holds, is_optimistic
 
 WARPS = 8
 VARIANTS = tuple((dtype, is_banded) for dtype in (torch.float32, torch.float64) for is_banded in (False, True))
@@ -72,7 +72,9 @@ def report_mistakes(is_sound: Tensor, chain: Chain, tags: Tensor | None, is_trac
     if is_traced or (is_sound.is_cuda and torch.cuda.is_current_stream_capturing()):
         # A CUDA graph cannot hold a wait, so the device raises the error, as it does for torch's own losses.
         torch._assert_async(is_sound.all(), "lengths must lie between 0 and T, and tags between 0 and K - 1")
-    elif not holds(is_sound.all()):
+    elif is_optimistic(is_sound):
+        holds(is_sound.all())
+    elif not is_sound.cpu().all():
         batch, steps, states = chain.emissions.shape
         live = live_on_host(chain.lengths, chain.mask, batch, steps)  # raises for a length
         assert tags is not None
