@@ -10,7 +10,7 @@ from bench_tagging import agreement, rate, tags_of
 from timing import print_heading, print_row, run_parts, timed
 
 import torchhmm
-from torchhmm.tagging.spelling import word_shape
+from torchhmm.text.spelling import word_shape
 
 ROUNDS = 5
 # CRFsuite's default trainer, and the quickest of its others that is about as accurate.

@@ -23,10 +23,10 @@ from timing import print_heading, print_row, run_parts
 
 import torchhmm
 from torchhmm import cli
-from torchhmm.ranks import Ranks
+from torchhmm.nn.distributed import Ranks
 from torchhmm.streaming.driver import Run, drive
 from torchhmm.streaming.work import Settings
-from torchhmm.tagging.file_tagging import TaggingJob
+from torchhmm.tagging.files.job import TaggingJob
 from torchhmm.tagging.model import Decoding
 
 DEVICE = "standin"

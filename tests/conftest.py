@@ -7,13 +7,9 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests import devices, toy
+from tests.support import devices, toy
 from torchhmm.cli import run
 from torchhmm.ops.backend import fused_available, triton_mode
-
-# Numba's cache is not safe for two processes that compile at once.
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / worker)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.register_profile("thorough", deadline=None, max_examples=3000, database=None)

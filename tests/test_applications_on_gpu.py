@@ -13,9 +13,9 @@ import torch
 from torch.testing import assert_close
 
 import torchhmm
-from tests import grammars, marked, toy, voices
-from tests.devices import moved
-from tests.quirks import like_mps, unordered_sums, with_tf32
+from tests.support import grammars, marked, toy, voices
+from tests.support.devices import moved
+from tests.support.quirks import like_mps, unordered_sums, with_tf32
 from torchhmm import Diacritizer, Grammar, Parser, Tagger, Tree, Voice, nn, semirings
 from torchhmm.diacritics import restoring
 from torchhmm.ops.forest import Forest, Leaves, forest_posteriors

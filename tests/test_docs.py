@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests import voices
+from tests.support import voices
 from torchhmm import cli
 
 ROOT = Path(__file__).parent.parent

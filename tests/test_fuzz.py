@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
-from tests import marked
-from torchhmm.diacritics.script import resolve_script
+from tests.support import marked
+from torchhmm.diacritics.writing.script import resolve_script
 from torchhmm.experiments.config import Config
-from torchhmm.speech.labels import read_labels
-from torchhmm.speech.questions import answers, read_questions
+from torchhmm.speech.recordings.labels import read_labels
+from torchhmm.speech.recordings.questions import answers, read_questions
 from torchhmm.storage.toml_table import Table
-from torchhmm.tagging.lstm.vectors import read_vectors
-from torchhmm.tagging.tag_maps import resolve_tag_map
+from torchhmm.tagging.neural.vectors import read_vectors
+from torchhmm.text.tag_maps import resolve_tag_map
 
 ROOT = Path(__file__).parent.parent
 NOISE = [*(bytes([byte]) for byte in b"\0\t\n\r ,;:\"'()[]{}|\\/#%=*-.019e\xff"), b"->", b"nan", b"1e999", b"9" * 5000]
@@ -44,7 +44,7 @@ READERS = {
     "json": ('{"tokens": ["a"], "tags": [1], "n": {"m": [1.5]}}\n' * 2, torchhmm.read_tagged),
     "gzip": (gzip.compress("a/X b/Y\n".encode("utf-16") * 3, mtime=0), torchhmm.read_tagged),
     "lexicon": ("\n".join(map("\t".join, marked.AMBIGUOUS + marked.LEXICON[:3])), learn_from_lexicon),
-    "script": ((ROOT / "torchhmm/diacritics/scripts/arabic.toml").read_bytes(), resolve_script),
+    "script": ((ROOT / "torchhmm/diacritics/writing/scripts/arabic.toml").read_bytes(), resolve_script),
     "labels": ("0 50000 pau\n50000 900000 x^pau-a+b=c@1_2\n900000 2000000 b\n", lambda path: read_labels(path, None)),
     "questions": ('QS "a" {*-a+*,?^b*}\nQS "b" {b}\n', lambda path: answers(read_questions(path, None), ["x^b-a+c"])),
     "vectors": ("2 2\na 0.5 1\nb -1 2e0\n", lambda path: read_vectors(path, ["a"], None)),

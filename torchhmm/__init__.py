@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchhmm.moved import keep_old_names_importable
 from torchhmm.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -21,19 +22,19 @@ if TYPE_CHECKING:
     )
     from torchhmm.ops.chain.inputs import Banded
     from torchhmm.ops.inside import inside
+    from torchhmm.ops.lattice.second_order import second_order_forward_backward, second_order_viterbi
     from torchhmm.ops.mlpg import delta_features, mlpg
     from torchhmm.ops.mlpg.recursive import MLPGStream
-    from torchhmm.ops.second_order import second_order_forward_backward, second_order_viterbi
-    from torchhmm.parsing.grammar import Grammar
+    from torchhmm.parsing.grammar.grammar import Grammar
     from torchhmm.parsing.parser import Parser
-    from torchhmm.parsing.treebank import read_trees
-    from torchhmm.parsing.trees import Tree
-    from torchhmm.speech.analysis import mel_cepstra
+    from torchhmm.parsing.trees.tree import Tree
+    from torchhmm.parsing.trees.treebank import read_trees
+    from torchhmm.speech.recordings.analysis import mel_cepstra
     from torchhmm.speech.voice import Voice
     from torchhmm.storage.errors import InputError
-    from torchhmm.tagging.corpus import read_tagged
-    from torchhmm.tagging.sentences import tokenize
     from torchhmm.tagging.tagger import Tagger
+    from torchhmm.text.corpus import read_tagged
+    from torchhmm.text.sentences import tokenize
 
 __all__ = [
     "Banded",
@@ -67,24 +68,26 @@ __all__ = [
     "viterbi",
 ]
 
+keep_old_names_importable()
+
 # Names are imported on first use, so that `torchhmm --help` does not wait for torch.
 _HOMES = {
     "diacritics.diacritizer": "Diacritizer",
     "loading": "load",
     "ops.chain": "Banded entropy forward_backward kbest log_partition posterior_decode sample semiring_sum viterbi",
-    "ops.second_order": "second_order_forward_backward second_order_viterbi",
+    "ops.lattice.second_order": "second_order_forward_backward second_order_viterbi",
     "ops.inside": "inside",
-    "parsing.grammar": "Grammar",
+    "parsing.grammar.grammar": "Grammar",
     "parsing.parser": "Parser",
-    "parsing.treebank": "read_trees",
-    "parsing.trees": "Tree",
+    "parsing.trees.treebank": "read_trees",
+    "parsing.trees.tree": "Tree",
     "ops.mlpg": "delta_features mlpg",
     "ops.mlpg.recursive": "MLPGStream",
-    "speech.analysis": "mel_cepstra",
+    "speech.recordings.analysis": "mel_cepstra",
     "speech.voice": "Voice",
     "storage.errors": "InputError",
-    "tagging.corpus": "read_tagged",
-    "tagging.sentences": "tokenize",
+    "text.corpus": "read_tagged",
+    "text.sentences": "tokenize",
     "tagging.tagger": "Tagger",
 }
 

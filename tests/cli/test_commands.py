@@ -53,7 +53,7 @@ sys.exit(run(["tag", "--backend", "fused"]))
 )
 def test_kernels_work_when_their_cache_cannot_be_written(monkeypatch, broken):
     pytest.importorskip("numba")
-    from torchhmm.ops.fused.runtime import kernel
+    from torchhmm.ops.kernels.cpu import kernel
 
     def refuse(*arguments):
         raise PermissionError

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests import marked
+from tests.support import marked
 
 
 @pytest.fixture

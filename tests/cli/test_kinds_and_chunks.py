@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 
 CHUNKED = toy.chunked(toy.shuffled(60))
 SMALL = "--word-size 4 --character-size 4 --hidden-size 4 --layers 1"

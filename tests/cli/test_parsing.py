@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 import torchhmm
-from tests.grammars import FISH, TREEBANK
+from tests.support.grammars import FISH, TREEBANK
 
 SHORT = "(S (NP (N people)) (VP (V fish) (NP (N tanks))))"
 

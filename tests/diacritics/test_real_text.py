@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests import marked
-from tests.marked import JAZM, PESH, SHADDA, ZABAR, ZER, strip
+from tests.support import marked
+from tests.support.marked import JAZM, PESH, SHADDA, ZABAR, ZER, strip
 from torchhmm import Diacritizer, InputError
-from torchhmm.diacritics.script import resolve_script
+from torchhmm.diacritics.writing.script import resolve_script
 
 every_model = pytest.mark.parametrize("kind", ["crf", "trigram", "bigram"])
 PIECES = [*"بنکكیيہهاوآأئۂ", *"\u0653\u0654\u0640\u200c\u200d\u200f\u0610", ZABAR, ZER, SHADDA, "کتاب", "جھیلوں", "اس"]

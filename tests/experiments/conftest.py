@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests import toy
+from tests.support import toy
 from torchhmm.cli import run
 
 

@@ -8,7 +8,7 @@ import pytest
 import safetensors.torch
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm.cli import run
 from torchhmm.experiments import trials
 from torchhmm.experiments.report import markdown

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from tests.devices import moved
-from tests.oracles import chain_paths, posterior
+from tests.support.devices import moved
+from tests.support.oracles import chain_paths, posterior
 from torchhmm import semiring_sum
 from torchhmm.nn import CRF
 from torchhmm.semirings import Log

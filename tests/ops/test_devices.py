@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torchhmm
-from tests.oracles import CallCounter
+from tests.support.oracles import CallCounter
 from torchhmm.nn import CRF, HMM, Gaussian
 
 STEPS, STATES = 12, 4

@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchhmm
-from tests import voices
+from tests.support import voices
 from torchhmm import InputError, Voice
 from torchhmm.cli import run
-from torchhmm.speech.analysis import log_spectra
 from torchhmm.speech.clustering import grow
+from torchhmm.speech.recordings.analysis import log_spectra
 
 pytest.importorskip("pyworld", reason="needs the speech extra")
 PHONES = ["pau", "i", "s", "a", "u", "pau"]
@@ -73,7 +73,7 @@ def test_distortion_is_the_usual_formula_outside_pauses(voice, tmp_path):
     folder = voices.record(tmp_path, 1, seed=9)
     speech, natural = (
         voice.generate(folder / "0.lab"),
-        torchhmm.mel_cepstra(torch.from_numpy(torchhmm.speech.audio.read_audio(folder / "0.wav"))),
+        torchhmm.mel_cepstra(torch.from_numpy(torchhmm.speech.recordings.audio.read_audio(folder / "0.wav"))),
     )
     first, stop = speech.durations.sum(1).cumsum(0)[[0, -2]].tolist()
     expected = (

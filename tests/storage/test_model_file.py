@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm import InputError
 from torchhmm.storage.model_file import read_model, write_model
 from torchhmm.tagging.options import PRESETS

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm import cli
 
 TEXT = toy.words_of(toy.shuffled(200, seed=3))

@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm.storage.json_lines import read_json_lines
-from torchhmm.tagging import corpus, word_cache
 from torchhmm.tagging.hmm.model import Hmm
+from torchhmm.text import corpus, word_cache
 
 SENTENCES = [pairs for pairs in toy.shuffled(40) if pairs]
 WORDS = toy.words_of(SENTENCES)

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from scripts import standin_costs
-from tests import quirks, toy
-from torchhmm.tagging import file_tagging
-from torchhmm.tagging.device.blocks import DeviceBlocks
+from tests.support import quirks, toy
+from torchhmm.tagging.files import job as file_tagging
+from torchhmm.tagging.files.gpu_blocks import DeviceBlocks
 
 TEXT = "".join(" ".join(words) + "\n" for words in toy.words_of(toy.shuffled(200)))
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and POSIX signals")
 

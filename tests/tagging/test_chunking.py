@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm import InputError, Tagger
 from torchhmm.tagging.metrics import Outcome, score_sentences
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
-from torchhmm.tagging.spans import read_chunks, respell, scheme_of
+from torchhmm.text.spans import read_chunks, respell, scheme_of
 
 CORPUS, HELD_OUT = toy.chunked(toy.shuffled(100)), toy.chunked(toy.shuffled(30, seed=1))
 ANY_TAG = st.sampled_from(["O", *(f"{prefix}-{name}" for prefix in "BIES" for name in ("NP", "A-B"))])

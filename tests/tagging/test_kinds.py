@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import torchhmm
-from tests import toy
+from tests.support import toy
 from torchhmm import InputError, Tagger
 from torchhmm.tagging import tagger as tagger_module
-from torchhmm.tagging import word_cache
+from torchhmm.text import word_cache
 
 CORPUS, HELD_OUT = toy.shuffled(150), toy.shuffled(40, seed=1)
 TEXT = [*toy.words_of(HELD_OUT), [], ["", "\0", "a" * 500, "\ud800", "日本語", "tab\there"], ["Stop"]]

@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
-from tests import toy
-from tests.oracles import posterior
+from tests.support import toy
+from tests.support.oracles import posterior
 from torchhmm import InputError, Tagger
 from torchhmm.tagging import tagger as tagger_module
-from torchhmm.tagging import word_cache
 from torchhmm.tagging.hmm import counts
 from torchhmm.tagging.options import PRESETS
+from torchhmm.text import word_cache
 
 CORPUS = toy.shuffled(200)
 TEXT = toy.words_of(toy.shuffled(80, seed=1))
@@ -140,7 +140,7 @@ def test_torchs_global_modes_change_nothing(tagger):
 )
 def test_the_fused_word_numbers_are_the_dictionarys(batches):
     pytest.importorskip("numba")
-    from torchhmm.tagging.fused.word_table import FusedWordNumbers
+    from torchhmm.text.cpu.word_table import FusedWordNumbers
 
     fused, plain = FusedWordNumbers(), word_cache.WordNumbers()
     crowd = [[f"a long shared start {number}" for number in range(size)] for size in (1500, 9000)]

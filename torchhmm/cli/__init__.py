@@ -7,21 +7,12 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import (
-    diacritize,
-    doctor,
-    evaluate,
-    experiment,
-    info,
-    parse,
-    synthesize,
-    tag,
-    torchrun,
-    train_diacritizer,
-    train_parser,
-    train_tagger,
-    train_voice,
-)
+from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, synthesize, tag
+from torchhmm.cli.common import torchrun
+from torchhmm.cli.train import diacritizer as train_diacritizer
+from torchhmm.cli.train import parser as train_parser
+from torchhmm.cli.train import tagger as train_tagger
+from torchhmm.cli.train import voice as train_voice
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import flags, models, streaming
+from torchhmm.cli.common import flags, models, streaming
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM
 
@@ -35,7 +35,7 @@ def run(
     """Add vowel marks to Urdu, Arabic or another script. Nothing else in the text changes."""
     given = dict(locals())
     from torchhmm.diacritics.file_restoring import RestoringJob
-    from torchhmm.diacritics.script import resolve_script
+    from torchhmm.diacritics.writing.script import resolve_script
 
     if strip and explain:
         raise InputError("--strip decides nothing for --explain to show; leave one out")

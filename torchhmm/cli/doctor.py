@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from torchhmm.cli import models, terminal
+from torchhmm.cli.common import models, terminal
 
 if TYPE_CHECKING:
     import torch

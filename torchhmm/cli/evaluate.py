@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from torchhmm.cli import flags, models, reports, terminal
+from torchhmm.cli import reports
+from torchhmm.cli.common import flags, models, terminal
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.pictures import check_picture_path
@@ -85,9 +86,9 @@ def run(
 def _evaluate_tagger(
     tagger: Any, paths: list[str], reading: dict[str, Any], backend: Any, prune: bool | None, **decoding: Any
 ) -> Any:
-    from torchhmm.tagging.corpus import CorpusFile
-    from torchhmm.tagging.file_tagging import backend_for
-    from torchhmm.tagging.formats import conllu
+    from torchhmm.tagging.files.job import backend_for
+    from torchhmm.text.corpus import CorpusFile
+    from torchhmm.text.formats import conllu
 
     usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
     files = (CorpusFile(path, needs_tags=True, usual_column=usual, **reading) for path in paths)
@@ -104,7 +105,7 @@ def _evaluate_tagger(
 
 
 def _evaluate_parser(parser: Any, paths: list[str], encoding: str | None, **limits: Any) -> Any:
-    from torchhmm.parsing.treebank import read_trees
+    from torchhmm.parsing.trees.treebank import read_trees
 
     trees = read_trees(paths, encoding=encoding)
     if not trees:

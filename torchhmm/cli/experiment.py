@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import flags, models, terminal
+from torchhmm.cli.common import flags, models, terminal
 
 
 def run(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torchhmm.cli import flags, terminal
+from torchhmm.cli.common import flags, terminal
 
 
 def run(model: flags.Model, as_json: flags.Json = False) -> None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from torchhmm.cli import flags, models, streaming, terminal, torchrun
+from torchhmm.cli.common import flags, models, streaming, terminal, torchrun
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, TextFile, suffix_of

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchhmm.cli import terminal
+from torchhmm.cli.common import terminal
 from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, TagScore
 
 _CONFUSIONS_SHOWN = 10

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from torchhmm.cli import flags, models, terminal
-from torchhmm.options import changed
+from torchhmm.cli.common import flags, models, terminal
+from torchhmm.learning.options import changed
 from torchhmm.speech.options import SpeechOptions
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.text import STANDARD_STREAM
@@ -51,8 +51,8 @@ def run(
     if os.path.isfile(output) or output == STANDARD_STREAM or output.lower().endswith(".wav"):
         raise InputError(f"{output}: the output is a folder, with a file for each label file; choose another name")
 
-    from torchhmm.speech.corpus import by_stem, label_files
-    from torchhmm.speech.labels import read_labels
+    from torchhmm.speech.recordings.corpus import by_stem, label_files
+    from torchhmm.speech.recordings.labels import read_labels
 
     files = by_stem(label_files(labels))
     if not files:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from torchhmm.cli import flags, models, streaming
+from torchhmm.cli.common import flags, models, streaming
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.text import STANDARD_STREAM
 
@@ -44,7 +44,7 @@ def run(
 ) -> None:
     """Tag or chunk raw text, or a corpus."""
     given = dict(locals())
-    from torchhmm.tagging.formats import conllu
+    from torchhmm.text.formats import conllu
 
     format = flags.input_format(format, pretokenized)
     if column is not None:
@@ -52,7 +52,7 @@ def run(
     model = model or f"en-{column or 'upos'}"
     paths = streaming.input_paths(files, output, [model, pos_model])
 
-    from torchhmm.tagging.file_tagging import TaggingJob
+    from torchhmm.tagging.files.job import TaggingJob
     from torchhmm.tagging.model import Decoding
 
     tagger = models.load_model(model, "tagger", device, backend)

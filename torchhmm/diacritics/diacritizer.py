@@ -11,21 +11,21 @@ import torch
 
 from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
-from torchhmm.diacritics.letter_training import Progress
-from torchhmm.diacritics.lexicon import Lexicon
+from torchhmm.diacritics.letters.training import Progress
 from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
 from torchhmm.diacritics.options import PRESETS, DiacritizerOptions
 from torchhmm.diacritics.restoring import SOURCES, Restoration, Sources
-from torchhmm.diacritics.script import resolve_script
-from torchhmm.diacritics.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
+from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.writing.script import resolve_script
+from torchhmm.diacritics.writing.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
+from torchhmm.learning.options import check_seed, from_preset
 from torchhmm.ops.backend import Backend
-from torchhmm.options import check_seed, from_preset
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.streaming.batches import lazily
-from torchhmm.tagging.tag_maps import resolve_tag_map
 from torchhmm.tagging.tagger import Tagger
+from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.version import __version__
 
 KIND = "diacritizer"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchhmm.storage.errors import InputError, error_at, excerpt
 from torchhmm.storage.text import PathLike, TextFile, find_files, suffix_of
-from torchhmm.tagging.formats.tables import Dialect
+from torchhmm.text.formats.tables import Dialect
 
 _MAX_SAMPLE_LINE = 500
 

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchhmm.diacritics.corpus import Corpus
-from torchhmm.diacritics.letter_batches import Examples
-from torchhmm.diacritics.letter_crf import LetterCrf
-from torchhmm.diacritics.letter_hmm import ORDERS, LetterHmm
-from torchhmm.diacritics.letter_training import Progress, train_letter_crf
-from torchhmm.diacritics.letters import LetterModel
-from torchhmm.diacritics.lexicon import Lexicon
-from torchhmm.diacritics.marking import assess, with_implied_marks
+from torchhmm.diacritics.letters.batches import Examples
+from torchhmm.diacritics.letters.crf import LetterCrf
+from torchhmm.diacritics.letters.hmm import ORDERS, LetterHmm
+from torchhmm.diacritics.letters.stacks import LetterModel
+from torchhmm.diacritics.letters.training import Progress, train_letter_crf
 from torchhmm.diacritics.options import DiacritizerOptions
-from torchhmm.diacritics.parts_of_speech import six_tags
 from torchhmm.diacritics.restoring import Sources
-from torchhmm.diacritics.script import Script
-from torchhmm.diacritics.stemmer import Stemmer
-from torchhmm.diacritics.text import Text
+from torchhmm.diacritics.sources.corpus import Corpus
+from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.sources.parts_of_speech import six_tags
+from torchhmm.diacritics.sources.stemmer import Stemmer
+from torchhmm.diacritics.writing.marking import assess, with_implied_marks
+from torchhmm.diacritics.writing.script import Script
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging import tagger as taggers

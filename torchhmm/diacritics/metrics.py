@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchhmm.diacritics.text import Text
-from torchhmm.scores import Scores
+from torchhmm.diacritics.writing.text import Text
+from torchhmm.learning.scores import Scores
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchhmm.options import check_flags, check_whole
+from torchhmm.learning.options import check_flags, check_whole
 from torchhmm.storage.errors import check_choice
 from torchhmm.tagging.options import MAX_LAYER_SIZE
 

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhmm.diacritics.corpus import Corpus
-from torchhmm.diacritics.letters import ANY, Bounds, LetterModel
-from torchhmm.diacritics.lexicon import Lexicon
+from torchhmm.diacritics.letters.stacks import ANY, Bounds, LetterModel
 from torchhmm.diacritics.options import MAX_WORD_LETTERS
-from torchhmm.diacritics.parts_of_speech import tag_bit
-from torchhmm.diacritics.readings import context_scores
-from torchhmm.diacritics.script import Script
-from torchhmm.diacritics.spellings import Candidates, Spellings, winners
-from torchhmm.diacritics.stemmer import Stemmer
-from torchhmm.diacritics.text import Text, hash_each, mix, ranges, starts_of, sum_each
+from torchhmm.diacritics.sources.corpus import Corpus
+from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.sources.parts_of_speech import tag_bit
+from torchhmm.diacritics.sources.readings import context_scores
+from torchhmm.diacritics.sources.spellings import Candidates, Spellings, winners
+from torchhmm.diacritics.sources.stemmer import Stemmer
+from torchhmm.diacritics.writing.script import Script
+from torchhmm.diacritics.writing.text import Text, hash_each, mix, ranges, starts_of, sum_each
 from torchhmm.ops.backend import Backend
 from torchhmm.tagging.tagger import Tagger
 

@@ -11,9 +11,9 @@ from torchhmm.loading import load
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.chain import Banded, forward_backward, viterbi
 from torchhmm.ops.kernels.trust import SelfCheck, fault_of, require_agreement
+from torchhmm.ops.lattice.second_order import second_order_forward_backward, second_order_viterbi
 from torchhmm.ops.mlpg import mlpg
 from torchhmm.ops.mlpg.search import search_sequence
-from torchhmm.ops.second_order import second_order_forward_backward, second_order_viterbi
 
 _SENTENCES = [["Time", "flies", "like", "an", "arrow", "."], ["They", "can", "book", "that", "flight"]]
 

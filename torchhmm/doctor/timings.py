@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchhmm.loading import load
 from torchhmm.nn.crf import CRF
+from torchhmm.nn.distributed import Ranks
 from torchhmm.ops.backend import Backend
-from torchhmm.ranks import Ranks
 from torchhmm.streaming.driver import Run, drive
 from torchhmm.streaming.work import Settings
-from torchhmm.tagging.file_tagging import TaggingJob
+from torchhmm.tagging.files.job import TaggingJob
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.model import Decoding
 from torchhmm.tagging.tagger import Tagger, model_of

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from torchhmm.options import from_preset, names_of
+from torchhmm.learning.options import from_preset, names_of
 from torchhmm.storage.errors import check_choice
 from torchhmm.storage.toml_table import Table
 

@@ -9,13 +9,13 @@ from typing import Any
 from torchhmm.experiments import report
 from torchhmm.experiments.board import Board
 from torchhmm.experiments.config import Config
-from torchhmm.experiments.diacritics_task import DiacriticsTask
 from torchhmm.experiments.folder import RunFolder
-from torchhmm.experiments.parsing_task import ParsingTask
 from torchhmm.experiments.results import gather
-from torchhmm.experiments.speech_task import SpeechTask
-from torchhmm.experiments.tagging_task import TaggingTask
 from torchhmm.experiments.task import Predictions, Task
+from torchhmm.experiments.tasks.diacritics import DiacriticsTask
+from torchhmm.experiments.tasks.parsing import ParsingTask
+from torchhmm.experiments.tasks.speech import SpeechTask
+from torchhmm.experiments.tasks.tagging import TaggingTask
 from torchhmm.experiments.trials import ModelTrials, Setting
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.pictures import can_draw

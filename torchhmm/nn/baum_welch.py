@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhmm.nn.distributed import Ranks
 from torchhmm.nn.distribution import seeded
 from torchhmm.ops.chain.dispatch import sums_of
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.numerics import widest_float
-from torchhmm.ranks import Ranks
 
 _FRAMES_TO_START_FROM = 50_000
 _NO_DATA = "there are no observations to fit"

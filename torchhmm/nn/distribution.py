@@ -44,11 +44,6 @@ class Distributions(nn.Module):
         self.possible.copy_((counts > 0).where(visited, self.possible))
 
 
-def in_float64(values: Tensor) -> Tensor:
-    """On the same device; or on the CPU if that is MPS, which has no float64."""
-    return (values.cpu() if values.is_mps else values).double()
-
-
 def seeded(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
 

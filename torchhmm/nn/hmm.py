@@ -8,19 +8,19 @@ from torch import Tensor, nn
 
 from torchhmm.nn import baum_welch
 from torchhmm.nn.baum_welch import Statistics
-from torchhmm.nn.emissions import Emissions
+from torchhmm.nn.distributed import Ranks
+from torchhmm.nn.emissions.base import Emissions
 from torchhmm.nn.topology import Topology
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain.autograd import restrict
 from torchhmm.ops.chain.dispatch import route_for
 from torchhmm.ops.chain.evaluate import best_path_of, posteriors_of, total_of
-from torchhmm.ops.chain.filtering import Filtered, filter_forward
 from torchhmm.ops.chain.inputs import Banded, Chain, check_extent, check_shape, live_on, make_chain
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import BestPaths, Posteriors
+from torchhmm.ops.chain.torch_path.filtering import Filtered, filter_forward
 from torchhmm.ops.numerics import widest_float
 from torchhmm.ops.semirings import check_count
-from torchhmm.ranks import Ranks
 
 
 class Generated(NamedTuple):

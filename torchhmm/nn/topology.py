@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchhmm.nn.distribution import Distributions, given_or_random, seeded
 from torchhmm.ops.chain.inputs import Banded
-from torchhmm.ops.chain.several_paths import draw
+from torchhmm.ops.chain.torch_path.several_paths import draw
 from torchhmm.ops.numerics import LOG_ZERO
 
 

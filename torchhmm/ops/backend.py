@@ -1,8 +1,7 @@
 """The one place that chooses between the torch path, the CPU's kernels (Numba) and a GPU's (Triton)."""
 
 from functools import cache
-from importlib import import_module
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor
 
@@ -12,10 +11,10 @@ Backend = Literal["auto", "torch", "fused"]
 @cache
 def fused_available() -> bool:
     try:
-        runtime = import_module("torchhmm.ops.fused.runtime")
+        from torchhmm.ops.kernels.cpu import COMPILES
     except (ImportError, OSError):  # OSError: llvmlite could not load its library
         return False
-    return runtime.COMPILES
+    return COMPILES
 
 
 @cache
@@ -26,12 +25,6 @@ def triton_mode() -> Literal["compiled", "interpreted", "missing"]:
     except (ImportError, OSError):
         return "missing"
     return "interpreted" if IS_INTERPRETED else "compiled"
-
-
-@cache
-def fused_module(name: str) -> Any:
-    """A module of kernels, imported on first use. An import statement would cost a microsecond a call."""
-    return import_module(f"torchhmm.ops.fused.{name}")
 
 
 def use_fused(backend: str, scores: Tensor) -> bool:

@@ -40,6 +40,11 @@ def widest_float(like: Tensor) -> torch.dtype:
     return torch.float32 if like.is_mps else torch.float64
 
 
+def in_float64(values: Tensor) -> Tensor:
+    """On the same device; or on the CPU if that is MPS, which has no float64."""
+    return (values.cpu() if values.is_mps else values).double()
+
+
 def float_for_products(like: Tensor) -> torch.dtype:
     """The type in which matrix products of `like` keep all its digits.
 
@@ -51,3 +56,9 @@ def float_for_products(like: Tensor) -> torch.dtype:
     except RuntimeError:  # torch will not sum up settings that were made backend by backend
         is_rounded = True
     return widest_float(like) if is_rounded else like.dtype
+
+
+def exact_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, never in TF32: for results that are small differences of such products."""
+    wide = float_for_products(right)
+    return (left.to(wide) @ right.to(wide)).to(right.dtype)

@@ -8,11 +8,11 @@ from typing import Any
 
 from torchhmm.parsing.output import Parsed, render
 from torchhmm.parsing.parser import NO_PARSE, Parser
-from torchhmm.parsing.trees import unescape
+from torchhmm.parsing.trees.tree import unescape
 from torchhmm.storage.json_lines import JsonLine
 from torchhmm.storage.text import Block, TextFile
 from torchhmm.streaming.work import Answer, Tally, Work
-from torchhmm.tagging.corpus import CorpusFile
+from torchhmm.text.corpus import CorpusFile
 
 # Below about this many split points, the torch path is done before the kernels could even be loaded.
 _SPLITS_WORTH_FUSING = 10_000

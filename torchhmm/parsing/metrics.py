@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
-from torchhmm.parsing.treebank import ROOT, is_tag
-from torchhmm.parsing.trees import Tree
-from torchhmm.scores import Scores
+from torchhmm.learning.scores import Scores
+from torchhmm.parsing.trees.tree import Tree
+from torchhmm.parsing.trees.treebank import ROOT, is_tag
 from torchhmm.storage.errors import InputError
 from torchhmm.tagging.metrics import TagScore, score_counts
 

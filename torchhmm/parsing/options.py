@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchhmm.options import check_whole
+from torchhmm.learning.options import check_whole
 from torchhmm.storage.errors import InputError
 
 MAX_LENGTH = 200

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from torchhmm.parsing.drawing import as_svg
 from torchhmm.parsing.parser import NO_PARSE, TOO_LONG, Parse
-from torchhmm.parsing.trees import Tree
+from torchhmm.parsing.trees.drawing import as_svg
+from torchhmm.parsing.trees.tree import Tree
 from torchhmm.storage.json_lines import JsonLine
 
 FLAGS = {NO_PARSE: "NOPARSE", TOO_LONG: "TOOLONG"}

@@ -8,22 +8,22 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 
+from torchhmm.learning.options import changed, check_seed, check_whole, from_preset
 from torchhmm.ops.backend import Backend
-from torchhmm.options import changed, check_seed, check_whole, from_preset
-from torchhmm.parsing.chart_model import ChartModel, Sentences, SpanPosteriors
-from torchhmm.parsing.closure import INFINITE
-from torchhmm.parsing.grammar import Grammar
-from torchhmm.parsing.grammar_model import GrammarModel
-from torchhmm.parsing.latent_counts import LatentCounts
-from torchhmm.parsing.latent_model import LatentModel
-from torchhmm.parsing.latent_training import Iteration, train_latent
-from torchhmm.parsing.limits import Limits
+from torchhmm.parsing.grammar.closure import INFINITE
+from torchhmm.parsing.grammar.grammar import Grammar
+from torchhmm.parsing.inference.chart_model import ChartModel, Sentences, SpanPosteriors
+from torchhmm.parsing.inference.grammar_model import GrammarModel
+from torchhmm.parsing.inference.limits import Limits
+from torchhmm.parsing.inference.reestimation import reestimate
+from torchhmm.parsing.learned.latent_counts import LatentCounts
+from torchhmm.parsing.learned.latent_model import LatentModel
+from torchhmm.parsing.learned.latent_training import Iteration, train_latent
+from torchhmm.parsing.learned.treebank_model import TreebankModel
 from torchhmm.parsing.metrics import ParseEvaluation, score_trees
 from torchhmm.parsing.options import PRESETS
-from torchhmm.parsing.reestimation import reestimate
-from torchhmm.parsing.treebank import cleaned, flaw
-from torchhmm.parsing.treebank_model import TreebankModel
-from torchhmm.parsing.trees import Tree, as_tree
+from torchhmm.parsing.trees.tree import Tree, as_tree
+from torchhmm.parsing.trees.treebank import cleaned, flaw
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.streaming.batches import lazily

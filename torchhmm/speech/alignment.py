@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhmm.ops.chain import forward_backward, viterbi
 from torchhmm.ops.chain.inputs import Banded
-from torchhmm.ops.numerics import LOG_ZERO, float_for_products
+from torchhmm.ops.numerics import LOG_ZERO
 
 # Up to here a dense table is quicker, since it has fused kernels.
 _MOST_DENSE_STATES = 16
@@ -54,9 +54,3 @@ def density_terms(means: Tensor, variances: Tensor) -> Tensor:
 def powers(features: Tensor) -> Tensor:
     """[..., 3 F] to go with `density_terms`."""
     return torch.cat([torch.ones_like(features), features, features.square()], -1)
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, never in TF32: densities and variances are small differences of such products."""
-    wide = float_for_products(right)
-    return (left.to(wide) @ right.to(wide)).to(right.dtype)

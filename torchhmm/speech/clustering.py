@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.speech.alignment import product
+from torchhmm.ops.numerics import exact_product
 
 VARIANCE_FLOOR = 0.01
 """As a share of the variance of all the data."""
@@ -96,7 +96,7 @@ def grow(statistics: Tensor, answers: ndarray, least_frames: float, most_leaves:
         own, said = statistics[members, root], table[members]
         # Most questions no longer divide a small node.
         useful = (said.any(0) & ~said.all(0)).nonzero().squeeze(1)
-        yes, whole = product(said[:, useful].T, own), own.sum(0)
+        yes, whole = exact_product(said[:, useful].T, own), own.sum(0)
         gains = _log_likelihood(yes) + _log_likelihood(whole - yes) - _log_likelihood(whole)
         gains.masked_fill_(yes[:, 0].minimum(whole[0] - yes[:, 0]) < least_frames, -math.inf)
         if len(gains) and gains.max() > least_gain:

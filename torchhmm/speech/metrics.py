@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchhmm.scores import Scores
-from torchhmm.speech.corpus import Utterance
-from torchhmm.speech.labels import PAUSES, Labels
-from torchhmm.speech.synthesis import Speech
+from torchhmm.learning.scores import Scores
+from torchhmm.speech.generation.synthesis import Speech
+from torchhmm.speech.recordings.corpus import Utterance
+from torchhmm.speech.recordings.labels import PAUSES, Labels
 from torchhmm.storage.errors import InputError
 
 DECIBELS = 20 / math.log(10)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchhmm.speech.clustering import Trees
-from torchhmm.speech.labels import Labels
 from torchhmm.speech.options import COEFFICIENTS, STATES
-from torchhmm.speech.questions import Question, answers
+from torchhmm.speech.recordings.labels import Labels
+from torchhmm.speech.recordings.questions import Question, answers
 from torchhmm.storage.errors import InputError, check_choice, error_at
 from torchhmm.storage.model_file import ModelFile, pack_strings
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchhmm.options import check_flags, check_positive, check_whole
+from torchhmm.learning.options import check_flags, check_positive, check_whole
 from torchhmm.storage.errors import InputError, check_choice
 
 SAMPLE_RATE, SHIFT, WINDOW, FFT_SIZE = 16_000, 80, 410, 512

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import torch
 
-from torchhmm.options import changed
-from torchhmm.speech.corpus import Paths, Progress, Utterance, analyse, pair_up
-from torchhmm.speech.labels import Labels, read_labels
+from torchhmm.learning.options import changed
+from torchhmm.speech.generation.synthesis import Speech, synthesise
 from torchhmm.speech.metrics import SpeechEvaluation, check_timed, score_speech
 from torchhmm.speech.model import VoiceModel
 from torchhmm.speech.options import FRAME_SECONDS, SpeechOptions, VoiceOptions
-from torchhmm.speech.questions import read_questions
-from torchhmm.speech.synthesis import Speech, synthesise
-from torchhmm.speech.training import Trainer
+from torchhmm.speech.recordings.corpus import Paths, Progress, Utterance, analyse, pair_up
+from torchhmm.speech.recordings.labels import Labels, read_labels
+from torchhmm.speech.recordings.questions import read_questions
+from torchhmm.speech.training.trainer import Trainer
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike

@@ -15,7 +15,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
-from torchhmm.ranks import Ranks
+from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, Block, TextFile
 from torchhmm.storage.writing import is_stream
@@ -23,6 +23,7 @@ from torchhmm.streaming.batches import is_out_of_memory
 from torchhmm.streaming.heap import release_free_memory
 from torchhmm.streaming.journal import AFRESH, difference
 from torchhmm.streaming.output import Output
+from torchhmm.streaming.ranks import receive_from, send_to_leader
 from torchhmm.streaming.recovery import answer_block
 from torchhmm.streaming.threads import Behind, ahead
 from torchhmm.streaming.work import BAD_RECORDS, PIPE_AMONG_RANKS, Answer, Job, Settings, Tally, Work
@@ -166,8 +167,8 @@ def _lead(job: Job, run: Run, ranks: Ranks, output: Output, report: Report) -> N
 
 def _help(job: Job, run: Run, ranks: Ranks) -> None:
     def send(header: dict[str, Any], data: bytes = b"") -> None:
-        ranks.send(json.dumps(header).encode())
-        ranks.send(data)
+        send_to_leader(ranks, json.dumps(header).encode())
+        send_to_leader(ranks, data)
 
     first, sender = ranks.gather(None)[0], Behind()
     own = (piece for piece in _pieces(job, run) if piece.number >= first and piece.number % ranks.size == ranks.rank)
@@ -184,7 +185,7 @@ def _help(job: Job, run: Run, ranks: Ranks) -> None:
 
 def _received(ranks: Ranks, piece: _Piece) -> Answer:
     rank = piece.number % ranks.size
-    header, data = json.loads(ranks.receive(rank)), ranks.receive(rank)
+    header, data = json.loads(receive_from(ranks, rank)), receive_from(ranks, rank)
     if "error" in header:
         raise InputError(header["error"])
     if header["checksum"] != piece.checksum:

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.learning.batching import PaddedGroup
 from torchhmm.nn.crf import CRF
 from torchhmm.ops.backend import use_fused
-from torchhmm.ops.chain.packing import PaddedGroup
 from torchhmm.ops.segments import pick
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.model import Batch, Decoded, Decoding, Signature
 from torchhmm.tagging.padded_decoding import decode_padded
-from torchhmm.tagging.word_cache import WordCache
-from torchhmm.tagging.words import normal_form, number_words
+from torchhmm.text.word_cache import WordCache
+from torchhmm.text.words import normal_form, number_words
 
 Weights = dict[str, Tensor]
 

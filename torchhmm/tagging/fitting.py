@@ -18,7 +18,7 @@ from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
-    from torchhmm.tagging.epochs import Epoch, Learner
+    from torchhmm.learning.epochs import Epoch, Learner
 
 
 class Run(NamedTuple):
@@ -49,10 +49,10 @@ def fit_model(kind: str, data: RowTable, options: Options, run: Run) -> tuple[Mo
 def _fit_in_epochs(
     kind: str, data: TrainingSet, options: CrfOptions | LstmOptions, run: Run
 ) -> tuple[Model, dict[str, Any]]:
-    from torchhmm.tagging import epochs
+    from torchhmm.learning import epochs
     from torchhmm.tagging.crf.learner import CrfLearner
-    from torchhmm.tagging.lstm.learner import LstmLearner
-    from torchhmm.tagging.lstm.vectors import no_vectors, read_vectors
+    from torchhmm.tagging.neural.learner import LstmLearner
+    from torchhmm.tagging.neural.vectors import no_vectors, read_vectors
 
     public = data.words.values[: data.public_words]
     vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public, run.encoding)
@@ -90,6 +90,6 @@ def read_model_of(file: ModelFile) -> Model:
         from torchhmm.tagging.crf.model import CrfModel
 
         return CrfModel.from_file(file)
-    from torchhmm.tagging.lstm.model import LstmModel
+    from torchhmm.tagging.neural.model import LstmModel
 
     return LstmModel.from_file(file)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
-from torchhmm.scores import Scores
+from torchhmm.learning.scores import Scores
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
-from torchhmm.tagging.spans import read_chunks, respell
+from torchhmm.text.spans import read_chunks, respell
 
 
 @dataclass(frozen=True)

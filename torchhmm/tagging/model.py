@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.storage.model_file import ModelFile
-from torchhmm.tagging import spans
-from torchhmm.tagging.device.text import Spans
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
+from torchhmm.text import spans
+from torchhmm.text.gpu.text import Spans
 
 Sentences = Sequence[Sequence[str]]
 

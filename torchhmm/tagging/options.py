@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchhmm.options import changed, check_flags, check_positive, check_whole, names_of
+from torchhmm.learning.options import changed, check_flags, check_positive, check_whole, names_of
 from torchhmm.storage.errors import InputError, check_choice
 
 SMOOTHINGS = (

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from torchhmm.learning.batching import PaddedGroup, pad_in_groups
 from torchhmm.ops.chain import forward_backward, viterbi
-from torchhmm.ops.chain.packing import PaddedGroup, pad_in_groups
 from torchhmm.tagging.model import Decoding
 
 # A GPU needs this many times more work in a call than suits a CPU's cache.

@@ -9,30 +9,30 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import torch
 
+from torchhmm.learning.options import check_seed
+from torchhmm.nn.distributed import Ranks
 from torchhmm.ops.backend import Backend
-from torchhmm.options import check_seed
-from torchhmm.ranks import Ranks
 from torchhmm.storage.errors import InputError, check_choice, excerpt
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import check_destination
 from torchhmm.streaming.batches import lazily
-from torchhmm.tagging import spans
 from torchhmm.tagging.fitting import Run, fit_model, read_model_of
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.metrics import Evaluation, Outcome, score_sentences
 from torchhmm.tagging.model import Batch, Decoding, Model, Sentences
 from torchhmm.tagging.options import resolve_options
-from torchhmm.tagging.sentences import tokenize
-from torchhmm.tagging.spool import Spool
-from torchhmm.tagging.tag_maps import resolve_tag_map
 from torchhmm.tagging.tokens import Tokens, gold_batches, gold_columns, token_columns, word_lists
 from torchhmm.tagging.training_set import RowTable, TaggedSentence
-from torchhmm.tagging.words import normal_form
+from torchhmm.text import spans
+from torchhmm.text.sentences import tokenize
+from torchhmm.text.spool import Spool
+from torchhmm.text.tag_maps import resolve_tag_map
+from torchhmm.text.words import normal_form
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
-    from torchhmm.tagging.epochs import Epoch
+    from torchhmm.learning.epochs import Epoch
 
 KIND = "tagger"
 FORMAT_VERSION = 2

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhmm.ranks import Ranks
+from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError
-from torchhmm.tagging import spans
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
-from torchhmm.tagging.spool import Spool
-from torchhmm.tagging.words import is_contact, normal_form
+from torchhmm.text import spans
+from torchhmm.text.spool import Spool
+from torchhmm.text.words import is_contact, normal_form
 
 TaggedSentence = Iterable[Sequence[str]]
 """Rows of (word, tag), or of (word, further inputs..., tag)."""

@@ -12,7 +12,7 @@ from torchhmm.ops.chain.evaluate import best_path_of, best_paths_of, posteriors_
 from torchhmm.ops.chain.inputs import Banded, Chain, make_chain
 from torchhmm.ops.chain.recurrence import sum_over_paths
 from torchhmm.ops.chain.results import BestPaths, Posteriors, Samples
-from torchhmm.ops.chain.several_paths import sample_paths
+from torchhmm.ops.chain.torch_path.several_paths import sample_paths
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.semirings import Entropy, Semiring, check_count
 

@@ -1,20 +1,48 @@
 """Sends a chain to the CPU's kernels, a GPU's, the torch path or the scan. Nothing here is differentiable."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
+
 from torch import Tensor
 
-from torchhmm.ops.backend import fused_module, use_fused, use_triton
-from torchhmm.ops.chain import scan, torch_path
+from torchhmm.ops.backend import use_fused, use_triton
 from torchhmm.ops.chain.inputs import Chain
-from torchhmm.ops.chain.labelled import PathLoss
 from torchhmm.ops.chain.moves import is_sparse
 from torchhmm.ops.chain.results import Sums
+from torchhmm.ops.chain.torch_path import routing, scan
+from torchhmm.ops.chain.torch_path.labelled import PathLoss
 from torchhmm.ops.kernels.trust import is_trusted
+
+if TYPE_CHECKING:
+    from torchhmm.ops.chain.cpu.sparse import SparseSums
+    from torchhmm.ops.chain.cpu.sums import FusedSums
 
 SCAN = "scan"
 
 # One program of a GPU's kernel takes all the moves of a step. The torch path spreads more than this over the whole
 # device, and looks for sparsity in them.
 _MAX_KERNEL_MOVES = 512 * 512
+
+
+class _CpuKernels(NamedTuple):
+    best_path: Callable[[Chain], tuple[Tensor, Tensor, bool]]
+    sparse_best_path: Callable[[Chain], tuple[Tensor, Tensor, bool]]
+    sums: "type[FusedSums]"
+    sparse_sums: "type[SparseSums]"
+
+
+@cache
+def _cpu_kernels() -> _CpuKernels:
+    """Imported on first use, since Numba is slow to load. An import statement in each call would cost a microsecond."""
+    from torchhmm.ops.chain.cpu import sparse, sums, viterbi
+
+    return _CpuKernels(
+        best_path=viterbi.best_path,
+        sparse_best_path=sparse.best_path,
+        sums=sums.FusedSums,
+        sparse_sums=sparse.SparseSums,
+    )
 
 
 def route_for(backend: str, use_scan: bool) -> str:
@@ -30,15 +58,16 @@ def decode(chain: Chain, route: str, is_traced: bool = False) -> tuple[Tensor, T
     if route == SCAN:
         return scan.best_path(chain)
     if use_fused(route, chain.emissions):
-        search = fused_module("chain_sparse" if is_sparse(chain) else "chain_viterbi").best_path
+        kernels = _cpu_kernels()
+        search = kernels.sparse_best_path if is_sparse(chain) else kernels.best_path
         paths, scores, any_lagging = search(chain)
-        return torch_path.redo_lagging(chain, search, paths, scores) if any_lagging else (paths, scores)
+        return routing.redo_lagging(chain, search, paths, scores) if any_lagging else (paths, scores)
     if _suits_gpu_kernels(chain, route):
         from torchhmm.ops.chain.gpu import arguments, checks, viterbi
 
         if is_trusted(checks.VITERBI_CHECK, chain.emissions.device, *arguments.variant_of(chain)):
             return viterbi.best_path(chain, is_traced)
-    return torch_path.decode(chain)
+    return routing.decode(chain)
 
 
 def sums_of(chain: Chain, route: str, tags: Tensor | None = None, *, is_traced: bool = False) -> Sums:
@@ -46,18 +75,16 @@ def sums_of(chain: Chain, route: str, tags: Tensor | None = None, *, is_traced: 
     if route == SCAN:
         return scan.ScanSums(chain)
     if use_fused(route, chain.emissions):
-        if is_sparse(chain):
-            sums = fused_module("chain_sparse").SparseSums(chain)
-        else:
-            sums = fused_module("chain_sums").FusedSums(chain)
-        return sums if tags is None else PathLoss(sums, sums.labelled(tags))
+        kernels = _cpu_kernels()
+        sums = kernels.sparse_sums(chain) if is_sparse(chain) else kernels.sums(chain)
+        return sums if tags is None else PathLoss(sums, sums.labelled(tags))  # type: ignore[arg-type]
     if _suits_gpu_kernels(chain, route):
         from torchhmm.ops.chain.gpu import arguments, checks
         from torchhmm.ops.chain.gpu.sums import GpuSums
 
         if is_trusted(checks.SUMS_CHECK, chain.emissions.device, *arguments.variant_of(chain)):
             return GpuSums(chain, tags, is_traced)
-    return torch_path.sums_of(chain, tags)
+    return routing.sums_of(chain, tags)
 
 
 def _suits_gpu_kernels(chain: Chain, route: str) -> bool:

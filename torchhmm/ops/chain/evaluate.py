@@ -14,7 +14,7 @@ from torchhmm.ops.chain.autograd import (
 from torchhmm.ops.chain.dispatch import decode, sums_of
 from torchhmm.ops.chain.inputs import Chain, detached
 from torchhmm.ops.chain.results import BestPaths, Posteriors
-from torchhmm.ops.chain.several_paths import best_paths
+from torchhmm.ops.chain.torch_path.several_paths import best_paths
 from torchhmm.ops.semirings import check_count
 
 

@@ -15,7 +15,7 @@ from torchhmm.ops.chain import autograd
 from torchhmm.ops.chain.dispatch import decode, sums_of
 from torchhmm.ops.chain.inputs import detached
 from torchhmm.ops.chain.results import BestPaths, Posteriors
-from torchhmm.ops.chain.several_paths import best_paths
+from torchhmm.ops.chain.torch_path.several_paths import best_paths
 
 _CHAIN = "Tensor emissions, Tensor transitions, Tensor? start, Tensor? end, Tensor? lengths, Tensor? mask, int? offset"
 

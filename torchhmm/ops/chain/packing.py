@@ -1,7 +1,6 @@
 """Packs the live positions of a padded batch step by step, so that no work is spent on padding."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -97,27 +96,3 @@ class Packing:
         """For every step but the first, the index into flattened [B, T-1] transitions of the move into it."""
         arrivals = self.sources[len(self.rows) :]
         return (arrivals - arrivals // self.live.shape[1] - 1).split_with_sizes(self.sizes[1:])
-
-
-class PaddedGroup(NamedTuple):
-    positions: Tensor
-    """[B, T]: indices into the positions of all the sequences; 0 in the padding."""
-    mask: Tensor
-    """[B, T]"""
-    lengths: Tensor
-    """[B], on the CPU."""
-
-
-def pad_in_groups(lengths: Tensor, budget: int, device: torch.device) -> Iterator[PaddedGroup]:
-    """The reverse: padded batches of about `budget` positions, from sequences that lie one after another.
-
-    `lengths` is on the CPU. Empty sequences are left out.
-    """
-    starts = lengths.cumsum(0) - lengths
-    waiting = lengths.argsort(descending=True)[: int(lengths.count_nonzero())]
-    while len(waiting):
-        steps = torch.arange(int(lengths[waiting[0]]), device=device)
-        rows, waiting = waiting.tensor_split([max(budget // len(steps), 1)])
-        row_lengths = lengths[rows]
-        mask = steps < send(row_lengths[:, None], device)
-        yield PaddedGroup(positions=(send(starts[rows, None], device) + steps) * mask, mask=mask, lengths=row_lengths)

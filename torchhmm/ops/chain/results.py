@@ -30,6 +30,15 @@ class Posteriors(NamedTuple):
     """[B]: log of the sum of exp(score) over all paths."""
 
 
+class Filtered(NamedTuple):
+    marginals: Tensor
+    """[B, T, K]: P(state k at position t | the observations up to t); 0 where masked or impossible."""
+    log_likelihood: Tensor
+    """[B] float64: of all the observations so far, earlier chunks included, with no end score."""
+    log_prediction: Tensor
+    """[B, K] float64: log P(the next state is k | the observations so far)."""
+
+
 class Expectations(NamedTuple):
     """The gradients of a weighted sum of rows' values, and those values.
 

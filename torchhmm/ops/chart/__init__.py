@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused
+from torchhmm.ops.backend import Backend, use_fused
 from torchhmm.ops.chart import recurrence
 from torchhmm.ops.chart.backtrace import backtrace
 from torchhmm.ops.chart.recurrence import Recurrence
@@ -19,24 +19,36 @@ def chart_sum(semiring: Semiring, rules: ChartRules, weights: Weights, words: Wo
 def max_chart(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Tensor:
     """[S, spans]: the score of each symbol's best derivation of each span."""
     if use_fused(backend, words.scores):
-        return fused_module("chart_best").max_chart(rules, weights, words)
+        from torchhmm.ops.chart.cpu import best
+
+        return best.max_chart(rules, weights, words)
     return Recurrence(Max(), rules, words).fill(weights)
 
 
 def best_derivations(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Derivations:
     if use_fused(backend, words.scores):
-        return fused_module("chart_best").best_derivations(rules, weights, words)
+        from torchhmm.ops.chart.cpu import best
+
+        return best.best_derivations(rules, weights, words)
     own = Recurrence(Max(), rules, words)
     return backtrace(rules, weights, own.spans, own.fill(weights))
 
 
 def log_totals(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Tensor:
     """[B]"""
-    found = fused_module("chart_sums").sums(rules, weights, words, False) if use_fused(backend, words.scores) else None
-    return chart_sum(Log(), rules, weights, words) if found is None else found.log_partition
+    if use_fused(backend, words.scores):
+        from torchhmm.ops.chart.cpu import sums
+
+        if (posteriors := sums.sums(rules, weights, words, False)) is not None:
+            return posteriors.log_partition
+    return chart_sum(Log(), rules, weights, words)
 
 
 def chart_posteriors(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Posteriors:
     """All zeros for a sentence with no derivation."""
-    found = fused_module("chart_sums").sums(rules, weights, words, True) if use_fused(backend, words.scores) else None
-    return recurrence.posteriors(rules, weights, words) if found is None else found
+    if use_fused(backend, words.scores):
+        from torchhmm.ops.chart.cpu import sums
+
+        if (posteriors := sums.sums(rules, weights, words, True)) is not None:
+            return posteriors
+    return recurrence.posteriors(rules, weights, words)

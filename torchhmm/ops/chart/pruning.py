@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused
+from torchhmm.ops.backend import Backend, use_fused
 from torchhmm.ops.chart.recurrence import CELLS_AT_ONCE
 from torchhmm.ops.chart.spans import Spans, span_number
 from torchhmm.ops.chart.types import ChartRules, Posteriors, Weights, on_device
@@ -40,7 +40,11 @@ def prune(
     scores = inside[symbols, kept]
     # An edge stays if its rule's and children's scores add up to more than this.
     bars = scores - found.marginals[symbols, kept].log() + math.log(least)
-    list_edges = fused_module("chart_pruning").list_edges if use_fused(backend, inside) else _list_edges
+    list_edges = _list_edges
+    if use_fused(backend, inside):
+        from torchhmm.ops.chart.cpu import pruning
+
+        list_edges = pruning.list_edges
     edges = list_edges(rules, weights, spans, nodes, numbers, scores, bars)
     is_top = on_device(np.diff(rules.first_unary) > 0, inside)[symbols]
     firsts = torch.searchsorted(kept.contiguous(), on_device(spans.firsts, inside))

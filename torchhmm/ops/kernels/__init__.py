@@ -1,1 +1,1 @@
-"""What the GPU kernels of every structure share."""
+"""What the kernels of every structure share: `cpu` and `vectors` for Numba, `gpu` and `trust` for Triton."""

@@ -6,7 +6,7 @@ whatever the number of states.
 
 import torch
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused, use_triton
+from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.lattice import best_path, posteriors
 from torchhmm.ops.lattice.layout import candidate_counts
@@ -27,7 +27,9 @@ def lattice_viterbi(
     if beam is not None and beam < 1:
         raise ValueError(f"beam must be at least 1, got {beam}")
     if use_fused(backend, lattice.emissions):
-        return LatticePaths(*fused_module("lattice").viterbi(lattice, transitions, beam))
+        from torchhmm.ops.lattice.cpu import recurrences
+
+        return LatticePaths(*recurrences.viterbi(lattice, transitions, beam))
     # torch.compile would trace into the launch.
     if beam is None and not torch.compiler.is_compiling() and use_triton(backend, lattice.emissions):
         from torchhmm.ops.lattice.gpu import checks, viterbi
@@ -40,5 +42,7 @@ def lattice_viterbi(
 def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:
     """The posterior probability of every candidate; zeros throughout an impossible sequence."""
     if use_fused(backend, lattice.emissions):
-        return LatticeMarginals(*fused_module("lattice").marginals(lattice, transitions))
+        from torchhmm.ops.lattice.cpu import recurrences
+
+        return LatticeMarginals(*recurrences.marginals(lattice, transitions))
     return posteriors.marginals(lattice, transitions)

@@ -4,7 +4,7 @@ A *slot* is one position of one sequence, counting its START and its STOP. A slo
 candidate with one of the slot before. An *edge* joins node (a, b) to node (b, c). Step 0 holds the STARTs, step 1 the
 slots after those, and so on.
 
-Long sequences are *folded*, as in `ops.chain.folding`: after `PIECE_STEPS` steps they go on from step 1 again.
+Long sequences are *folded*, as in `chain.torch_path.folding`: after `PIECE_STEPS` steps they go on from step 1 again.
 """
 
 from collections.abc import Iterator

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused
+from torchhmm.ops.backend import Backend, use_fused
 from torchhmm.ops.mlpg.recursive import Belief, completed
 from torchhmm.ops.mlpg.windows import Windows
 from torchhmm.ops.numerics import LOG_ZERO, float_for_products
@@ -21,7 +21,9 @@ def search_sequence(scores: Tensor, means: Tensor, variances: Tensor, beam: int,
         means: [N M, W, D]; likewise `variances`.
     """
     if use_fused(backend, scores):
-        return fused_module("mlpg_search").search_sequence(scores, means, variances, beam)
+        from torchhmm.ops.mlpg.cpu import search
+
+        return search.search_sequence(scores, means, variances, beam)
     (steps, states, components), windows, device = scores.shape, Windows.of(None), scores.device
     dtype = float_for_products(means)
     means, variances = means.to(dtype), variances.to(dtype)

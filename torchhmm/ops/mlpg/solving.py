@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhmm.ops.backend import Backend, fused_module, use_fused, use_triton
+from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.mlpg.cyclic import solve_normal_equations
 from torchhmm.ops.mlpg.orthogonal import solve_least_squares
@@ -83,7 +83,9 @@ def _solve_diagonal(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
     if plan.is_stiff:
         return _solve_stiff(plan, means, variances)
     if use_fused(plan.backend, means):
-        return fused_module("mlpg").solve(plan.rows, means, variances, False)
+        from torchhmm.ops.mlpg.cpu import banded
+
+        return banded.solve(plan.rows, means, variances, False)
     if use_triton(plan.backend, means):
         # The compiler must not trace the self-check or the launch. As a decorator, `disable` would slow imports.
         solve = torch.compiler.disable(_solve_on_gpu) if torch.compiler.is_compiling() else _solve_on_gpu
@@ -108,7 +110,9 @@ def _solve_stiff(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
 
     def solve(targets: Tensor) -> Tensor:
         if is_fused:
-            return fused_module("mlpg").solve(rows, targets, variances, True)
+            from torchhmm.ops.mlpg.cpu import banded
+
+            return banded.solve(rows, targets, variances, True)
         return solve_least_squares(rows, targets.mT[..., None], variances.mT.sqrt().diag_embed())[..., 0]
 
     # Tight windows that contradict each other can swamp the loose ones in rounding error. Their pulls cancel, so

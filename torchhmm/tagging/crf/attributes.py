@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from itertools import product, repeat
 from typing import NamedTuple
 
-from torchhmm.tagging.sparse_counts import SparseCounts
-from torchhmm.tagging.spelling import Spelling
-from torchhmm.tagging.values import Values
-from torchhmm.tagging.words import normal_form, number_words
+from torchhmm.learning.sparse_counts import SparseCounts
+from torchhmm.text.spelling import Spelling
+from torchhmm.text.values import Values
+from torchhmm.text.words import normal_form, number_words
 
 REACH = 2
 """How many words to each side a template may look."""

@@ -12,7 +12,7 @@ from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.crf.attributes import REACH, Attributes, Part, Template, templates
 from torchhmm.tagging.training_set import Column, TrainingSet
-from torchhmm.tagging.values import Values
+from torchhmm.text.values import Values
 
 # An attribute's values are numbered from 2. Row 0 of the weights is all zeros, and stands for no feature.
 _UNSEEN, _OUTSIDE, _FIRST_VALUE = 0, 1, 2

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchhmm.learning.epochs import length_batches
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.chain.evaluate import total_of
 from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.tagging.chain_model import Weights, make_crf
 from torchhmm.tagging.crf.attributes import Attributes
 from torchhmm.tagging.crf.features import Features
 from torchhmm.tagging.crf.model import CrfModel
-from torchhmm.tagging.epochs import length_batches
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.options import CrfOptions
-from torchhmm.tagging.sparse_counts import SparseCounts
 from torchhmm.tagging.training_set import TrainingSet
 
 # AdaGrad's sums start here, which keeps a feature's first step in proportion to its error.

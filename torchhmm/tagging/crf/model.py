@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.chain_model import ChainModel, Weights, make_crf, read_weights
@@ -16,8 +17,7 @@ from torchhmm.tagging.crf.attributes import REACH, Attributes
 from torchhmm.tagging.crf.features import Features
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.options import CrfOptions
-from torchhmm.tagging.sparse_counts import SparseCounts
-from torchhmm.tagging.word_cache import WordCache
+from torchhmm.text.word_cache import WordCache
 
 _CELLS_AT_ONCE = 1 << 19
 _WINDOW = 2 * REACH + 1

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchhmm.learning.batching import pad_in_groups
+from torchhmm.learning.smoothing import smooth
 from torchhmm.nn import HMM, baum_welch
-from torchhmm.ops.chain.packing import pad_in_groups
 from torchhmm.ops.lattice import expand
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.model import Hmm
-from torchhmm.tagging.hmm.smoothing import smooth
 from torchhmm.tagging.hmm.transitions import state_totals, tag_bigrams
-from torchhmm.tagging.spool import Spool
-from torchhmm.tagging.words import is_contact, normal_form
+from torchhmm.text.spool import Spool
+from torchhmm.text.words import is_contact, normal_form
 
 # A tag that takes less than this share of a word's occurrences is not recorded for it.
 _MIN_SHARE = 1e-4

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.options import HmmOptions
-from torchhmm.tagging.sparse_counts import SparseCounts
-from torchhmm.tagging.spelling import Spelling
 from torchhmm.tagging.training_set import RowTable
-from torchhmm.tagging.words import is_capitalised
+from torchhmm.text.spelling import Spelling
+from torchhmm.text.words import is_capitalised
 
 # A word with its own states can only take the tags that it was seen with, so it must be seen often.
 MIN_OWN_STATE_COUNT = 20

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchhmm.learning.smoothing import relative_frequencies
 from torchhmm.tagging.hmm.counts import Counts
-from torchhmm.tagging.hmm.smoothing import relative_frequencies
-from torchhmm.tagging.spelling import Spelling
+from torchhmm.text.spelling import Spelling
 
 _RARE_COUNT = 20
 _MIN_WORDS_PER_FEATURE = 2

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.learning.smoothing import FLOOR, relative_frequencies
 from torchhmm.ops.scatter import add_up
 from torchhmm.tagging.hmm.counts import Counts, States
 from torchhmm.tagging.hmm.guesser import Guesser
-from torchhmm.tagging.hmm.smoothing import FLOOR, relative_frequencies
 from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.options import HmmOptions
-from torchhmm.tagging.spans import lone_tag
-from torchhmm.tagging.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
+from torchhmm.text.spans import lone_tag
+from torchhmm.text.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
 
 # The guess counts as this much of one sighting, so a rare word can take a tag that it was never seen with.
 _GUESS_WEIGHT = 0.5

@@ -14,8 +14,6 @@ from torchhmm.ops.lattice import Lattice
 from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, pack_strings
-from torchhmm.tagging import spans
-from torchhmm.tagging.device.text import Spans
 from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
 from torchhmm.tagging.hmm.decoding import decode_dense, decode_lattice
 from torchhmm.tagging.hmm.guesser import Guesser
@@ -24,7 +22,9 @@ from torchhmm.tagging.hmm.transitions import estimate_transitions, forbid_illega
 from torchhmm.tagging.model import Batch, Decoded, Decoding, Sentences, Signature
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.training_set import RowTable
-from torchhmm.tagging.word_cache import WordCache
+from torchhmm.text import spans
+from torchhmm.text.gpu.text import Spans
+from torchhmm.text.word_cache import WordCache
 
 # New words are scored in groups of this many word-tag cells.
 _CELLS_AT_ONCE = 1 << 18
@@ -99,7 +99,7 @@ class Hmm:
 
         jobs = (partial(search, self._lattice(batch, prune, fused), self.transitions, decoding) for batch in batches)
         if fused and len(batches) > 1:
-            from torchhmm.ops.fused.runtime import one_ahead
+            from torchhmm.ops.kernels.cpu import one_ahead
 
             # Strings need the GIL and kernels do not, so one batch is decoded while the next is looked up.
             results = one_ahead(jobs)

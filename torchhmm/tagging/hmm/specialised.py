@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.learning.smoothing import relative_frequencies
 from torchhmm.ops.scatter import add_up
 from torchhmm.storage.model_file import ModelFile, pack_strings
-from torchhmm.tagging import spans
 from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
 from torchhmm.tagging.hmm.lexicon import Lexicon
 from torchhmm.tagging.hmm.model import Hmm
-from torchhmm.tagging.hmm.smoothing import relative_frequencies
 from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.model import Batch, Sentences, Signature
 from torchhmm.tagging.options import MAX_TAGS, HmmOptions
 from torchhmm.tagging.training_set import Column, RowTable, check_tag_count
-from torchhmm.tagging.words import normal_form
+from torchhmm.text import spans
+from torchhmm.text.words import normal_form
 
 # A symbol is "input<TAB>word" and a state's tag is "input<TAB>tag". Several inputs are joined by spaces.
 _TAB = "\t"

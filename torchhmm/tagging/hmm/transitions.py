@@ -12,16 +12,16 @@ comes to depend on what precedes it. Only the first factor needs three indices, 
 import torch
 from torch import Tensor
 
+from torchhmm.learning.smoothing import Level, smooth, witten_bell
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.lattice import Transitions
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.scatter import add_up
 from torchhmm.storage.errors import InputError
 from torchhmm.tagging.hmm.counts import Counts, States
-from torchhmm.tagging.hmm.smoothing import Level, smooth, witten_bell
 from torchhmm.tagging.options import HmmOptions
-from torchhmm.tagging.spans import OUTSIDE
-from torchhmm.tagging.sparse_counts import SparseCounts
 from torchhmm.tagging.training_set import Column
+from torchhmm.text.spans import OUTSIDE
 
 MAX_TRIGRAM_CELLS = 1 << 26
 

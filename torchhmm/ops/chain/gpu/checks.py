@@ -2,11 +2,11 @@
 
 import torch
 
-from torchhmm.ops.chain import torch_path
 from torchhmm.ops.chain.gpu.arguments import VARIANTS
 from torchhmm.ops.chain.gpu.sums import GpuSums
 from torchhmm.ops.chain.gpu.viterbi import best_path
 from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.torch_path import routing as torch_path
 from torchhmm.ops.kernels.trust import SelfCheck, require_agreement
 from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY
 

@@ -1,4 +1,4 @@
-"""Twin of `ops.chain.sums`, and of the loss that is built on it: one launch forward, and one backward."""
+"""Twin of `ops.chain.torch_path.sums`, and of the loss that is built on it: one launch forward, and one backward."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Twin of `ops.chain.best_path`. It adds the same terms in the same order, so it finds the same path."""
+"""Twin of `ops.chain.torch_path.best_path`. It adds the same terms in the same order, so it finds the same path."""
 
 import torch
 import triton.language as tl

@@ -1,0 +1,1 @@
+"""What the commands share: flags, opening models, the terminal, streaming and torchrun."""

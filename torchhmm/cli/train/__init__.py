@@ -1,0 +1,1 @@
+"""`torchhmm train`, a module for each kind of model."""

@@ -1,0 +1,1 @@
+"""Writing systems, and text as arrays of their letters and marks."""

@@ -1,0 +1,1 @@
+"""The tasks that a config can name, a module for each."""

@@ -1,0 +1,1 @@
+"""The chain in torch operators, for any device. `routing` chooses a method for each row."""

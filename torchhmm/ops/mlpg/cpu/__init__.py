@@ -1,0 +1,1 @@
+"""Numba twins of MLPG's torch path."""

@@ -1,0 +1,1 @@
+"""Exact inference under a compiled grammar: best parses, sums, counts and expected rule uses."""

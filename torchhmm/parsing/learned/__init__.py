@@ -1,0 +1,1 @@
+"""Grammars learnt from a treebank, with or without latent sub-symbols."""

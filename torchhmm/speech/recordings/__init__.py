@@ -1,0 +1,1 @@
+"""Recordings and their labels: reading, pairing and analysing them."""

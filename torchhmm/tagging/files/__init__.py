@@ -1,0 +1,1 @@
+"""Tagging files block by block, as `torchhmm tag` does."""

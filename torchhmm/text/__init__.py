@@ -1,0 +1,1 @@
+"""Text as the models see it: corpus formats, the tokenizer, words and their spelling, spans, and numbering."""

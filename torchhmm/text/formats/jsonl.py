@@ -1,0 +1,80 @@
+"""JSON Lines: an object to a line, with "tokens" (or "words", or raw "text") and "tags"."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torchhmm.storage.json_lines import JsonLine, read_json_lines
+from torchhmm.text.formats.record import Labels, Record, Source
+from torchhmm.text.sentences import tokenize
+
+
+@dataclass(slots=True, kw_only=True)
+class JsonRecord(Record):
+    format: ClassVar[str] = "jsonl"
+
+    original: JsonLine
+
+    def rewrite(self, labels: Labels) -> str:
+        return _line(self.original, self, labels)
+
+
+def _line(original: JsonLine, record: Record, labels: Labels) -> str:
+    fields: dict[str, Any] = {} if isinstance(original.content, dict) else {"tokens": record.words}
+    if record.spans is not None:
+        fields |= {"tokens": record.words, "offsets": record.spans}
+    fields["tags"] = list(labels.tags)
+    if labels.confidences is not None:
+        fields["confidences"] = [round(confidence, 4) for confidence in labels.confidences]
+    # Confidences from an earlier run would not belong to the new tags.
+    return original.changed(fields, dropped=["confidences"])
+
+
+def read(source: Source) -> Iterator[Record]:
+    for number, original in read_json_lines(source.block.lines(), source.name, source.block.line):
+        try:
+            record = _parse(original, source)
+        except ValueError as error:
+            raise source.error(number, str(error)) from None
+        record.line = number
+        yield record
+
+
+def _parse(original: JsonLine, source: Source) -> JsonRecord:
+    fields = original.content
+    if isinstance(fields, list) and all(isinstance(word, str) for word in fields):
+        fields = {"tokens": fields}
+    if not isinstance(fields, dict):
+        raise ValueError('expected an object such as {"tokens": [...]}; put one on each line')
+    words = fields["tokens"] if "tokens" in fields else fields.get("words")
+    if words is None and isinstance(fields.get("text"), str) and not source.needs_tags:
+        if source.input_columns:
+            raise ValueError("raw text has no POS tags for this model to read; give --pos-model")
+        sentences = tokenize(fields["text"])
+        tokens = [token for sentence in sentences for token in sentence]
+        words, spans = [token.word for token in tokens], [(token.start, token.end) for token in tokens]
+        return JsonRecord(words=words, spans=spans, sentence_lengths=list(map(len, sentences)), original=original)
+    if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
+        raise ValueError('"tokens" must be a list of strings; add or mend it')
+    inputs = [_strings(fields, key or "pos", len(words), "inputs", "--input-column") for key in source.input_columns]
+    if not source.needs_tags:
+        return JsonRecord(words=words, inputs=inputs, original=original)
+    key = source.column or (source.usual_column if source.usual_column in fields else None) or "tags"
+    if key in source.input_columns:
+        raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
+    return JsonRecord(
+        words=words, inputs=inputs, tags=_strings(fields, key, len(words), "tags", "--column"), original=original
+    )
+
+
+def _strings(fields: dict[str, Any], key: str, count: int, what: str, flag: str) -> list[str]:
+    values = fields.get(key)
+    if not isinstance(values, list) or not all(type(value) in (str, int) and value != "" for value in values):
+        raise ValueError(f'"{key}" must be a list of {what}; add it, or name another key with {flag}')
+    if len(values) != count:
+        raise ValueError(f"{count} tokens but {len(values)} {what}; give each token one")
+    return list(map(str, values))
+
+
+def write(record: Record, labels: Labels) -> str:
+    return _line(JsonLine(), record, labels)
