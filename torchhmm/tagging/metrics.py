@@ -6,19 +6,11 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
+from torchhmm.learning.f_scores import TagScore, score_counts
 from torchhmm.learning.scores import Scores
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
 from torchhmm.text.spans import read_chunks, respell
-
-
-@dataclass(frozen=True)
-class TagScore:
-    precision: float
-    recall: float
-    f1: float
-    support: int
-    """How many words have this gold tag."""
 
 
 @dataclass(frozen=True)
@@ -130,12 +122,6 @@ def score_sentences(outcomes: Iterable[Outcome], scheme: str | None) -> Evaluati
         right_chunks=right.total(),
         type_macro_f1=fmean([score.f1 for score in per_type.values()] or [0]),
         per_type=dict(sorted(per_type.items(), key=lambda item: (-item[1].support, item[0]))),
-    )
-
-
-def score_counts(right: int, gold: int, predicted: int) -> TagScore:
-    return TagScore(
-        100 * right / max(predicted, 1), 100 * right / max(gold, 1), 200 * right / max(gold + predicted, 1), gold
     )
 
 

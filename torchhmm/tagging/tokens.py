@@ -7,6 +7,7 @@ from typing import Any
 from torchhmm.streaming.batches import in_batches
 from torchhmm.tagging.model import Sentences
 from torchhmm.tagging.training_set import TaggedSentence, as_columns
+from torchhmm.text.checks import word_lists as word_lists
 
 Tokens = Sequence[str] | Sequence[Sequence[str]]
 """A sentence of words, or of (word, inputs...)."""
@@ -34,18 +35,6 @@ def token_columns(sentences: Iterable[Tokens], inputs: int) -> list[Sentences]:
             stray = next(cell for cell in chain.from_iterable(column) if not isinstance(cell, str))
             raise TypeError(f"every word and input must be a string, got {stray!r:.60}")
     return columns
-
-
-def word_lists(sentences: Iterable[Sequence[str]]) -> Iterator[list[str]]:
-    """Checked copies, one at a time."""
-    for sentence in [sentences] if isinstance(sentences, str) else sentences:
-        if isinstance(sentence, str | bytes):
-            raise TypeError('each sentence must be a list of words, as in [["Time", "flies"]]')
-        words = list(sentence)
-        for word in () if set(map(type, words)) <= {str} else words:
-            if not isinstance(word, str):
-                raise TypeError(f"every word must be a string, got {word!r:.60}")
-        yield words
 
 
 def gold_columns(sentences: Iterable[TaggedSentence], inputs: int, name: str) -> list[Sentences]:

@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-from array import array
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import count, islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -15,45 +13,12 @@ from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
 from torchhmm.text import spans
+from torchhmm.text.columns import Column
 from torchhmm.text.spool import Spool
 from torchhmm.text.words import is_contact, normal_form
 
 TaggedSentence = Iterable[Sequence[str]]
 """Rows of (word, tag), or of (word, further inputs..., tag)."""
-
-
-class Column(NamedTuple):
-    """One string for each of N words."""
-
-    values: list[str]
-    """The distinct strings."""
-    ids: Tensor
-    """[N] int64"""
-
-    @classmethod
-    def of(cls, strings: Iterable[str]) -> "Column":
-        numbers: defaultdict[str, int] = defaultdict(count().__next__)
-        ids = array("q", map(numbers.__getitem__, strings))
-        return cls(list(numbers), torch.frombuffer(ids, dtype=torch.int64))
-
-    def strings(self) -> Iterable[str]:
-        return map(self.values.__getitem__, self.ids.tolist())
-
-    def counts(self, weights: Tensor | None = None) -> Tensor:
-        """[len(values)], where each of the N counts once or `weights` [N] times."""
-        return torch.bincount(self.ids, weights if weights is None else weights.double(), len(self.values)).long()
-
-    def ranked(
-        self, weights: Tensor, rename: Callable[[str], str] = str, last: Callable[[str], bool] = lambda _: False
-    ) -> "Column":
-        """Renamed, with equal names merged, and commonest first; but names that are `last` follow all others."""
-        names = list(map(rename, self.values))
-        totals: defaultdict[str, int] = defaultdict(int)
-        for name, frequency in zip(names, self.counts(weights).tolist(), strict=True):
-            totals[name] += frequency
-        ranked = sorted(totals, key=lambda name: (last(name), -totals[name], name))
-        ranks = {name: rank for rank, name in enumerate(ranked)}
-        return Column(ranked, torch.tensor([ranks[name] for name in names])[self.ids])
 
 
 class RowTable(NamedTuple):
