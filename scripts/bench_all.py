@@ -7,7 +7,7 @@ from pathlib import Path
 
 if __name__ == "__main__":
     if {"-h", "--help"} & set(sys.argv):
-        sys.exit(f"{__doc__}\nusage: bench_all.py [--data FOLDER] [--device DEVICE]")
+        sys.exit(f"{__doc__}\nusage: bench_all.py [--data FOLDER] [--device DEVICE] [--quick]")
     failed = []
     for script in sorted(set(Path(__file__).parent.glob("bench_*.py")) - {Path(__file__)}):
         print(f"\n## {script.stem}\n", flush=True)

@@ -12,14 +12,14 @@ from statistics import median
 import chain_peers
 import corpora
 import torch
-from timing import print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 
 import torchhmm
 
 # Multiply-adds per position and pair of states that each task needs, whatever a kernel really does.
 PRODUCTS = {"viterbi": 1, "forward-backward": 3, "loss": 3, "decode": 1}
-SHAPES = list(product((17, 45, 256), (1, 32, 512)))
-ROUNDS = 9
+SHAPES = [(17, 1), (17, 32), (45, 32)] if IS_QUICK else list(product((17, 45, 256), (1, 32, 512)))
+ROUNDS = 1 if IS_QUICK else 9
 
 
 def make_batch(lengths: list[int], states: int, device: str) -> chain_peers.Batch:
@@ -36,12 +36,19 @@ def make_batch(lengths: list[int], states: int, device: str) -> chain_peers.Batc
     )
 
 
-def check_agreement(name: str, task: str, found, expected) -> None:
+def check_agreement(name: str, task: str, answer, expected) -> None:
     if task in ("viterbi", "decode"):
         # Paths within float32 rounding of each other may swap places.
-        assert (found.cpu() != expected.cpu()).float().mean() < 0.002, f"{name} finds other paths"
+        assert (answer.cpu() != expected.cpu()).float().mean() < 0.002, f"{name} finds other paths"
     else:
-        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_dtype=False, check_device=False)
+        torch.testing.assert_close(answer, expected, rtol=1e-3, atol=1e-3, check_dtype=False, check_device=False)
+
+
+def rounds_for(seconds: float) -> int:
+    """Slow contestants get fewer."""
+    if seconds < 0.1:
+        return ROUNDS
+    return min(ROUNDS, 3) if seconds < 10 else 1
 
 
 def race(task: str, contestants: dict, device: str) -> dict[str, list[float]]:
@@ -63,7 +70,7 @@ def race(task: str, contestants: dict, device: str) -> dict[str, list[float]]:
     best_peer = min(times[name][0] for name in times if name in chain_peers.PEERS)
     close = [name for name in times if name not in chain_peers.PEERS or times[name][0] < 2 * best_peer]
     repeats = {name: max(int(0.03 / (times[name][0] * len(contestants[name]))), 1) for name in close}
-    count = ROUNDS if best_peer < 0.1 else 3 if best_peer < 10 else 1
+    count = rounds_for(best_peer)
     rounds = [{name: seconds(name, repeats[name]) for name in close} for _ in range(count)]
     return times | {name: [lap[name] for lap in rounds] for name in close}
 
@@ -94,7 +101,7 @@ def speed(data: Path, device: str) -> None:
                 print(f"{name} does not run with {states} states and batch {size}: {error}", file=sys.stderr)
         positions = sum(int(batch.lengths.sum()) for batch in batches) / len(batches)
         for task in PRODUCTS:
-            times = race(task, {name: own for name, own in contestants.items() if task in own[0]}, device)
+            times = race(task, {name: tasks for name, tasks in contestants.items() if task in tasks[0]}, device)
             peers = {name: times[name] for name in chain_peers.PEERS if name in times}
             fastest = min(peers.values(), key=median)
             cells = [states, size]
@@ -161,4 +168,4 @@ def long_chains(data: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, memory, long_chains)
+    run_parts(__doc__, speed, memory, long_chains, quick=[speed])

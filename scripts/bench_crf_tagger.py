@@ -7,14 +7,15 @@ from statistics import median
 
 import corpora
 from bench_tagging import agreement, rate, tags_of
-from timing import print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 
 import torchhmm
 from torchhmm.text.spelling import word_shape
 
-ROUNDS = 5
+ROUNDS = 1 if IS_QUICK else 5
 # CRFsuite's default trainer, and the quickest of its others that is about as accurate.
 TRAINERS = {"lbfgs": {"c1": 0.1, "c2": 0.1, "max_iterations": 100}, "pa": {"max_iterations": 10}}
+SEEDS = 1 if IS_QUICK else 3
 
 
 def peer_features(words: list[str]) -> list[list[str]]:
@@ -64,7 +65,7 @@ def tagging_speeds(peer, tagger, text, device: str) -> list[str]:
     assert agree > 93, f"CRFsuite agrees on only {agree:.1f}% of tags"
     rates = [rate(text, median(seconds)) for seconds in zip(*rounds, strict=True)]
     ratios = [
-        " / ".join(f"{median(own[slow] / own[fast] for own in rounds):.1f}×" for slow in (0, 1)) for fast in (2, 3)
+        " / ".join(f"{median(lap[slow] / lap[fast] for lap in rounds):.1f}×" for slow in (0, 1)) for fast in (2, 3)
     ]
     return [*rates[:3], ratios[0], rates[3], ratios[1], f"{agree:.1f}%"]
 
@@ -75,7 +76,11 @@ def crfsuite(data: Path, device: str) -> None:
         "EWT UPOS": corpora.ewt(data, "upos"),
         "EWT XPOS": corpora.ewt(data, "xpos"),
     }
-    text, speeds = corpora.real_text(data)[:12_000], {}
+    if IS_QUICK:
+        train, test = splits["Penn sample"]
+        splits = {"Penn sample": (train[:1000], test)}
+    text = corpora.real_text(data)[:12_000]
+    speeds = {}
     for kind in ("hmm", "crf"):
         torchhmm.Tagger.fit(splits["Penn sample"][0][:20], kind=kind, device=device).tag(text[:20])
     print_heading("accuracy, training time", "CRFsuite L-BFGS", "CRFsuite PA", "`crf`", "ratios", "`hmm`", "ratios")
@@ -86,13 +91,15 @@ def crfsuite(data: Path, device: str) -> None:
             cells = [f"{agreement(peer_tags(peer, words), gold):.2f}, {seconds:.1f} s" for seconds, peer in peers]
             for kind in ("crf", "hmm"):
                 fits = [
-                    timed(partial(torchhmm.Tagger.fit, train, kind=kind, seed=seed, device=device)) for seed in range(3)
+                    timed(partial(torchhmm.Tagger.fit, train, kind=kind, seed=seed, device=device))
+                    for seed in range(SEEDS)
                 ]
-                seconds, scores = median(own for own, _ in fits), [own.evaluate(test).accuracy for _, own in fits]
+                seconds = median(taken for taken, _ in fits)
+                scores = [tagger.evaluate(test).accuracy for _, tagger in fits]
                 spread = f" ({min(scores):.2f} to {max(scores):.2f})" if kind == "crf" else ""
                 cells += [
                     f"{scores[0]:.2f}{spread}, {seconds:.1f} s",
-                    " / ".join(f"{own / seconds:.1f}×" for own, _ in peers),
+                    " / ".join(f"{peer_seconds / seconds:.1f}×" for peer_seconds, _ in peers),
                 ]
                 if kind == "crf":
                     speeds[name] = tagging_speeds(peers[0][1], fits[0][1], text, device)
@@ -105,15 +112,19 @@ def crfsuite(data: Path, device: str) -> None:
 
 def chunking(data: Path, device: str) -> None:
     train, test = corpora.conll2000(data)
-    pos_taggers = [None, torchhmm.Tagger.fit([[row[:2] for row in own] for own in train]), torchhmm.load("en-xpos")]
+    pos_taggers = [
+        None,
+        torchhmm.Tagger.fit([[row[:2] for row in sentence] for sentence in train]),
+        torchhmm.load("en-xpos"),
+    ]
     print_heading("F1", "the corpus's POS tags", "an HMM trained on those", "`en-xpos`", "trained on words alone")
     for kind in ("hmm", "crf"):
         tagger = torchhmm.Tagger.fit(train, kind=kind, device=device)
         scores = [tagger.evaluate(test, pos_tagger=pos_tagger).f1 for pos_tagger in pos_taggers]
-        bare_train, bare_test = ([[row[::2] for row in own] for own in part] for part in (train, test))
+        bare_train, bare_test = ([[row[::2] for row in sentence] for sentence in part] for part in (train, test))
         scores.append(torchhmm.Tagger.fit(bare_train, kind=kind, device=device).evaluate(bare_test).f1)
         print_row(f"`{kind}`", *(f"{score:.2f}" for score in scores))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, crfsuite, chunking)
+    run_parts(__doc__, crfsuite, chunking, quick=[crfsuite])

@@ -3,10 +3,11 @@
 import statistics
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from homographs import homograph_errors
-from timing import print_heading, print_row, run_measured, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_measured, run_parts, timed
 
 import torchhmm
 from torchhmm.diacritics.files import marked_text, read_marked
@@ -31,8 +32,8 @@ def _speeds(model: torchhmm.Diacritizer, gold: list[str], device: str) -> list[s
     if model.restore(bare) != model.restore(bare, backend="torch"):
         print("the backends disagree", file=sys.stderr)
     passes = {
-        own: [timed(lambda own=own: model.restore(bare, backend=own), device)[0] for _ in range(5)]
-        for own in ("auto", "torch")
+        backend: [timed(partial(model.restore, bare, backend=backend), device)[0] for _ in range(5)]
+        for backend in ("auto", "torch")
     }
     return [f"{words / statistics.median(seconds):,.0f}" for seconds in passes.values()]
 
@@ -48,7 +49,10 @@ def urdu(data: Path, device: str) -> None:
     print_heading("Urdu, trained on", "unseen words, letters right", *_COSTS)
     with tempfile.NamedTemporaryFile("w", encoding="utf-8") as file:
         print(*train, sep="\n", file=file, flush=True)
-        for name, more in {"lexicon": [], "lexicon, affixes and text": [file.name, *affixes]}.items():
+        sources = {"lexicon": [], "lexicon, affixes and text": [file.name, *affixes]}
+        if IS_QUICK:
+            del sources["lexicon"]
+        for name, more in sources.items():
             model, costs = _train(device, folder / "lexicon-train.tsv", *more)
             print_row(name, f"{model.evaluate(unseen).letter_accuracy:.2f}", *_speeds(model, test, device), *costs)
     print_heading("homographs", "tokens", "errors of the commonest form", "errors", "ratio")
@@ -64,10 +68,10 @@ def arabic(data: Path, device: str) -> None:
     print_heading("Arabic, trained on", "DER", "WER", "DER, no endings", "WER, no endings", *_COSTS)
     for name, more in {"fadel-train": [], "and Tashkeela": [folder / "tashkeela.txt.gz"]}.items():
         model, costs = _train(device, folder / "fadel-train.txt", *more)
-        found = model.evaluate(gold)
-        rates = (found.der, found.wer, found.der_without_endings, found.wer_without_endings)
+        scores = model.evaluate(gold)
+        rates = (scores.der, scores.wer, scores.der_without_endings, scores.wer_without_endings)
         print_row(name, *(f"{rate:.2f}" for rate in rates), *_speeds(model, gold, device), *costs)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, urdu, arabic)
+    run_parts(__doc__, urdu, arabic, quick=[urdu])

@@ -19,7 +19,7 @@ import corpora
 import standin_costs
 import torch
 from bench_streaming import WRITERS
-from timing import print_heading, print_row, run_parts
+from timing import IS_QUICK, print_heading, print_row, run_parts
 
 import torchhmm
 from torchhmm import cli
@@ -31,7 +31,7 @@ from torchhmm.tagging.model import Decoding
 
 DEVICE = "standin"
 BACKENDS = {"torch path": "torch", "kernels": "fused"}
-ROUNDS = 3
+ROUNDS = 1 if IS_QUICK else 3
 
 # The estimate's assumptions about an A100: seconds for a launch and for a wait, and bytes a second.
 LAUNCH_SECONDS, WAIT_SECONDS = 5e-6, 20e-6
@@ -53,7 +53,7 @@ def a100_seconds(cost, kernel_words):
 
 
 def compare_with_cpu(name, words, work_for, answer):
-    """`work_for(tagger, backend)` gives the work, and `answer()` what the last work found."""
+    """`work_for(tagger, backend)` gives the work, and `answer()` what the last work gave."""
     on_cpu = work_for(torchhmm.load("en-upos"), "auto")
     on_cpu()
     expected = answer()
@@ -192,4 +192,4 @@ if __name__ == "__main__":
         import_module(DEVICE)
     # The operators' other threads would count as the host.
     torch.set_num_threads(1)
-    run_parts(__doc__, counts, files, lists, corpus)
+    run_parts(__doc__, counts, files, lists, corpus, quick=[lists])

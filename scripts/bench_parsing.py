@@ -13,11 +13,11 @@ import corpora
 import numba
 import numpy as np
 import torch
-from timing import print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 
 import torchhmm
 
-ROUNDS = 3
+ROUNDS = 1 if IS_QUICK else 3
 
 
 @numba.njit(nogil=True)
@@ -47,14 +47,14 @@ def plain_cky(
 def plain_loop(parser, sentences):
     """A function that runs the plain loop on the parser's own tables. Looking up the words is done beforehand."""
     model = parser._model
-    rules, (binary, unary) = model.compiled.rules, (own.cpu().numpy() for own in model.weights(best=True))
+    rules, (binary, unary) = model.compiled.rules, (weights.cpu().numpy() for weights in model.weights(best=True))
     order = rules.binary[:, 1].argsort(kind="stable")
     firsts = rules.binary[order, 1].searchsorted(np.arange(rules.symbols + 1))
     tables = rules.symbols, firsts, rules.binary[order], binary[order], rules.unary, unary, rules.start
     entries = [model.lexicalise([words])[0] for words in sentences]
-    entries = [(int(own.lengths[0]), own.positions, own.symbols, own.scores.cpu().numpy()) for own in entries]
+    entries = [(int(words.lengths[0]), words.positions, words.symbols, words.scores.cpu().numpy()) for words in entries]
     plain_cky(*entries[0], *tables)
-    return lambda: [plain_cky(*own, *tables) for own in entries]
+    return lambda: [plain_cky(*entry, *tables) for entry in entries]
 
 
 @cache
@@ -74,6 +74,8 @@ def on_one_thread(function):
 
 def loop(data: Path, device: str) -> None:
     sentences = [words for tree in corpora.penn_trees(data)[1] if len(words := tree.words()) <= 40]
+    if IS_QUICK:
+        sentences = sentences[::2]
     # The classic Markovised grammar: parent annotation, and two siblings.
     markov = torchhmm.Parser.fit(corpora.penn_trees(data)[0], preset="markov", vertical=2, horizontal=2, device=device)
     latent = trained(data, device, "latent")[1]
@@ -90,17 +92,17 @@ def loop(data: Path, device: str) -> None:
     for _ in range(ROUNDS):
         seconds, scores = timed(peer)
         results = [timed(run, device) for run in runs.values()]
-        assert [own.log_prob for own in results[0][1]] == scores, "the plain loop finds other scores"
-        rounds.append([seconds, *(own for own, _ in results)])
+        assert [parse.log_prob for parse in results[0][1]] == scores, "the plain loop finds other scores"
+        rounds.append([seconds, *(taken for taken, _ in results)])
     print_heading("up to 40 words", "sentences/s", "against the plain loop")
     for index, name in enumerate(["plain loop, one thread", *runs]):
-        ratio = median(own[0] / own[index] for own in rounds)
-        print_row(name, f"{len(sentences) / median(own[index] for own in rounds):.0f}", f"{ratio:.1f}×")
+        ratio = median(lap[0] / lap[index] for lap in rounds)
+        print_row(name, f"{len(sentences) / median(lap[index] for lap in rounds):.0f}", f"{ratio:.1f}×")
     some = sentences[::8]
     for name, parser in (("Markovised", markov), ("latent", latent)):
-        seconds, found = timed(partial(parser.parse, some, backend="torch"), device)
+        seconds, parses = timed(partial(parser.parse, some, backend="torch"), device)
         assert (
-            sum(one.tree == other.tree for one, other in zip(found, parser.parse(some), strict=True)) >= len(some) - 1
+            sum(one.tree == other.tree for one, other in zip(parses, parser.parse(some), strict=True)) >= len(some) - 1
         )
         print_row(
             f"{name}, torch path",
@@ -126,12 +128,12 @@ def nltk_viterbi(data: Path, device: str) -> None:
     theirs = [timed(lambda words=words: next(peer.parse(words))) for words in sentences]
     ours = [timed(partial(parser.parse, sentences), device) for _ in range(5)]
     alone = [median(timed(partial(parser.parse, [words]), device)[0] for _ in range(3)) for words in sentences]
-    for (_, tree), found in zip(theirs, ours[0][1], strict=True):
-        assert math.isclose(math.log(tree.prob()), found.log_prob), "NLTK finds another probability"
+    for (_, tree), parse in zip(theirs, ours[0][1], strict=True):
+        assert math.isclose(math.log(tree.prob()), parse.log_prob), "NLTK finds another probability"
     slow, fast = sum(seconds for seconds, _ in theirs), median(seconds for seconds, _ in ours)
-    each = median(seconds / own for (seconds, _), own in zip(theirs, alone, strict=True))
+    one_at_a_time = median(seconds / taken for (seconds, _), taken in zip(theirs, alone, strict=True))
     times = f"{slow / len(sentences):.1f}", f"{1000 * fast / len(sentences):.2f}"
-    print_row("treebank grammar", f"{len(grammar.rules):,}", *times, f"{slow / fast:,.0f}×", f"{each:,.0f}×")
+    print_row("treebank grammar", f"{len(grammar.rules):,}", *times, f"{slow / fast:,.0f}×", f"{one_at_a_time:,.0f}×")
 
 
 def dense(data: Path, device: str) -> None:
@@ -149,8 +151,8 @@ def dense(data: Path, device: str) -> None:
         lead = () if name == "shared rules" else (batch,)
         rules = torch.randn(*lead, 30, 90 * 90).log_softmax(-1).unflatten(-1, (90, 90))
         given = [
-            own.to(device).requires_grad_()
-            for own in (torch.randn(batch, 20, 60) - 8, rules, torch.randn(*lead, 30).log_softmax(-1))
+            scores.to(device).requires_grad_()
+            for scores in (torch.randn(batch, 20, 60) - 8, rules, torch.randn(*lead, 30).log_softmax(-1))
         ]
 
         def run(total, given=given):
@@ -162,7 +164,7 @@ def dense(data: Path, device: str) -> None:
 
         torch.testing.assert_close(run(torchhmm.inside), run(theirs), atol=1e-3, rtol=1e-3)
         rounds = [[timed(partial(run, total), device)[0] for total in (theirs, torchhmm.inside)] for _ in range(7)]
-        times = (f"{1000 * median(own):.1f}" for own in zip(*rounds, strict=True))
+        times = (f"{1000 * median(laps):.1f}" for laps in zip(*rounds, strict=True))
         print_row(name, batch, *times, f"{median(slow / fast for slow, fast in rounds):.1f}×")
 
 
@@ -178,7 +180,8 @@ print(f"{time.perf_counter() - started:.1f} s, {int(peak.split()[1]) / 1024:,.0f
 
 
 def memory(data: Path, device: str) -> None:
-    words = min((own for part in corpora.penn_trees(data) for tree in part if len(own := tree.words()) >= 100), key=len)
+    sentences = [tree.words() for part in corpora.penn_trees(data) for tree in part]
+    words = min((sentence for sentence in sentences if len(sentence) >= 100), key=len)
     print_heading(f"{len(words)} words: time, the process's peak memory", "default backend", "torch path")
     for preset in ("markov", "latent"):
         with tempfile.TemporaryDirectory() as folder:
@@ -191,4 +194,4 @@ def memory(data: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, loop, nltk_viterbi, dense, memory)
+    run_parts(__doc__, loop, nltk_viterbi, dense, memory, quick=[loop])

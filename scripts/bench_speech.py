@@ -12,11 +12,12 @@ from statistics import median
 
 import numpy as np
 import torch
-from timing import print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 
 import torchhmm
 
-ROUNDS = 9
+ROUNDS = 1 if IS_QUICK else 9
+TRAINING_UTTERANCES = 50 if IS_QUICK else 450
 
 
 def nnmnkwii(data: Path, device: str) -> None:
@@ -31,15 +32,15 @@ def nnmnkwii(data: Path, device: str) -> None:
         rows = list(zip(means.numpy(), noise.exp().numpy(), strict=True))
         runs = [
             lambda rows=rows: [peer(*row, windows) for row in rows],
-            *(partial(torchhmm.mlpg, *given, backend=own) for own in ("auto", "torch")),
+            *(partial(torchhmm.mlpg, *given, backend=backend) for backend in ("auto", "torch")),
         ]
         for run in runs[1:]:
             np.testing.assert_allclose(run().cpu(), np.stack(runs[0]()), atol=1e-9)
         rounds = [
             [median(timed(run, device, collect=False)[0] for _ in range(3)) for run in runs] for _ in range(ROUNDS)
         ]
-        times = [f"{1000 * median(own):.3g}" for own in zip(*rounds, strict=True)]
-        ratios = [f"{median(own[0] / own[index] for own in rounds):.1f}×" for index in (1, 2)]
+        times = [f"{1000 * median(laps):.3g}" for laps in zip(*rounds, strict=True)]
+        ratios = [f"{median(lap[0] / lap[index] for lap in rounds):.1f}×" for index in (1, 2)]
         print_row(batch, *times[:2], ratios[0], times[2], ratios[1])
 
 
@@ -49,7 +50,7 @@ def status(key):
     return int(next(line for line in open("/proc/self/status") if line.startswith(key)).split()[1])
 def run(steps):
     given = [torch.rand(1, steps, 75, dtype=torch.float64, device=sys.argv[3]).add_(0.1) for _ in range(2)]
-    given = [own.requires_grad_() for own in given]
+    given = [tensor.requires_grad_() for tensor in given]
     started = time.perf_counter()
     torchhmm.mlpg(*given, backend=sys.argv[2]).square().sum().backward()
     float(given[0].grad[0, 0, 0])
@@ -74,7 +75,9 @@ def voice(data: Path, device: str) -> None:
         command, model = [sys.executable, "-m", "torchhmm"], f"{folder}/voice"
         options = ["--questions", sound.parent / "questions.hed", "--mixtures", "8", "--device", device, "-o", model]
         seconds, _ = timed(
-            partial(subprocess.run, [*command, "train", "voice", sound, *labels[:450], *options], check=True)
+            partial(
+                subprocess.run, [*command, "train", "voice", sound, *labels[:TRAINING_UTTERANCES], *options], check=True
+            )
         )
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
         scores = json.loads(
@@ -92,7 +95,7 @@ def voice(data: Path, device: str) -> None:
     ):
         trained.generate(labels[0], **options).waveform()
         seconds, sounds = timed(
-            lambda options=options: [trained.generate(own, **options).waveform() for own in labels[500:510]]
+            lambda options=options: [trained.generate(path, **options).waveform() for path in labels[500:510]]
         )
         print_row(
             ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
@@ -101,4 +104,4 @@ def voice(data: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, nnmnkwii, length, voice)
+    run_parts(__doc__, nnmnkwii, length, voice, quick=[nnmnkwii, voice])

@@ -14,11 +14,11 @@ from pathlib import Path
 from statistics import median
 
 import corpora
-from timing import print_heading, print_row, run_measured, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_measured, run_parts, timed
 
 import torchhmm
 
-ROUNDS = 3
+ROUNDS = 1 if IS_QUICK else 3
 TAG = [sys.executable, "-m", "torchhmm", "tag"]
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1", "--rdzv-backend=c10d"]
 TORCHRUN += ["--rdzv-endpoint=127.0.0.1:0"]
@@ -31,7 +31,7 @@ def passes(data: Path, millions: int, grows: bool) -> Iterator[list[list[str]]]:
     text, chance = corpora.real_text(data), random.Random(0)
     for _ in range(millions):
         sentences = [list(words) for words in text] if grows else text
-        for words in chance.choices(sentences, k=10_000 * grows):
+        for words in chance.choices(sentences, k=10_000 if grows else 0):
             index = chance.randrange(len(words))
             words[index] = words[index][:1] + "".join(chance.choices("bcdfghklmnprstvaeiou", k=5)) + words[index][1:]
         yield sentences
@@ -63,22 +63,28 @@ def in_memory(data: Path, device: str, millions: int, grows: bool) -> float:
     """Tokens a second, from lists of strings to lists of tags."""
     tagger = torchhmm.load("en-upos").to(device)
     tagger.tag([["warm"]])
-    return millions * 1e6 / sum(timed(partial(tagger.tag, own), device)[0] for own in passes(data, millions, grows))
+    return millions * 1e6 / sum(timed(partial(tagger.tag, text), device)[0] for text in passes(data, millions, grows))
+
+
+def labelled(name: str, grows: bool) -> str:
+    return f"`{name}`, growing vocabulary" if grows else f"`{name}`"
 
 
 def speed(data: Path, device: str) -> None:
     print_heading("file to file", "tokens", "seconds", "tokens/s", "in memory", "share", "peak memory")
-    for format, millions, grows in [
+    for format, full_millions, grows in [
         ("pretokenized", 50, False),
         ("pretokenized", 50, True),
         ("text", 50, False),
         ("conllu", 20, False),
     ]:
-        command, rounds = [*TAG, *saved(data, format, millions, grows), "--device", device], []
+        millions = full_millions // 10 if IS_QUICK else full_millions
+        command = [*TAG, *saved(data, format, millions, grows), "--device", device]
+        rounds = []
         for _ in range(ROUNDS):
             rounds.append((*run_measured(command), in_memory(data, device, millions, grows)))
         seconds, peak, rate = map(median, zip(*rounds, strict=True))
-        share = median(millions * 1e6 / taken / own for taken, _, own in rounds)
+        share = median(millions * 1e6 / taken / memory_rate for taken, _, memory_rate in rounds)
         if format == "pretokenized":
             first = next(passes(data, 1, grows))
             with open(OUTPUT, encoding="utf-8") as lines:
@@ -91,7 +97,7 @@ def speed(data: Path, device: str) -> None:
             f"{share:.2f}",
             f"{peak / 1e6:.0f} MB",
         )
-        print_row(f"`{format}`" + ", growing vocabulary" * grows, f"{millions} M", *figures)
+        print_row(labelled(format, grows), f"{millions} M", *figures)
 
 
 def memory(data: Path, device: str) -> None:
@@ -103,7 +109,7 @@ def memory(data: Path, device: str) -> None:
             command = [*TAG, *saved(data, "pretokenized", millions, grows), "--device", device]
             tagging.append(median(run_measured(command)[1] for _ in range(ROUNDS)))
             training += [] if grows else [run_measured(train)[1]]
-        for name, peaks in {"`tag`" + ", growing vocabulary" * grows: tagging, "`train tagger`": training}.items():
+        for name, peaks in {labelled("tag", grows): tagging, "`train tagger`": training}.items():
             if peaks:
                 print_row(name, *(f"{peak / 1e6:.0f} MB" for peak in peaks), f"{peaks[1] / peaks[0] - 1:+.1%}")
 
@@ -168,4 +174,4 @@ def kills(data: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, memory, ranks, kills)
+    run_parts(__doc__, speed, memory, ranks, kills, quick=[speed])

@@ -10,12 +10,12 @@ from pathlib import Path
 from statistics import median
 
 import corpora
-from timing import print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 
 import torchhmm
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
 
-ROUNDS = 7
+ROUNDS = 1 if IS_QUICK else 7
 
 
 def agreement(first, second) -> float:
@@ -149,9 +149,9 @@ def shell(data: Path, device: str) -> None:
     for name, command in commands.items():
         seconds(*command)
         rounds = [(seconds(*command), seconds("-c", "import torch")) for _ in range(ROUNDS)]
-        own, bare = (median(column) for column in zip(*rounds, strict=True))
-        print_row(f"`{name}`", f"{own:.2f}", f"{bare:.2f}", f"{median(whole - base for whole, base in rounds):.2f}")
+        whole, bare = (median(column) for column in zip(*rounds, strict=True))
+        print_row(f"`{name}`", f"{whole:.2f}", f"{bare:.2f}", f"{median(taken - base for taken, base in rounds):.2f}")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, accuracy, unlabelled, speed, torch_path, shell)
+    run_parts(__doc__, accuracy, unlabelled, speed, torch_path, shell, quick=[speed])

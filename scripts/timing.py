@@ -6,12 +6,18 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import corpora
 import torch
+
+IS_QUICK = "--quick" in sys.argv
+"""One round, on less data: enough to see that a change has broken nothing, and not a figure to publish."""
+
+Part = Callable[[Path, str], None]
+"""Takes the corpus folder and the device, and prints tables."""
 
 
 def timed(function: Callable[[], Any], device: str = "cpu", *, collect: bool = True) -> tuple[float, Any]:
@@ -43,19 +49,24 @@ def run_measured(command: list[Any]) -> tuple[float, int]:
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
-def run_parts(description: str | None, *parts: Callable[[Path, str], None]) -> None:
-    """A benchmark's command line. Each part takes the corpus folder and the device."""
+def run_parts(description: str | None, *parts: Part, quick: Sequence[Part]) -> None:
+    """A benchmark's command line. `quick` has the parts that --quick runs."""
     by_name = {part.__name__: part for part in parts}
     parser = corpora.argument_parser(description)
-    parser.add_argument("--only", nargs="+", choices=list(by_name), default=list(by_name))
+    parser.add_argument("--only", nargs="+", choices=list(by_name))
+    parser.add_argument("--quick", action="store_true", help="one round of the main parts, on less data")
     parser.add_argument("--device", default="cpu")
+    parser.allow_abbrev = False
     arguments = parser.parse_args()
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, device {arguments.device}; "
         f"Python {platform.python_version()}, torch {torch.__version__}"
     )
-    for name in arguments.only:
-        by_name[name](arguments.data, arguments.device)
+    chosen = quick if IS_QUICK else parts
+    if arguments.only:
+        chosen = [by_name[name] for name in arguments.only]
+    for part in chosen:
+        part(arguments.data, arguments.device)
 
 
 def print_heading(*cells: str) -> None:
