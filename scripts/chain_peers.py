@@ -58,14 +58,14 @@ def ours(batch, backend):
     return {
         "viterbi": (
             lambda: viterbi(emissions, transitions, lengths, start=start, backend=backend),
-            lambda found: found.paths,
+            lambda output: output.paths,
         ),
         "forward-backward": (
             lambda: forward_backward(emissions, transitions, lengths, start=start, backend=backend),
-            lambda found: found.marginals,
+            lambda output: output.marginals,
         ),
-        "loss": (training_step(crf, emissions, lambda scores: crf(scores, tags, mask=mask)), lambda found: found),
-        "decode": (lambda: crf.decode(emissions, mask=mask), lambda found: found.paths),
+        "loss": (training_step(crf, emissions, lambda scores: crf(scores, tags, mask=mask)), lambda output: output),
+        "decode": (lambda: crf.decode(emissions, mask=mask), lambda output: output.paths),
     }
 
 
@@ -81,11 +81,11 @@ def pytorch_crf(batch):
         "decode": decode,
         "forward-backward": (
             lambda: torch.autograd.grad(crf._compute_normalizer(tracked, mask).sum(), [tracked, crf.transitions]),
-            lambda found: found[0].transpose(0, 1),
+            lambda output: output[0].transpose(0, 1),
         ),
         "loss": (
             training_step(crf, emissions, lambda scores: -crf(scores, tags, mask)),
-            lambda found: (found[0], found[1].transpose(0, 1)),
+            lambda output: (output[0], output[1].transpose(0, 1)),
         ),
     }
 
@@ -124,11 +124,11 @@ def torch_struct(batch):
         with warnings.catch_warnings(action="ignore"):
             return structs.LinearChain(semiring).marginals(edges, batch.lengths).detach()
 
-    def states_of(found):
-        return torch.cat([found[:, :1].sum(2), found.sum(3)], 1)
+    def states_of(output):
+        return torch.cat([output[:, :1].sum(2), output.sum(3)], 1)
 
     return {
-        "viterbi": (lambda: run(structs.MaxSemiring), lambda found: states_of(found).argmax(2).where(batch.mask, -1)),
+        "viterbi": (lambda: run(structs.MaxSemiring), lambda output: states_of(output).argmax(2).where(batch.mask, -1)),
         "forward-backward": (lambda: run(structs.LogSemiring), states_of),
     }
 
@@ -156,11 +156,11 @@ def pomegranate(batch):
     return {
         "viterbi": (
             quietly(lambda: [model.viterbi(emissions=group) for group in inputs]),
-            lambda found: gathered(found, -1),
+            lambda output: gathered(output, -1),
         ),
         "forward-backward": (
             quietly(lambda: [model.forward_backward(emissions=group)[1].exp() for group in inputs]),
-            lambda found: gathered(found, 0),
+            lambda output: gathered(output, 0),
         ),
     }
 

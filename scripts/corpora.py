@@ -81,7 +81,7 @@ def token_f1(path: Path) -> float:
 
     right = total = 0
     for text, gold in zip(texts, words_of(torchhmm.read_tagged(path)), strict=True):
-        found = [token.word for sentence in torchhmm.tokenize(text) for token in sentence]
-        right += len(spans(gold) & spans(found))
-        total += len(gold) + len(found)
+        words = [token.word for sentence in torchhmm.tokenize(text) for token in sentence]
+        right += len(spans(gold) & spans(words))
+        total += len(gold) + len(words)
     return 200 * right / total

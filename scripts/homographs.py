@@ -12,7 +12,7 @@ def strip(text: str) -> str:
 
 
 def _marks(word: str) -> set[tuple[int, str]]:
-    return {(index, mark) for index, own in enumerate(re.findall(f"[^{MARKS}]([{MARKS}]*)", word)) for mark in own}
+    return {(index, mark) for index, marks in enumerate(re.findall(f"[^{MARKS}]([{MARKS}]*)", word)) for mark in marks}
 
 
 def homograph_errors(train: list[str], gold: list[str], restored: list[str], count_bare: bool) -> tuple[int, int, int]:
@@ -26,10 +26,10 @@ def homograph_errors(train: list[str], gold: list[str], restored: list[str], cou
         if count_bare or word != strip(word):
             forms[strip(word)][word] = count
     tokens = commonest = errors = 0
-    for right, found in zip(WORD.findall("\n".join(gold)), WORD.findall("\n".join(restored)), strict=True):
+    for right, predicted in zip(WORD.findall("\n".join(gold)), WORD.findall("\n".join(restored)), strict=True):
         known = forms[strip(right)]
         if len(known) > 1 and (count_bare or right != strip(right)):
-            included = [form for form, _ in known.most_common() if _marks(form) <= _marks(found)]
+            included = [form for form, _ in known.most_common() if _marks(form) <= _marks(predicted)]
             tokens += 1
             commonest += known.most_common(1)[0][0] != right
             errors += max(included, key=lambda form: len(_marks(form)), default=None) != right

@@ -18,7 +18,11 @@ REFERENCE = (HERE.parent / "docs" / "reference.md").read_text("utf-8")
 
 def arguments(function):
     signature = inspect.signature(function)
-    bare = [own.replace(annotation=own.empty) for own in signature.parameters.values() if own.name != "self"]
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in signature.parameters.values()
+        if parameter.name != "self"
+    ]
     return str(signature.replace(parameters=bare, return_annotation=signature.empty))
 
 
@@ -36,12 +40,12 @@ def names(module, prefix=""):
                 issubclass(value, base) and hasattr(base, member) for base in BASES if base is not value
             )
             if member == "forward" or (re.search(rf"[`.]{member}[`(]", REFERENCE) and not is_incidental):
-                own = getattr(value, member)
-                yield f"{prefix}{name}.{member}" + (arguments(own) if callable(own) else "")
+                attribute = getattr(value, member)
+                yield f"{prefix}{name}.{member}" + (arguments(attribute) if callable(attribute) else "")
 
 
 def flags(command, name):
-    yield " ".join([name, *sorted(flag for own in command.params for flag in own.opts + own.secondary_opts)])
+    yield " ".join([name, *sorted(flag for option in command.params for flag in option.opts + option.secondary_opts)])
     for word, inner in getattr(command, "commands", {}).items():
         yield from flags(inner, f"{name} {word}")
 

@@ -30,7 +30,7 @@ def test_only_marks_are_added(model, kind, lines):
         remaining = iter(after)
         assert all(character in remaining for character in before)
     for line, decisions in zip(restored, model(kind).explain(lines), strict=True):
-        assert all(own.word and line[own.start : own.end] == own.word for own in decisions)
+        assert all(decision.word and line[decision.start : decision.end] == decision.word for decision in decisions)
 
 
 @every_model
@@ -96,7 +96,7 @@ def test_edges_of_the_input():
     model = marked.arabic_model()
     assert model.restore([]) == []
     assert model.restore(["", "abc 12", "ب" * 65]) == ["", "abc 12", "ب" * 65]
-    assert [own.source for own in model.explain(["ب" * 65])[0]] == ["none"]
+    assert [decision.source for decision in model.explain(["ب" * 65])[0]] == ["none"]
     with pytest.raises(TypeError, match="list of lines"):
         model.restore("كتب")
     with pytest.raises(TypeError, match="must be a string"):

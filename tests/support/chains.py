@@ -72,9 +72,9 @@ def enumerated(chain):
     return marginals, moves, starts, ends, totals
 
 
-def close(found, expected):
-    tolerance = 2e-5 if found.dtype == torch.float32 else 1e-10
-    assert_close(found.double(), expected, rtol=tolerance, atol=tolerance)
+def close(actual, expected):
+    tolerance = 2e-5 if actual.dtype == torch.float32 else 1e-10
+    assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
 
 
 def band_cells(states, width, offset):

@@ -85,7 +85,8 @@ def count_trees(grammar, words):
     """Counts are capped, and one that is still growing after many rounds has no end."""
     cap = 10**12
     first, second = (
-        sum_over_trees(grammar, words, lambda _: 1, lambda own: min(sum(own), cap), rounds)[0] for rounds in (12, 14)
+        sum_over_trees(grammar, words, lambda _: 1, lambda counts: min(sum(counts), cap), rounds)[0]
+        for rounds in (12, 14)
     )
     return first if first == second < cap else math.inf
 

@@ -27,7 +27,9 @@ def record(folder, count, seed=0, rate=16000, timed=True):
     for number in range(count):
         phones = ["pau", *chance.sample("aius", 4), "pau"]
         lengths = [chance.choice([0.18, 0.2, 0.22] if phone == "a" else [0.08, 0.1, 0.12]) for phone in phones]
-        samples = np.concatenate([sound(*own, rate, noise) for own in zip(phones, lengths, strict=True)])
+        samples = np.concatenate(
+            [sound(phone, seconds, rate, noise) for phone, seconds in zip(phones, lengths, strict=True)]
+        )
         with wave.open(str(folder / f"{number}.wav"), "wb") as file:
             file.setparams((1, 2, rate, 0, "NONE", ""))
             file.writeframes((samples * 32767).astype(np.int16).tobytes())
