@@ -1,4 +1,4 @@
-"""Skipped unless the corpus folder is given."""
+"""Skipped unless the corpus folder is given. The floors are 0.3 or less below the figures of docs/benchmarks.md."""
 
 import pytest
 
@@ -28,7 +28,7 @@ def test_the_conllu_package_reads_the_same(data):
 
 def test_accuracy_on_the_penn_sample(data):
     train, test = corpora.penn(data)
-    assert torchhmm.Tagger.fit(train).evaluate(test).accuracy >= 96.4
+    assert torchhmm.Tagger.fit(train).evaluate(test).accuracy >= 96.5
 
 
 @pytest.mark.parametrize(("column", "floor"), [("upos", 95.0), ("xpos", 94.3)])
@@ -48,7 +48,7 @@ def test_no_word_that_ewt_marks_as_an_address_is_bundled(data):
 
 
 def test_token_f1(data):
-    assert corpora.token_f1(corpora.ewt_path(data, "dev")) >= 98
+    assert corpora.token_f1(corpora.ewt_path(data, "dev")) >= 98.9
 
 
 def test_tagging_ewt_changes_one_column_only(data, tmp_path):
@@ -63,11 +63,11 @@ def test_tagging_ewt_changes_one_column_only(data, tmp_path):
 
 def test_the_chunk_scorer_gives_the_shared_tasks_baseline(data):
     train, test = corpora.conll2000(data)
-    found = torchhmm.Tagger.fit(train, preset="most-frequent").evaluate(test)
-    assert [round(rate, 2) for rate in (found.precision, found.recall, found.f1)] == [72.58, 82.14, 77.07]
+    scores = torchhmm.Tagger.fit(train, preset="most-frequent").evaluate(test)
+    assert [round(rate, 2) for rate in (scores.precision, scores.recall, scores.f1)] == [72.58, 82.14, 77.07]
 
 
-@pytest.mark.parametrize(("kind", "least"), [("hmm", 91.5), ("crf", 93.5)])
+@pytest.mark.parametrize(("kind", "least"), [("hmm", 93.1), ("crf", 94.0)])
 def test_chunking_conll2000(data, kind, least):
     train, test = corpora.conll2000(data)
     assert torchhmm.Tagger.fit(train, kind=kind).evaluate(test).f1 >= least
@@ -76,7 +76,8 @@ def test_chunking_conll2000(data, kind, least):
 def test_the_crf_on_ewt_and_its_confidences(data):
     train, dev = corpora.ewt(data, "upos")
     tagger = torchhmm.Tagger.fit(train, kind="crf")
-    confidences = [confidence for own in tagger.tag_with_confidence(corpora.words_of(dev)) for _, confidence in own]
+    tagged = tagger.tag_with_confidence(corpora.words_of(dev))
+    confidences = [confidence for sentence in tagged for _, confidence in sentence]
     accuracy = tagger.evaluate(dev).accuracy
-    assert accuracy >= 94.35
+    assert accuracy >= 95.2
     assert 100 * sum(confidences) / len(confidences) == pytest.approx(accuracy, abs=1.5)
