@@ -13,16 +13,33 @@ from torchhmm.ops.backend import fused_available, triton_mode
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.register_profile("thorough", deadline=None, max_examples=3000, database=None)
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=8)
 settings.load_profile("seeded")
+
+SLOW_FIXTURES = ("data", "standin", "gpu", "triton")
 
 
 def pytest_addoption(parser):
     parser.addoption("--data", default=os.environ.get("TORCHHMM_DATA"), help="folder of the real corpora")
     parser.addoption("--standin", default=os.environ.get("TORCHHMM_STANDIN"), help="folder of the stand-in device")
+    parser.addoption("--quick", action="store_true", help="few examples; no corpus, no GPU, and nothing marked slow")
 
 
 def pytest_configure(config):
-    devices.load_standin(config.getoption("--standin"))
+    if config.getoption("--quick"):
+        settings.load_profile("quick")
+    else:
+        devices.load_standin(config.getoption("--standin"))
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        config.hook.pytest_deselected(items=list(filter(is_slow, items)))
+        items[:] = [item for item in items if not is_slow(item)]
+
+
+def is_slow(item):
+    return item.get_closest_marker("slow") or any(name in item.fixturenames for name in SLOW_FIXTURES)
 
 
 @pytest.fixture(scope="session")
