@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchhmm.ops.transfer import send
 
+# Little data is cut into smaller batches, or its epochs would be over before much was learnt.
+_MIN_BATCHES = 50
+
 
 class PaddedGroup(NamedTuple):
     """Some of the sequences that lie one after another, as a padded batch."""
@@ -49,3 +52,18 @@ def pad_in_groups(lengths: Tensor, budget: int, device: torch.device) -> Iterato
     starts = lengths.cumsum(0) - lengths
     for rows in group_by_length(lengths, budget):
         yield pad_group(starts[rows], lengths[rows], device)
+
+
+def length_batches(lengths: Tensor, words: int) -> list[tuple[Tensor, Tensor]]:
+    """Batches of like sentences, drawn at random: [B, T] indices into all the words, and a [B, T] mask."""
+    starts = lengths.cumsum(0) - lengths
+    # Some noise in the order varies the batches, at the price of a little padding.
+    order = (lengths * (1 + 0.2 * torch.rand(len(lengths), dtype=torch.float32))).argsort(stable=True)
+    words = max(min(words, int(lengths.sum()) // _MIN_BATCHES), 1)
+    sizes = (lengths[order].cumsum(0) // words).unique_consecutive(return_counts=True)[1]
+    batches = []
+    for rows in order.split(sizes.tolist()):
+        steps = torch.arange(int(lengths[rows].max()))
+        mask = steps < lengths[rows, None]
+        batches.append(((starts[rows, None] + steps) * mask, mask))
+    return [batches[index] for index in torch.randperm(len(batches)).tolist()]

@@ -37,7 +37,7 @@ class RowLearner:
 
     def __init__(self, table: Tensor, rate: float) -> None:
         self._table, self._rate, self._squares = table, rate, table.new_full((len(table),), _FIRST_SQUARES)
-        self.state = [self._table, self._squares]
+        self.state = {"table": self._table, "squares": self._squares}
         """What a step changes, in place."""
 
     def step(self, rows: Tensor, errors: Tensor) -> None:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
+from torchhmm.learning.checkpoints import Checkpoint
+from torchhmm.learning.seeds import seeded
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.storage.text import PathLike
 from torchhmm.tagging.hmm.model import Hmm
@@ -18,7 +20,7 @@ from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
-    from torchhmm.learning.epochs import Epoch, Learner
+    from torchhmm.learning.epochs import Epoch
 
 
 class Run(NamedTuple):
@@ -56,8 +58,8 @@ def _fit_in_epochs(
 
     public = data.words.values[: data.public_words]
     vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public, run.encoding)
-    learner: Learner
-    with epochs.seeded(run.seed, 0, run.device):
+    learner: CrfLearner | LstmLearner
+    with seeded(run.seed, 0, run.device):
         if isinstance(options, CrfOptions):
             learner = CrfLearner(data, options, run.device)
         else:
@@ -67,17 +69,22 @@ def _fit_in_epochs(
         # The limits on epochs are left out, so that a run can be resumed with more of them.
         settings = asdict(options) | {"epochs": None, "patience": None}
         inputs = json.dumps([__version__, kind, settings, run.seed, data.digest(), run.dev, vectors.words]).encode()
-        checkpoint = epochs.Checkpoint(
-            run.checkpoint, hashlib.sha256(inputs + vectors.table.numpy().tobytes()).hexdigest()
-        )
-    trained = epochs.train(learner, options, run.seed, run.score if run.dev else None, checkpoint, run.on_epoch)
+        checkpoint = Checkpoint(run.checkpoint, hashlib.sha256(inputs + vectors.table.numpy().tobytes()).hexdigest())
+    selection = epochs.Selection(
+        weights=learner.weights,
+        score=(lambda weights: run.score(learner.model(weights))) if run.dev else None,
+        patience=options.patience,
+    )
+    trained = epochs.train(
+        learner, options.epochs, seed=run.seed, selection=selection, checkpoint=checkpoint, on_epoch=run.on_epoch
+    )
     record = {
         "seed": run.seed,
         "dev_sentences": len(run.dev[0]) if run.dev else 0,
         "epochs_run": trained.epochs,
         "epoch_kept": trained.kept_epoch,
     }
-    return trained.model, record
+    return learner.model(trained.weights), record
 
 
 def read_model_of(file: ModelFile) -> Model:

@@ -87,7 +87,7 @@ def test_a_step_is_adagrad_on_the_gradient_of_the_margin_loss(monkeypatch):
     learner = CrfLearner(data, CrfOptions(dropout=0, margin=2.0), torch.device("cpu"))
     weights = {name: torch.zeros_like(own, dtype=torch.float64) for name, own in learner._weights.items()}
     squares = {name: torch.full_like(own, 0.1) for name, own in weights.items()}
-    for _ in range(2):
+    for number in (1, 2):
         weights, loss = {name: own.detach().requires_grad_() for name, own in weights.items()}, 0
         for tokens, tags in zip(toy.tokens_of(corpus), toy.tags_of(corpus), strict=True):
             gold = tuple(map(data.tags.values.index, tags))
@@ -95,7 +95,7 @@ def test_a_step_is_adagrad_on_the_gradient_of_the_margin_loss(monkeypatch):
             mistakes = torch.tensor([sum(map(int.__ne__, path, gold)) for path in paths])
             loss = loss + (scores + 2.0 * mistakes).logsumexp(0) - scores[paths.index(gold)]
         loss.backward()
-        assert learner.run_epoch() == pytest.approx(loss.item() / len(data.tags.ids), rel=1e-4)
+        assert learner.run_epoch(number) == pytest.approx(loss.item() / len(data.tags.ids), rel=1e-4)
         for name, own in weights.items():
             squares[name] += own.grad**2
             weights[name] = own.detach() - 0.1 * own.grad / squares[name].sqrt()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -14,8 +13,9 @@ from torchhmm.diacritics.letters.features import Features, Vocabulary
 from torchhmm.diacritics.letters.stacks import common_stacks
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.writing.script import Script
-from torchhmm.learning.epochs import EpochRunner, seeded, start_adam
+from torchhmm.learning.epochs import start_adam, train, training_mode
 from torchhmm.learning.rows import RowLearner, pack_table, sum_rows
+from torchhmm.learning.seeds import seeded
 from torchhmm.ops.chain import log_partition
 from torchhmm.storage.model_file import ModelFile
 
@@ -37,35 +37,33 @@ def train_letter_crf(
     batches = math.ceil(count / min(max(count // _STEPS_PER_EPOCH, _MIN_BATCH), _MAX_BATCH))
     usual = min(max(_WORDS_SEEN // count, _MIN_EPOCHS), _MAX_EPOCHS)
     epochs = options.epochs or max(usual, math.ceil(_MIN_STEPS / batches))
-    chance, steps = np.random.default_rng(seed), epochs * batches
-    steps_done = 0
-
-    def run_epoch(learner: _Learner, first_step: int) -> None:
-        nonlocal steps_done
-        for step, chosen in enumerate(np.array_split(chance.permutation(count), batches), first_step):
-            learner.step(chosen, min(2 * (1 - step / steps), 1))
-            # While an epoch is redone, the count stands still.
-            steps_done = max(steps_done, step + 1)
-            progress("Learning letters", steps_done, steps)
-
-    with (
-        seeded(seed, 0, device),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        torch.autocast(device.type, enabled=False),
-    ):
-        learner = _Learner(script, examples, options.hidden_size, device, chance)
-        runner = EpochRunner(learner.state, device, chance)
-        for first_step in range(0, steps, batches):
-            runner.run(partial(run_epoch, learner, first_step))
+    generator = np.random.default_rng(seed)
+    # One stream of torch's random numbers runs through the initial weights and all the epochs.
+    with seeded(seed, 0, device), training_mode(device):
+        learner = _Learner(script, examples, options.hidden_size, device, generator, epochs, batches, progress)
+        train(learner, epochs, generator=generator)
     return LetterCrf(learner.to_file(), script, options.hidden_size)
 
 
 class _Learner:
     def __init__(
-        self, script: Script, examples: Examples, hidden: int, device: torch.device, chance: np.random.Generator
+        self,
+        script: Script,
+        examples: Examples,
+        hidden: int,
+        device: torch.device,
+        chance: np.random.Generator,
+        epochs: int,
+        batches: int,
+        progress: Progress,
     ) -> None:
+        self.device = device
         self._chance = chance
+        self._word_count = len(examples.tokens)
+        self._steps_per_epoch = batches
+        self._steps = epochs * batches
+        self._steps_done = 0
+        self._progress = progress
         text, places = examples.text, examples.text.places(examples.tokens)
         self._stacks = common_stacks(text.marks[places])
         has_context = text.line_lengths[text.lines] > 1
@@ -89,10 +87,19 @@ class _Learner:
         self._optimiser = torch.optim.AdamW(self._dense.values(), _NETWORK_RATE, weight_decay=0.05)
         self._sparse_learner = RowLearner(self._sparse, _FEATURE_RATE)
         self._embedding_learner = RowLearner(self._embeddings, _EMBEDDING_RATE)
-        self.state = [*self._sparse_learner.state, *self._embedding_learner.state]
-        """Every tensor that training changes, all of them in place."""
-        for parameter in self._dense.values():
-            self.state += [parameter, *start_adam(self._optimiser, parameter).values()]
+        self.state = {f"features.{key}": tensor for key, tensor in self._sparse_learner.state.items()}
+        self.state |= {f"embeddings.{key}": tensor for key, tensor in self._embedding_learner.state.items()}
+        for name, parameter in self._dense.items():
+            self.state[name] = parameter
+            self.state |= {f"{name}.{key}": tensor for key, tensor in start_adam(self._optimiser, parameter).items()}
+
+    def run_epoch(self, number: int) -> None:
+        batches = np.array_split(self._chance.permutation(self._word_count), self._steps_per_epoch)
+        for step, chosen in enumerate(batches, (number - 1) * self._steps_per_epoch):
+            self.step(chosen, min(2 * (1 - step / self._steps), 1))
+            # While an epoch is redone, the count stands still.
+            self._steps_done = max(self._steps_done, step + 1)
+            self._progress("Learning letters", self._steps_done, self._steps)
 
     def step(self, chosen: np.ndarray, rate: float) -> None:
         """`chosen` [n] indexes the examples' tokens."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchhmm.diacritics.letters.stacks import number
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
 from torchhmm.diacritics.writing.text import Text, mix, ranges, starts_of
+from torchhmm.learning.epochs import train
 from torchhmm.learning.rows import RowLearner, hashed_rows, sum_rows
 from torchhmm.ops.numerics import LOG_ZERO
 
@@ -22,6 +23,7 @@ _LEAST_GAIN_IN_NATS, _PRIOR_WEIGHT = 2.0, 4.0
 _LEAST_SHARE_TO_TRUST = 0.04
 _BAG_REACH = 8
 _EPOCHS, _BATCH_WORDS, _RATE, _DROPOUT = 8, 256, 0.25, 0.3
+_MIN_BATCHES = 8
 _ROWS_PER_WORD, _MIN_ROWS, _MAX_ROWS = 16, 1 << 10, 1 << 21
 
 
@@ -114,18 +116,47 @@ def train_classifier(readings: Spellings, text: Text, tokens: np.ndarray, right:
     if not len(sizes):
         return weights
     rows = _rows(text, Candidates(tokens[found.owners], found.entries), len(weights))
-    is_right, starts = torch.from_numpy(found.entries == right[found.owners]).float(), starts_of(sizes)
-    learner, chance = RowLearner(weights, _RATE), np.random.default_rng(seed)
-    for _ in range(_EPOCHS):
-        for words in np.array_split(
-            chance.permutation(len(sizes)), max(len(sizes) // _BATCH_WORDS, min(len(sizes), 8))
-        ):
-            own = ranges(starts[words], sizes[words])
-            is_kept = chance.random((len(words), rows.shape[1])) >= _DROPOUT
-            kept = torch.from_numpy(rows[own] * is_kept.repeat(sizes[words], 0))
-            mask = torch.from_numpy(np.arange(_MAX_READINGS) < sizes[words, None])
-            scores = weights.new_full(mask.shape, LOG_ZERO).masked_scatter_(
-                mask, sum_rows(weights, kept) / (1 - _DROPOUT)
-            )
-            learner.step(kept, (scores.softmax(1)[mask] - is_right[own])[:, None])
+    is_right = torch.from_numpy(found.entries == right[found.owners]).float()
+    generator = np.random.default_rng(seed)
+    train(_ClassifierLearner(weights, rows, is_right, sizes, generator), _EPOCHS, generator=generator)
     return weights
+
+
+class _ClassifierLearner:
+    """Trains `weights` [R, 1] in place, by AdaGrad with feature dropout.
+
+    Each of n words has `sizes` [n] candidate readings, c in all. They lie word after word in `rows` [c, F], which are
+    their features' rows of the weights, and in `is_right` [c], which is 1 for the reading that the text has.
+    """
+
+    device = torch.device("cpu")
+
+    def __init__(
+        self, weights: Tensor, rows: np.ndarray, is_right: Tensor, sizes: np.ndarray, generator: np.random.Generator
+    ) -> None:
+        self._weights = weights
+        self._rows = rows
+        self._is_right = is_right
+        self._sizes = sizes
+        self._starts = starts_of(sizes)
+        self._generator = generator
+        self._optimiser = RowLearner(weights, _RATE)
+        self.state = self._optimiser.state
+
+    def run_epoch(self, number: int) -> None:
+        word_count = len(self._sizes)
+        batch_count = max(word_count // _BATCH_WORDS, min(word_count, _MIN_BATCHES))
+        for words in np.array_split(self._generator.permutation(word_count), batch_count):
+            self._step(words)
+
+    def _step(self, words: np.ndarray) -> None:
+        sizes = self._sizes[words]
+        candidates = ranges(self._starts[words], sizes)
+        # All the candidates of a word lose the same features.
+        is_kept = self._generator.random((len(words), self._rows.shape[1])) >= _DROPOUT
+        kept_rows = torch.from_numpy(self._rows[candidates] * is_kept.repeat(sizes, 0))
+        scores = sum_rows(self._weights, kept_rows) / (1 - _DROPOUT)
+        mask = torch.from_numpy(np.arange(_MAX_READINGS) < sizes[:, None])
+        padded_scores = scores.new_full(mask.shape, LOG_ZERO).masked_scatter_(mask, scores)
+        errors = padded_scores.softmax(1)[mask] - self._is_right[candidates]
+        self._optimiser.step(kept_rows, errors[:, None])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchhmm.learning.epochs import length_batches
+from torchhmm.learning.batching import length_batches
 from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.chain.evaluate import total_of
 from torchhmm.ops.chain.inputs import make_chain
@@ -65,7 +65,7 @@ class CrfLearner:
         self._squares = {name: torch.full_like(tensor, _FIRST_SQUARES) for name, tensor in self._weights.items()}
         self.state = self._weights | {f"{name}.squares": tensor for name, tensor in self._squares.items()}
 
-    def run_epoch(self) -> float:
+    def run_epoch(self, number: int) -> float:
         losses = [self._step(self._batches[index]) for index in torch.randperm(len(self._batches)).tolist()]
         return float(torch.stack(losses).sum()) / self._words
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, embedding
 
-from torchhmm.learning.epochs import length_batches, start_adam
+from torchhmm.learning.batching import length_batches
+from torchhmm.learning.epochs import start_adam
 from torchhmm.ops.chain.evaluate import total_of
 from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.ops.transfer import send
@@ -52,7 +53,7 @@ class LstmLearner:
             named = start_adam(self._optimiser, parameter) | {"value": parameter, "average": self._averages[name]}
             self.state |= {f"{name}.{key}": tensor for key, tensor in named.items()}
 
-    def run_epoch(self) -> float:
+    def run_epoch(self, number: int) -> float:
         total = torch.zeros((), dtype=torch.float32, device=self.device)
         parameters, averages = list(self._parameters.values()), list(self._averages.values())
         for positions, mask in length_batches(self._data.lengths, self._options.batch_words):
