@@ -1,4 +1,4 @@
-"""Compiling kernels, and spreading their rows over threads."""
+"""Compiles the CPU's kernels with Numba, and spreads the rows of a batch over threads."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +7,7 @@ from contextlib import suppress
 from contextvars import Context, ContextVar
 from functools import cache
 from itertools import count
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
@@ -16,24 +16,27 @@ import torch
 from torchhmm.ops.kernels.cache import KernelCache
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., object])
 
 COMPILES: bool = not numba.config.DISABLE_JIT
 
-# Waking an idle core can take as long as a piece, so work of less than three stays on the calling thread.
+# Threads take their work in pieces of this size. Waking an idle core can take as long as a piece, so work of less
+# than three pieces stays on the calling thread.
 _NANOSECONDS_PER_PIECE = 400_000
 MIN_SHARED_NANOSECONDS = 3 * _NANOSECONDS_PER_PIECE
 _MAX_PIECES_PER_THREAD = 8
 
 # Set for a background job, whose caller keeps one core.
-_thread_limit: ContextVar[int] = ContextVar("thread_limit", default=0)
+_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
     """A CPU tensor as the contiguous array that a kernel takes."""
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    detached = tensor.detach() if tensor.requires_grad else tensor
+    return detached.contiguous().numpy()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Function) -> Function:
     """Compile on first call, and keep the machine code on disk where that is possible."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError, OSError):  # no folder can be written, or the source cannot be read
@@ -41,8 +44,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def inline(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel. Inlining spares the reference counting of its array arguments."""
+def inline(function: Function) -> Function:
+    """Mark a step of a kernel. Inlining spares the reference counting of its array arguments."""
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
@@ -57,28 +60,46 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments: Any) -> list[Any]:
+def run_rows(
+    rows_kernel: Callable[..., Result], sizes: np.ndarray, nanoseconds: float, *arguments: object
+) -> list[Result]:
     """Call `rows_kernel(first_row, stop_row, *arguments)` over all rows; return the results in row order.
 
     `sizes` [B] is each row's share of the work, and `nanoseconds` a rough estimate of the whole.
     """
     rows = len(sizes)
-    pieces = int(nanoseconds // _NANOSECONDS_PER_PIECE)
-    if (
-        nanoseconds < MIN_SHARED_NANOSECONDS
-        or (threads := min(pieces, rows, _thread_limit.get() or torch.get_num_threads())) < 2
-    ):
+    if nanoseconds < MIN_SHARED_NANOSECONDS:
         return [rows_kernel(0, rows, *arguments)]
-    pieces = min(pieces, rows, _MAX_PIECES_PER_THREAD * threads)
-    done = np.cumsum(sizes)
-    cuts = [0, *np.searchsorted(done - sizes / 2, done[-1] * np.arange(1, pieces) / pieces).tolist(), rows]
-    results: list[Any] = [None] * pieces
-    # Threads take pieces as they come free, so one that is slow to wake holds nobody up.
-    numbers = count()
+    pieces = min(int(nanoseconds // _NANOSECONDS_PER_PIECE), rows)
+    threads = min(pieces, _available_threads())
+    if threads < 2:
+        return [rows_kernel(0, rows, *arguments)]
+    pieces = min(pieces, _MAX_PIECES_PER_THREAD * threads)
+    cuts = _even_cuts(sizes, pieces)
+    return _run_pieces(lambda piece: rows_kernel(cuts[piece], cuts[piece + 1], *arguments), pieces, threads)
+
+
+def _available_threads() -> int:
+    limit = _thread_limit.get()
+    return torch.get_num_threads() if limit is None else limit
+
+
+def _even_cuts(sizes: np.ndarray, pieces: int) -> list[int]:
+    """The first row of each piece, and then the number of rows. The pieces have about the same total size."""
+    ends = np.cumsum(sizes)
+    middles = ends - sizes / 2
+    boundaries = ends[-1] * np.arange(1, pieces) / pieces
+    return [0, *np.searchsorted(middles, boundaries).tolist(), len(sizes)]
+
+
+def _run_pieces(run_piece: Callable[[int], Result], pieces: int, threads: int) -> list[Result]:
+    """Each thread takes the next piece as it comes free, so one that is slow to wake holds nobody up."""
+    results: dict[int, Result] = {}
+    piece_numbers = count()
 
     def work() -> None:
-        while (piece := next(numbers)) < pieces:
-            results[piece] = rows_kernel(cuts[piece], cuts[piece + 1], *arguments)
+        while (piece := next(piece_numbers)) < pieces:
+            results[piece] = run_piece(piece)
 
     helpers = [_pool().submit(work) for _ in range(threads - 1)]
     try:
@@ -87,7 +108,7 @@ def run_rows(rows_kernel: Any, sizes: np.ndarray, nanoseconds: float, *arguments
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-    return results
+    return [results[piece] for piece in range(pieces)]
 
 
 def one_ahead(jobs: Iterable[Callable[[], Result]]) -> Iterator[Result]:
@@ -98,7 +119,7 @@ def one_ahead(jobs: Iterable[Callable[[], Result]]) -> Iterator[Result]:
     running: list[Future[Result]] = []
     for job in jobs:
         context = Context()
-        context.run(_thread_limit.set, torch.get_num_threads() - 1)
+        context.run(_thread_limit.set, max(torch.get_num_threads() - 1, 1))
         running.append(_pool().submit(context.run, job))
         if len(running) > 1:
             yield running.pop(0).result()

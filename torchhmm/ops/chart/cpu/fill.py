@@ -91,7 +91,13 @@ def make_workspace(symbols: int, longest: int, zero: float) -> Workspace:
 
 @kernel
 def fill_chart(
-    rules: RuleArrays, binary: ndarray, unary: ndarray, batch: Batch, sentence: int, summing: bool, space: Workspace
+    rules: RuleArrays,
+    binary: ndarray,
+    unary: ndarray,
+    batch: Batch,
+    sentence: int,
+    summing: bool | np.bool_,
+    space: Workspace,
 ) -> bool:
     """False if a sum has overflowed."""
     chart, narrowest, widest, pending, touched, _, _ = space
@@ -131,13 +137,13 @@ def fill_chart(
 
 
 @inline
-def _add(pending: ndarray, index: int, values: Any, weight: float, summing: bool) -> None:
+def _add(pending: ndarray, index: int, values: Any, weight: float, summing: bool | np.bool_) -> None:
     before = load(pending, index, 1)
     store(pending, index, before + values * weight if summing else maximum(values + weight, before))
 
 
 @kernel
-def _place_words(batch: Batch, sentence: int, summing: bool, space: Workspace) -> None:
+def _place_words(batch: Batch, sentence: int, summing: bool | np.bool_, space: Workspace) -> None:
     length, peaks = batch.lengths[sentence], space.peaks
     entries = range(batch.first_entries[sentence], batch.first_entries[sentence + 1])
     peaks[:], space.floors[:] = -np.inf, 0

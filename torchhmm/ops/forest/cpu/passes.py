@@ -214,7 +214,8 @@ def _count(
 
 def best_edges(forest: Forest, scores: Tensor, leaves: Tensor) -> tuple[Tensor, Tensor]:
     totals, best = as_array(leaves).copy(), np.full(len(leaves), -1)
-    _best_edges(tuple(map(as_array, forest[3:])), as_array(scores), totals, best)
+    edges = as_array(forest.parents), as_array(forest.lefts), as_array(forest.rights), as_array(forest.rules)
+    _best_edges(edges, as_array(scores), totals, best)
     return from_numpy(totals), from_numpy(best)
 
 

@@ -12,8 +12,10 @@ from torchhmm.ops.numerics import LOG_ZERO
 
 
 def search_sequence(scores: Tensor, means: Tensor, variances: Tensor, beam: int) -> Tensor:
-    arrays = (as_array(own.double()) for own in (scores, means, variances))
-    return from_numpy(_search(*arrays, tuple(tuple(map(float, taps)) for taps in Windows.of(None).taps[1:]), beam))
+    taps = tuple(tuple(map(float, taps)) for taps in Windows.of(None).taps[1:])
+    return from_numpy(
+        _search(as_array(scores.double()), as_array(means.double()), as_array(variances.double()), taps, beam)
+    )
 
 
 @inline
