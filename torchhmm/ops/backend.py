@@ -10,6 +10,7 @@ Backend = Literal["auto", "torch", "fused"]
 
 @cache
 def fused_available() -> bool:
+    """Whether Numba is there to compile the CPU's kernels."""
     try:
         from torchhmm.ops.kernels.cpu import COMPILES
     except (ImportError, OSError):  # OSError: llvmlite could not load its library
@@ -48,6 +49,7 @@ def use_triton(backend: str, scores: Tensor) -> bool:
 
 
 def _check_fused(backend: str, scores: Tensor) -> None:
+    """Raises unless `backend` is "fused", and the device of `scores` has kernels."""
     if backend != "fused":
         raise ValueError(f"backend must be 'auto', 'torch' or 'fused', got {backend!r}")
     if scores.is_cpu:

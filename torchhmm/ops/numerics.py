@@ -1,4 +1,4 @@
-"""Numerical conventions that every recurrence and both backends share."""
+"""Numerical conventions that every recurrence shares, on the torch path and in the kernels."""
 
 import math
 
@@ -8,7 +8,7 @@ from torch import Tensor
 LOG_ZERO = -math.inf
 
 # Viterbi subtracts each row's best score this often, so that float32 can still tell close paths apart
-# after thousands of steps. Both backends do it at the same steps, and so round alike.
+# after thousands of steps. The torch path and the kernels do it at the same steps, and so round alike.
 RECENTRE_EVERY = 32
 # That backfires if the best prefix leads nowhere, and the winning path is left far below zero. A row whose
 # path was ever further behind than this is decoded again in float64.
@@ -22,7 +22,7 @@ MAX_SWEEPS = 8
 
 def finite_or_zero(peaks: Tensor) -> Tensor:
     """A shift that is safe to subtract: -inf minus -inf would be NaN."""
-    return peaks.nan_to_num(0.0, 0.0, 0.0)
+    return peaks.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def reciprocal_or_zero(totals: Tensor) -> Tensor:
@@ -37,12 +37,15 @@ UNDERFLOW_FLOOR_64 = 1e-140
 
 
 def widest_float(like: Tensor) -> torch.dtype:
+    """The most precise float type that the device of `like` has."""
     return torch.float32 if like.is_mps else torch.float64
 
 
 def in_float64(values: Tensor) -> Tensor:
     """On the same device; or on the CPU if that is MPS, which has no float64."""
-    return (values.cpu() if values.is_mps else values).double()
+    if values.is_mps:
+        return values.cpu().double()
+    return values.double()
 
 
 def float_for_products(like: Tensor) -> torch.dtype:

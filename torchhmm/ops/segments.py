@@ -1,4 +1,4 @@
-"""Flat tensors that hold ranges or groups of different sizes."""
+"""Helpers for flat tensors that hold ranges or groups of different sizes."""
 
 import torch
 from torch import Tensor
@@ -40,9 +40,12 @@ def order_free_sum(values: Tensor, groups: Tensor, count: int) -> Tensor:
     tiny = torch.finfo(values.dtype).tiny
     peaks = values.new_full((count,), tiny).scatter_reduce_(0, groups, values, "amax")
     terms = (values / peaks.index_select(0, groups)).mul_(_FIXED_POINT).round_().long()
-    return terms.new_zeros(count).scatter_add_(0, groups, terms).to(values.dtype).div_(_FIXED_POINT).mul_(peaks)
+    sums = terms.new_zeros(count).scatter_add_(0, groups, terms)
+    return sums.to(values.dtype).div_(_FIXED_POINT).mul_(peaks)
 
 
 def within_budget(costs: Tensor, budget: int) -> list[int]:
     """The sizes of consecutive groups of items that cost about `budget` each."""
-    return (costs.cumsum(0) // budget).unique_consecutive(return_counts=True)[1].tolist()
+    groups = costs.cumsum(0) // budget
+    _, sizes = groups.unique_consecutive(return_counts=True)
+    return sizes.tolist()

@@ -9,28 +9,29 @@ from torch import Tensor
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """To CUDA it goes through pinned memory, so the host need not wait for the work that is queued there."""
+    """The tensor on `device`. To CUDA it goes through pinned memory, so that the host need not wait for queued work."""
     if device.type == "cuda" and tensor.is_cpu:
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 
 
-def send_bytes(data: bytes, device: torch.device) -> Tensor:
-    """As a uint8 tensor."""
-    if not data or device.type == "cpu":
-        return torch.tensor(np.frombuffer(data, np.uint8), device=device)
+def send_bytes(text: bytes, device: torch.device) -> Tensor:
+    """The bytes as a uint8 tensor on `device`."""
+    read_only = np.frombuffer(text, np.uint8)
+    if not text or device.type == "cpu":
+        return torch.tensor(read_only, device=device)
     # Torch will not wrap memory that is read-only, although this is only read, and only until the call returns.
-    unguarded = (ctypes.c_uint8 * len(data)).from_address(np.frombuffer(data, np.uint8).ctypes.data)
+    unguarded = (ctypes.c_uint8 * len(text)).from_address(read_only.ctypes.data)
     return send(torch.frombuffer(unguarded, dtype=torch.uint8), device)
 
 
-def send_bytes_ahead(data: bytes, device: torch.device) -> Tensor:
-    """The same from another thread, beside the work on CUDA's default stream. That thread waits, and no other."""
+def send_bytes_ahead(text: bytes, device: torch.device) -> Tensor:
+    """`send_bytes` for a background thread. The copy runs beside CUDA's default stream, and only this thread waits."""
     if device.type != "cuda":
-        return send_bytes(data, device)
+        return send_bytes(text, device)
     stream = _upload_stream(device)
     with torch.cuda.stream(stream):
-        sent = send_bytes(data, device)
+        sent = send_bytes(text, device)
     stream.synchronize()
     # Its memory must not go to the next upload while the default stream still reads it.
     sent.record_stream(torch.cuda.default_stream(device))
@@ -42,7 +43,7 @@ def _upload_stream(device: torch.device) -> torch.cuda.Stream:
     return torch.cuda.Stream(device)
 
 
-def fetch_bytes(data: Tensor) -> memoryview:
-    """Of a uint8 tensor. They are left in the memory that received them."""
-    staged = torch.empty(len(data), dtype=torch.uint8, device="cpu", pin_memory=data.is_cuda)
-    return staged.copy_(data).numpy().data
+def fetch_bytes(text: Tensor) -> memoryview:
+    """The bytes of a uint8 tensor, as a view of the host memory that received them."""
+    staged = torch.empty(len(text), dtype=torch.uint8, device="cpu", pin_memory=text.is_cuda)
+    return staged.copy_(text).numpy().data

@@ -12,11 +12,12 @@ from torch import Tensor
 
 Result = TypeVar("Result")
 
+# Under `optimistically`: for each device, whether all its conditions have held so far.
 _postponed: ContextVar[dict[torch.device, Tensor] | None] = ContextVar("postponed", default=None)
 
 
 def holds(condition: Tensor) -> bool:
-    """The value of a boolean scalar that is nearly always true. Under `optimistically`, true without a look."""
+    """The value of a boolean scalar that is nearly always true. Under `optimistically`, it is checked later."""
     postponed = _postponed.get()
     if postponed is None or condition.is_cpu:
         return bool(condition)
@@ -39,10 +40,10 @@ def optimistically(work: Callable[[], Result], undo: Callable[[], None]) -> Resu
     postponed: dict[torch.device, Tensor] = {}
     token = _postponed.set(postponed)
     try:
-        result = work()
+        outcome = work()
     finally:
         _postponed.reset(token)
     if all(map(bool, postponed.values())):
-        return result
+        return outcome
     undo()
     return work()

@@ -1,1 +1,4 @@
-"""What the kernels of every structure share: `cpu` and `vectors` for Numba, `gpu` and `trust` for Triton."""
+"""What the kernels of every structure share.
+
+`cpu`, `cache` and `vectors` serve Numba's kernels, and `gpu` and `trust` serve Triton's.
+"""

@@ -59,12 +59,13 @@ def _source_of(module: str) -> bytes:
 
 
 def _imported_modules(source: bytes, package: str) -> Iterator[str]:
+    """The modules of `package` that the source imports from."""
     for statement in _IMPORT.finditer(source):
-        parent = statement[1].decode()
+        parent, names = (part.decode() for part in statement.groups())
         if parent.partition(".")[0] != package:
             continue
         # Each imported name may be a module itself.
-        children = [f"{parent}.{name}" for name in re.findall(r"\w+", statement[2].decode())]
+        children = [f"{parent}.{name}" for name in re.findall(r"\w+", names)]
         yield from (name for name in (parent, *children) if name in sys.modules)
 
 

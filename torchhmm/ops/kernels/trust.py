@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-8}
+_MAX_FAULT_CHARACTERS = 200
 
 
 class SelfCheck(NamedTuple):
@@ -19,7 +20,7 @@ class SelfCheck(NamedTuple):
     compare: Callable[..., None]
     """Takes a device and then a variant's fields, and raises unless the kernel agrees with the torch path."""
     variants: tuple[tuple[Hashable, ...], ...]
-    """Each is compiled by itself, such as one for each dtype."""
+    """The versions of the kernel that are compiled separately, such as one for each dtype."""
 
 
 _faults: dict[tuple[str, torch.device, tuple[Hashable, ...]], str | None] = {}
@@ -29,7 +30,7 @@ _lock = threading.RLock()
 
 
 def is_trusted(check: SelfCheck, device: torch.device, *variant: Hashable) -> bool:
-    """Runs the check on its first use in a process. A kernel that fails it gets one warning."""
+    """Whether the kernel passes its check, which runs once in a process. A kernel that fails gets one warning."""
     fault = fault_of(check, device, *variant)
     if fault is not None and check.name not in _warned_of:
         _warned_of.add(check.name)
@@ -48,11 +49,11 @@ def fault_of(check: SelfCheck, device: torch.device, *variant: Hashable) -> str 
         with _lock:
             if key not in _faults:
                 # An empty context, so that the check's own reads are not among those that the caller has postponed.
-                _faults[key] = Context().run(_try, check, device, variant)
+                _faults[key] = Context().run(_run_check, check, device, variant)
     return _faults[key]
 
 
-def _try(check: SelfCheck, device: torch.device, variant: tuple[Hashable, ...]) -> str | None:
+def _run_check(check: SelfCheck, device: torch.device, variant: tuple[Hashable, ...]) -> str | None:
     try:
         with torch.no_grad(), torch.device("cpu"), torch.autocast(device.type, enabled=False):
             check.compare(device, *variant)
@@ -60,7 +61,7 @@ def _try(check: SelfCheck, device: torch.device, variant: tuple[Hashable, ...]) 
         raise  # says nothing of the kernel
     except Exception as error:
         last_line = str(error).strip().rpartition("\n")[2]
-        return f"{type(error).__name__}: {last_line[:200]}"
+        return f"{type(error).__name__}: {last_line[:_MAX_FAULT_CHARACTERS]}"
     return None
 
 
@@ -70,5 +71,6 @@ def require_agreement(from_kernel: Iterable[Tensor], from_torch: Iterable[Tensor
         actual = actual.cpu()
         expected = expected.to("cpu", actual.dtype)
         tolerance = _TOLERANCES.get(actual.dtype, 0)
-        if actual.shape != expected.shape or not actual.allclose(expected, tolerance, tolerance, equal_nan=True):
+        agrees = actual.shape == expected.shape and actual.allclose(expected, tolerance, tolerance, equal_nan=True)
+        if not agrees:
             raise AssertionError(f"result {index} differs from the torch path's")

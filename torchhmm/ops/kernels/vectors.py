@@ -1,175 +1,222 @@
-"""Explicit SIMD values for kernels.
+"""Explicit SIMD vectors for the CPU's kernels.
 
-LLVM leaves loops as short as a tag set scalar, so the kernels spell their vectors out. A *block* is 64 bytes
-of floats; LLVM maps it onto whatever registers the CPU has. Arrays are C-contiguous and are indexed as if
-flat, with no bounds check.
+LLVM does not vectorise a loop as short as a tag set, so the kernels spell their vectors out. A *block* is 64 bytes
+of floats, and a *lane* is one of those floats; LLVM maps a block onto whatever registers the CPU has. Arrays are
+C-contiguous and are indexed as if flat, with no bounds check.
+
+Each operation is a Numba intrinsic, which kernels call without its first argument. The function below is given the
+*types* of the arguments. It returns a signature, and a `generate` function that writes the LLVM instructions.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+# Numba and llvmlite give no types to their compilers' objects. These names say which is which.
+NumbaType: TypeAlias = Any
+Context: TypeAlias = Any
+Builder: TypeAlias = Any
+IR: TypeAlias = Any
+"""An LLVM value or type."""
+Intrinsic: TypeAlias = Any
+"""An operation that only a kernel can call."""
+Lowering: TypeAlias = tuple[object, Callable[[Context, Builder, object, list[IR]], IR]]
+"""An intrinsic's signature, and its `generate` function."""
+BinaryInstruction: TypeAlias = Callable[[Builder, IR, IR], IR]
+
 BLOCK_BYTES = 64
 
 _INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+
+# ln 2 in two parts, the first short enough for its multiples to be exact.
+_LN2_HEAD = 0.693145751953125
+_LN2_TAIL = 1.42860682030941723212e-6
+# By the bits of a float.
+_MANTISSA_BITS = {32: 23, 64: 52}
+_EXPONENT_BIAS = {32: 127, 64: 1023}
+_EXP_SERIES_DEGREE = {32: 7, 64: 13}
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+    """Numba's type for a vector of one or more blocks."""
+
+    def __init__(self, dtype: NumbaType, lanes: int) -> None:
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: Context, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _blocks_of(array: Any, blocks: int = 1) -> Vector:
+def _blocks_of(array: NumbaType, blocks: int = 1) -> Vector:
     return Vector(array.dtype, blocks * BLOCK_BYTES * 8 // array.dtype.bitwidth)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector_type: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), vector_type.as_pointer())
+def _address(context: Context, builder: Builder, array_type: NumbaType, array: IR, index: IR, pointee: IR) -> IR:
+    """The address of an array's element, as a pointer to the type `pointee`."""
+    first_element = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(first_element, [index]), pointee.as_pointer())
 
 
-def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
-    single = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(_INT32, lanes)(None))
+def _broadcast(builder: Builder, number: IR, lanes: int) -> IR:
+    undefined = ir.VectorType(number.type, lanes)(ir.Undefined)
+    in_first_lane = builder.insert_element(undefined, number, _INT32(0))
+    zeros = ir.VectorType(_INT32, lanes)(None)
+    return builder.shuffle_vector(in_first_lane, in_first_lane, zeros)
 
 
-def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
-    numbers = ir.VectorType(_INT32, lanes)(list(range(lanes)))
-    return builder.icmp_signed("<", numbers, _broadcast(builder, builder.trunc(count, _INT32), lanes))
+def _lane_numbers(first: int, stop: int) -> IR:
+    return ir.VectorType(_INT32, stop - first)(list(range(first, stop)))
 
 
-def _call(builder: Any, name: str, vector: Vector, result: Any, arguments: list[Any], suffix: str = "") -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}{suffix}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+def _first_lanes(builder: Builder, count: IR, lanes: int) -> IR:
+    """A mask of the first `count` lanes."""
+    counts = _broadcast(builder, builder.trunc(count, _INT32), lanes)
+    return builder.icmp_signed("<", _lane_numbers(0, lanes), counts)
 
 
-def _maximum(builder: Any, left: Any, right: Any) -> Any:
+def _call(builder: Builder, name: str, vector: Vector, returns: IR, arguments: list[IR], suffix: str = "") -> IR:
+    """Call one of LLVM's own functions, in its version for `vector`."""
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}{suffix}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), arguments)
+
+
+def _maximum(builder: Builder, left: IR, right: IR) -> IR:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
 @intrinsic
-def lanes_of(_: Any, array: Any) -> Any:
+def lanes_of(_: Context, array: NumbaType) -> Lowering:
     """The lanes in one block, as a constant; `itemsize` would be read and divided by at run time."""
-    return types.int64(array), lambda context, builder, signature, arguments: ir.IntType(64)(_blocks_of(array).lanes)
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        return _INT64(_blocks_of(array).lanes)
+
+    return types.int64(array), generate
 
 
 @intrinsic(prefer_literal=True)
-def fill(_: Any, array: Any, value: Any, blocks: Any) -> Any:
-    """`blocks` (a constant) blocks of `array`'s element type, with `value` in every lane."""
+def fill(_: Context, array: NumbaType, number: NumbaType, blocks: NumbaType) -> Lowering | None:
+    """`blocks` (a constant) blocks of `array`'s element type, with `number` in every lane."""
     if not isinstance(blocks, types.IntegerLiteral):
         return None
     vector = _blocks_of(array, blocks.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         return _broadcast(builder, arguments[1], vector.lanes)
 
     return vector(array, array.dtype, blocks), generate
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, index: Any, blocks: Any) -> Any:
+def load(_: Context, array: NumbaType, index: NumbaType, blocks: NumbaType) -> Lowering | None:
+    """`blocks` (a constant) blocks of `array`, from the element `index` on."""
     if not isinstance(blocks, types.IntegerLiteral):
         return None
     vector = _blocks_of(array, blocks.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            _address(context, builder, array, arguments[0], arguments[1], context.get_value_type(vector)), align=1
-        )
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        source, start, _ = arguments
+        address = _address(context, builder, array, source, start, context.get_value_type(vector))
+        return builder.load(address, align=1)
 
     return vector(array, types.int64, blocks), generate
 
 
 @intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            _address(context, builder, array, arguments[0], arguments[1], context.get_value_type(array.dtype))
-        )
+def item(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
+    """One element of `array`."""
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        source, start = arguments
+        return builder.load(_address(context, builder, array, source, start, context.get_value_type(array.dtype)))
 
     return array.dtype(array, types.int64), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(
-            arguments[2], _address(context, builder, array, arguments[0], arguments[1], arguments[2].type), align=1
-        )
+def store(_: Context, array: NumbaType, index: NumbaType, vector: Vector) -> Lowering | None:
+    """Write `vector` to `array`, from the element `index` on."""
+    if array.dtype != vector.dtype:
+        return None
 
-    return (types.void(array, types.int64, vector), generate) if array.dtype == vector.dtype else None
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> None:
+        target, start, lanes = arguments
+        builder.store(lanes, _address(context, builder, array, target, start, lanes.type), align=1)
+
+    return types.void(array, types.int64, vector), generate
 
 
 @intrinsic
-def load_part(_: Any, like: Any, array: Any, index: Any, count: Any, padding: Any) -> Any:
+def load_part(
+    _: Context, like: NumbaType, array: NumbaType, index: NumbaType, count: NumbaType, padding: NumbaType
+) -> Lowering:
     """One block of `like`'s element type: up to `count` elements of `array`, then `padding`."""
     vector = _blocks_of(like)
     stored = Vector(array.dtype, vector.lanes)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _, data, start, size, rest = arguments
-        kind = context.get_value_type(stored)
-        address = _address(context, builder, array, data, start, kind)
-        operands = [
-            address,
-            _INT32(1),
-            _first_lanes(builder, size, vector.lanes),
-            _broadcast(builder, rest, vector.lanes),
-        ]
-        loaded = _call(builder, "masked.load", stored, kind, operands, ".p0")
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        _, source, start, size, filler = arguments
+        stored_type = context.get_value_type(stored)
+        address = _address(context, builder, array, source, start, stored_type)
+        alignment = _INT32(1)
+        mask = _first_lanes(builder, size, vector.lanes)
+        operands = [address, alignment, mask, _broadcast(builder, filler, vector.lanes)]
+        loaded = _call(builder, "masked.load", stored, stored_type, operands, ".p0")
         return loaded if stored == vector else builder.fpext(loaded, context.get_value_type(vector))
 
     return vector(like, array, types.int64, types.int64, array.dtype), generate
 
 
 @intrinsic
-def store_part(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+def store_part(_: Context, array: NumbaType, index: NumbaType, count: NumbaType, vector: Vector) -> Lowering:
     """Store up to `count` lanes, rounded to `array`'s element type."""
     stored = Vector(array.dtype, vector.lanes)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, start, size, values = arguments
-        kind = context.get_value_type(stored)
-        values = values if stored == vector else builder.fptrunc(values, kind)
-        address = _address(context, builder, array, data, start, kind)
-        operands = [values, address, _INT32(1), _first_lanes(builder, size, vector.lanes)]
-        _call(builder, "masked.store", stored, ir.VoidType(), operands, ".p0")
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> None:
+        target, start, size, lanes = arguments
+        stored_type = context.get_value_type(stored)
+        rounded = lanes if stored == vector else builder.fptrunc(lanes, stored_type)
+        address = _address(context, builder, array, target, start, stored_type)
+        alignment = _INT32(1)
+        mask = _first_lanes(builder, size, vector.lanes)
+        _call(builder, "masked.store", stored, ir.VoidType(), [rounded, address, alignment, mask], ".p0")
 
     return types.void(array, types.int64, types.int64, vector), generate
 
 
-def _lanewise(build: Callable[[Any, Any, Any], Any]) -> Any:
-    """An operation on a vector and a vector or a number."""
+def _lanewise(build: BinaryInstruction) -> Intrinsic:
+    """An operation whose left operand is a vector, and whose right one is a vector or a number."""
 
     @intrinsic
-    def operation(_: Any, left: Any, right: Any) -> Any:
+    def operation(_: Context, left: Vector, right: NumbaType) -> Lowering:
         is_number = not isinstance(right, Vector)
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            other = _broadcast(builder, arguments[1], left.lanes) if is_number else arguments[1]
-            return build(builder, arguments[0], other)
+        def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+            left_lanes, operand = arguments
+            right_lanes = _broadcast(builder, operand, left.lanes) if is_number else operand
+            return build(builder, left_lanes, right_lanes)
 
-        return left(left, left.dtype if is_number else left), generate
+        right_type = left.dtype if is_number else left
+        return left(left, right_type), generate
 
     return operation
 
 
-def _overload_operator(symbols: tuple[Any, ...], build: Callable[[Any, Any, Any], Any]) -> None:
+def _overload_operator(symbols: tuple[Callable[..., object], ...], build: BinaryInstruction) -> None:
     operation = _lanewise(build)
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
@@ -179,49 +226,56 @@ def _overload_operator(symbols: tuple[Any, ...], build: Callable[[Any, Any, Any]
         overload(symbol)(choose)
 
 
-_overload_operator((operator.add, operator.iadd), lambda builder, left, right: builder.fadd(left, right))
-_overload_operator((operator.sub, operator.isub), lambda builder, left, right: builder.fsub(left, right))
-_overload_operator((operator.mul, operator.imul), lambda builder, left, right: builder.fmul(left, right))
-_overload_operator((operator.truediv,), lambda builder, left, right: builder.fdiv(left, right))
+_overload_operator((operator.add, operator.iadd), ir.IRBuilder.fadd)
+_overload_operator((operator.sub, operator.isub), ir.IRBuilder.fsub)
+_overload_operator((operator.mul, operator.imul), ir.IRBuilder.fmul)
+_overload_operator((operator.truediv,), ir.IRBuilder.fdiv)
 
 maximum = _lanewise(_maximum)
 """The right operand wins where either is NaN."""
 
 
 @intrinsic
-def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def multiply_add(_: Context, left: Vector, right: Vector, addend: Vector) -> Lowering:
+    """`left * right + addend`, in one instruction where the CPU has one."""
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         return _call(builder, "fmuladd", left, arguments[0].type, list(arguments))
 
     return left(left, left, left), generate
 
 
-def _reduction(build: Callable[[Any, Any, Any], Any]) -> Any:
+def _reduction(build: BinaryInstruction) -> Intrinsic:
+    """An operation that folds a vector in half until one number is left."""
+
     @intrinsic
-    def reduce(_: Any, vector: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            value = arguments[0]
-            while (half := value.type.count // 2) > 0:
-                picks = (ir.VectorType(_INT32, half)(list(range(first, first + half))) for first in (0, half))
-                value = build(builder, *[builder.shuffle_vector(value, value, pick) for pick in picks])
-            return builder.extract_element(value, _INT32(0))
+    def reduce(_: Context, vector: Vector) -> Lowering:
+        def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+            (lanes,) = arguments
+            while lanes.type.count > 1:
+                half = lanes.type.count // 2
+                lower = builder.shuffle_vector(lanes, lanes, _lane_numbers(0, half))
+                upper = builder.shuffle_vector(lanes, lanes, _lane_numbers(half, 2 * half))
+                lanes = build(builder, lower, upper)
+            return builder.extract_element(lanes, _INT32(0))
 
         return vector.dtype(vector), generate
 
     return reduce
 
 
-lane_sum = _reduction(lambda builder, left, right: builder.fadd(left, right))
+lane_sum = _reduction(ir.IRBuilder.fadd)
 lane_max = _reduction(_maximum)
 
 
-def _comparison(build: Callable[[Any, Any, Any], Any]) -> Any:
+def _comparison(build: BinaryInstruction) -> Intrinsic:
     """A test of two vectors, giving an integer whose bit i is lane i's outcome."""
 
     @intrinsic
-    def compare(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.zext(builder.bitcast(build(builder, *arguments), ir.IntType(left.lanes)), ir.IntType(64))
+    def compare(_: Context, left: Vector, right: Vector) -> Lowering:
+        def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+            outcomes = build(builder, *arguments)
+            return builder.zext(builder.bitcast(outcomes, ir.IntType(left.lanes)), _INT64)
 
         return types.int64(left, left), generate
 
@@ -234,41 +288,48 @@ lanes_nan = _comparison(lambda builder, left, right: builder.fcmp_unordered("uno
 
 
 @intrinsic
-def first_lane(_: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, arguments: builder.cttz(
-        arguments[0], ir.IntType(1)(0)
-    )
+def first_lane(_: Context, bits: NumbaType) -> Lowering:
+    """The number of the lowest bit that is set; 64 if none is."""
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        zero_is_undefined = ir.IntType(1)(0)
+        return builder.cttz(arguments[0], zero_is_undefined)
+
+    return types.int64(types.int64), generate
 
 
 @intrinsic
-def exp(_: Any, vector: Any) -> Any:
-    """e to the power of lanes that are at most 0; a result below the normal range is 0."""
-    bits = vector.dtype.bitwidth
-    mantissa, bias, degree = (23, 127, 7) if bits == 32 else (52, 1023, 13)
-    # ln 2 in two parts, the first short enough for its multiples to be exact.
-    ln2_head, ln2_tail = 0.693145751953125, 1.42860682030941723212e-6
+def exp(_: Context, vector: Vector) -> Lowering:
+    """e to the power of lanes that are at most 0; a result below the normal range is 0.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    The power is split into n ln 2 + r. Then 2ⁿ is written as a float's exponent, and eʳ comes from its Taylor series.
+    """
+    bits = vector.dtype.bitwidth
+    mantissa_bits = _MANTISSA_BITS[bits]
+    bias = _EXPONENT_BIAS[bits]
+    degree = _EXP_SERIES_DEGREE[bits]
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         (power,) = arguments
         integers = ir.VectorType(ir.IntType(bits), vector.lanes)
 
-        def constant(value: float, kind: Any = power.type) -> Any:
-            return kind([value] * vector.lanes)
+        def constant(number: float, vector_type: IR = power.type) -> IR:
+            return vector_type([number] * vector.lanes)
 
-        def fused(left: Any, right: Any, addend: Any) -> Any:
+        def fused(left: IR, right: IR, addend: IR) -> IR:
             return _call(builder, "fmuladd", vector, power.type, [left, right, addend])
 
         # Adding this constant rounds to a whole number and leaves it, biased, in the lowest bits.
-        rounder = constant(1.5 * 2.0**mantissa + bias)
+        rounder = constant(1.5 * 2.0**mantissa_bits + bias)
         rounded = fused(power, constant(1 / math.log(2)), rounder)
         twos = builder.fsub(rounded, rounder)
-        rest = fused(twos, constant(-ln2_tail), fused(twos, constant(-ln2_head), power))
+        rest = fused(twos, constant(-_LN2_HEAD), power)
+        rest = fused(twos, constant(-_LN2_TAIL), rest)
         series = constant(1 / math.factorial(degree))
         for term in reversed(range(degree)):
             series = fused(series, rest, constant(1 / math.factorial(term)))
-        scale = builder.bitcast(
-            builder.shl(builder.bitcast(rounded, integers), constant(mantissa, integers)), power.type
-        )
+        exponent = builder.shl(builder.bitcast(rounded, integers), constant(mantissa_bits, integers))
+        scale = builder.bitcast(exponent, power.type)
         vanishes = builder.fcmp_ordered("<", power, constant((2 - bias) * math.log(2)))
         return builder.select(vanishes, constant(0.0), builder.fmul(series, scale))
 
