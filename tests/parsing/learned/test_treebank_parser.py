@@ -140,8 +140,8 @@ def test_a_gpu_trains_and_parses(gpu):
 
 def test_the_markovised_grammar_on_the_penn_sample(data):
     train, test = corpora.penn_trees(data)
-    assert Parser.fit(train, preset="markov").evaluate(test).f1_up_to_40 >= 77
+    assert Parser.fit(train, preset="markov").evaluate(test).f1_up_to_40 >= 78.7
 
 
 def test_the_bundled_grammar_on_gum(data):
-    assert torchhmm.load("en-gum").evaluate(torchhmm.read_trees(data / "gum" / "dev")).f1 >= 80
+    assert torchhmm.load("en-gum").evaluate(torchhmm.read_trees(data / "gum" / "dev")).f1 >= 81.2
