@@ -1,4 +1,8 @@
-"""The `torchhmm` command: argument handling and printing only. Torch is imported when a command needs it."""
+"""The `torchhmm` command: argument handling and printing only.
+
+Each command has a module, whose function `run` gives Typer the flags and the help page. A command imports what needs
+torch inside its functions, so that `--help` and mistakes in the flags do not wait for torch to load.
+"""
 
 import os
 import sys
@@ -7,16 +11,13 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, synthesize, tag
+from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, synthesize, tag, train
 from torchhmm.cli.common import torchrun
-from torchhmm.cli.train import diacritizer as train_diacritizer
-from torchhmm.cli.train import parser as train_parser
-from torchhmm.cli.train import tagger as train_tagger
-from torchhmm.cli.train import voice as train_voice
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
-_SHAREABLE = ("tag", "parse", "diacritize", "train", "tagger")
+_FAILURE_STATUS = 1
+_USAGE_STATUS = 2
 
 app = typer.Typer(
     add_completion=False,
@@ -28,40 +29,28 @@ app.command("tag")(tag.run)
 app.command("parse")(parse.run)
 app.command("diacritize")(diacritize.run)
 app.command("synthesize")(synthesize.run)
-train = typer.Typer(no_args_is_help=True)
-train.command("tagger")(train_tagger.run)
-train.command("parser")(train_parser.run)
-train.command("diacritizer")(train_diacritizer.run)
-train.command("voice")(train_voice.run)
-app.add_typer(train, name="train")
+app.add_typer(train.app, name="train")
 app.command("eval")(evaluate.run)
 app.command("run")(experiment.run)
 app.command("info")(info.run)
 app.command("doctor")(doctor.run)
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
         print(f"torchhmm {__version__}")
         raise typer.Exit
 
 
-@train.callback()
-def _check_shareable(context: typer.Context) -> None:
-    """Train a model."""
-    if torchrun.process_count() > 1 and context.invoked_subcommand not in _SHAREABLE:
-        raise InputError("only tag, parse, diacritize and train tagger share out their work; run this without torchrun")
-
-
 @app.callback()
-def _root(
+def _before_any_command(
     context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """Tag, chunk, parse and diacritize text, and make speech. Try: echo "Time flies." | torchhmm tag"""
-    _check_shareable(context)
+    torchrun.check_command(context.invoked_subcommand, shareable=("tag", "parse", "diacritize", "train"))
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -70,28 +59,41 @@ def run(arguments: Sequence[str] | None = None) -> int:
         status = app(arguments, prog_name="torchhmm", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
-        message, status = error.format_message(), 2
-        message = message and f"{message.rstrip('.')}; see --help"
+        # With no arguments at all, Typer has printed the help page and has no message.
+        if message := error.format_message():
+            _complain(f"{message.rstrip('.')}; see --help")
+        return _USAGE_STATUS
     except InputError as error:
-        message, status = str(error), 1
+        _complain(str(error))
+        return _FAILURE_STATUS
     except BrokenPipeError:
         # The reader has left, as `head` does. Python's last flush must not complain of it.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        return _FAILURE_STATUS
     except OSError as error:
-        cause = f"{error.filename or 'output'}: {error.strerror}" if error.strerror else str(error)
-        message, status = "; ".join([cause, *getattr(error, "__notes__", [])]), 1
-    else:
-        return status or 0
-    if message:
-        print("torchhmm: " + " ".join(message.splitlines()), file=sys.stderr)
-    return status
+        _complain(_describe(error))
+        return _FAILURE_STATUS
+    return 0 if status is None else status
 
 
 def main() -> None:
+    """Run the command on this process's own command line, and exit with its status."""
     status = run()
     if torchrun.process_count() > 1:
         # Gloo's threads may hang or abort the interpreter's own exit.
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _describe(error: OSError) -> str:
+    """The file, the cause, and any notes that were added on the way up, such as how to resume."""
+    place = error.filename or "output"
+    cause = f"{place}: {error.strerror}" if error.strerror else str(error)
+    notes = getattr(error, "__notes__", [])
+    return "; ".join([cause, *notes])
+
+
+def _complain(message: str) -> None:
+    if message:
+        print("torchhmm: " + " ".join(message.splitlines()), file=sys.stderr)

@@ -1,31 +1,67 @@
-"""`torchhmm eval`"""
+"""`torchhmm eval`: scores a model of any kind against gold data."""
 
+from collections.abc import Callable
 from itertools import chain, islice
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar, cast
 
 import typer
 
 from torchhmm.cli import reports
 from torchhmm.cli.common import flags, models, terminal
+from torchhmm.learning.scores import Scores
 from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
+from torchhmm.speech.options import SpeechOptions
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.pictures import check_picture_path
 from torchhmm.storage.text import find_files
 
+if TYPE_CHECKING:
+    from torchhmm.diacritics.diacritizer import Diacritizer
+    from torchhmm.diacritics.metrics import DiacriticEvaluation
+    from torchhmm.parsing.metrics import ParseEvaluation
+    from torchhmm.parsing.parser import Parser
+    from torchhmm.speech.metrics import SpeechEvaluation
+    from torchhmm.speech.voice import Voice
+    from torchhmm.tagging.metrics import Evaluation
+    from torchhmm.tagging.tagger import Tagger
+
+ScoresOfKind = TypeVar("ScoresOfKind", bound=Scores)
+
 # Enough to tell whether the job is a small one.
 _SENTENCES_SAMPLED = 20_000
+
+Gold = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="GOLD", help="Tagged text, trees or marked text; for a voice, its sound and then its labels."
+    ),
+]
+Plot = Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")]
+
+
+class _TaggerFlags(NamedTuple):
+    """The flags that only a tagger takes. Each is None if it was left out."""
+
+    plot: str | None
+    pos_model: str | None
+    format: str | None
+    column: str | None
+    word_column: int | None
+    input_columns: list[str] | None
+    beam: int | None
+    prune: bool | None
+
+    def any_given(self) -> bool:
+        # Penn brackets are a parser's gold format too, so naming them is no mistake.
+        for_taggers_only = self._replace(format=None) if self.format == "penn" else self
+        return any(flag is not None for flag in for_taggers_only)
 
 
 def run(
     model: flags.Model,
-    gold: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="GOLD", help="Tagged text, trees or marked text; for a voice, its sound and then its labels."
-        ),
-    ],
+    gold: Gold,
     as_json: flags.Json = False,
-    plot: Annotated[str | None, typer.Option(help="Draw the confusion matrix to this .png, .svg or .pdf file.")] = None,
+    plot: Plot = None,
     pos_model: flags.PosModel = None,
     format: flags.TaggedFormat = None,
     column: flags.Column = None,
@@ -46,74 +82,107 @@ def run(
     paths = find_files(gold)
     if plot is not None:
         check_picture_path(plot)
-    loaded = models.load_model(model, None, device, backend)
-    kind, speaking = loaded.info()["kind"], flags.speech_options(case, given, global_variance)
-    for_taggers = (
-        plot,
-        pos_model,
-        column,
-        word_column,
-        input_columns,
-        beam,
-        prune,
-        None if format == "penn" else format,
+    tagger_flags = _TaggerFlags(
+        plot=plot,
+        pos_model=pos_model,
+        format=format,
+        column=column,
+        word_column=word_column,
+        input_columns=input_columns,
+        beam=beam,
+        prune=prune,
     )
-    if kind != "tagger" and any(own is not None for own in for_taggers):
+    loaded = models.load_any_model(model, device, backend)
+    # Asking for the kind's name, where `isinstance` would do, saves importing all four applications.
+    kind = loaded.info()["kind"]
+    if kind != "tagger" and tagger_flags.any_given():
         raise InputError(f"{model}: this is a {kind}; leave out the options for taggers")
-    if kind != "voice" and speaking:
+    if kind != "voice" and (case or given or global_variance):
         raise InputError(f"{model}: this is a {kind}; leave out the options for voices")
+
     if kind == "parser":
-        evaluation = _evaluate_parser(loaded, paths, encoding, max_length=max_length, memory=memory, backend=backend)
+        bracket_scores = _score_parser(cast("Parser", loaded), paths, encoding, max_length, memory, backend)
+        _show(bracket_scores, reports.print_parse_report, as_json)
     elif kind == "diacritizer":
-        evaluation = _evaluate_diacritizer(loaded, paths, encoding, backend)
+        mark_scores = _score_diacritizer(cast("Diacritizer", loaded), paths, encoding, backend)
+        _show(mark_scores, reports.print_mark_report, as_json)
     elif kind == "voice":
-        evaluation = loaded.evaluate(gold[0], gold[1:] or gold, encoding=encoding, **speaking)
+        speech_scores = _score_voice(cast("Voice", loaded), gold, encoding, case, given, global_variance)
+        _show(speech_scores, reports.print_speech_report, as_json)
     else:
-        inputs = models.input_columns_for(loaded, input_columns, pos_model)
-        reading = {"format": format, "column": column, "word_column": word_column, "input_columns": inputs}
-        pos_tagger = models.load_pos_tagger(loaded, pos_model, device, backend)
-        evaluation = _evaluate_tagger(
-            loaded, paths, reading | {"encoding": encoding}, backend, prune, pos_tagger=pos_tagger, beam=beam
-        )
+        tag_scores = _score_tagger(cast("Tagger", loaded), paths, encoding, tagger_flags, device, backend)
+        _show(tag_scores, reports.print_tag_report, as_json)
+        if plot is not None:
+            tag_scores.plot(plot)
+
+
+def _show(scores: ScoresOfKind, print_report: Callable[[ScoresOfKind], None], as_json: bool) -> None:
     if as_json:
-        terminal.print_json(evaluation.to_dict())
+        terminal.print_json(scores.to_dict())
     else:
-        reports.BY_KIND[kind](evaluation)
-    if plot is not None:
-        evaluation.plot(plot)
+        print_report(scores)
 
 
-def _evaluate_tagger(
-    tagger: Any, paths: list[str], reading: dict[str, Any], backend: Any, prune: bool | None, **decoding: Any
-) -> Any:
+def _score_tagger(
+    tagger: "Tagger",
+    paths: list[str],
+    encoding: str | None,
+    tagger_flags: _TaggerFlags,
+    device: str,
+    backend: flags.Backend,
+) -> "Evaluation":
     from torchhmm.tagging.files.job import backend_for
     from torchhmm.text.corpus import CorpusFile
     from torchhmm.text.formats import conllu
 
-    usual = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
-    files = (CorpusFile(path, needs_tags=True, usual_column=usual, **reading) for path in paths)
-    sentences = (sentence for file in files for sentence in file.tagged_sentences())
-    head = list(islice(sentences, _SENTENCES_SAMPLED))
-    if not head:
+    input_columns = models.input_columns_for(tagger, tagger_flags.input_columns, tagger_flags.pos_model)
+    pos_tagger = models.load_pos_tagger(tagger, tagger_flags.pos_model, device, backend)
+    usual_column = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
+
+    def open_corpus(path: str) -> CorpusFile:
+        return CorpusFile(
+            path,
+            needs_tags=True,
+            format=tagger_flags.format,
+            column=tagger_flags.column,
+            usual_column=usual_column,
+            word_column=tagger_flags.word_column,
+            input_columns=input_columns,
+            encoding=encoding,
+        )
+
+    sentences = chain.from_iterable(open_corpus(path).tagged_sentences() for path in paths)
+    first_sentences = list(islice(sentences, _SENTENCES_SAMPLED))
+    if not first_sentences:
         raise InputError(f"{', '.join(paths)}: there are no tagged words to score; check the path")
-    backend = backend_for(backend, sum(map(len, head)), prune)
-    evaluation = tagger.evaluate(chain(head, sentences), prune=prune, backend=backend, **decoding)
-    shared = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)
-    if shared < evaluation.tokens / 2:
+    words_sampled = sum(map(len, first_sentences))
+    evaluation = tagger.evaluate(
+        chain(first_sentences, sentences),
+        pos_tagger=pos_tagger,
+        prune=tagger_flags.prune,
+        beam=tagger_flags.beam,
+        backend=backend_for(backend, words_sampled, tagger_flags.prune),
+    )
+    words_in_tag_set = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)
+    if words_in_tag_set < evaluation.tokens / 2:
         terminal.warn("most gold tags are not in the model's tag set; check --column")
     return evaluation
 
 
-def _evaluate_parser(parser: Any, paths: list[str], encoding: str | None, **limits: Any) -> Any:
+def _score_parser(
+    parser: "Parser", paths: list[str], encoding: str | None, max_length: int, memory: int, backend: flags.Backend
+) -> "ParseEvaluation":
     from torchhmm.parsing.trees.treebank import read_trees
 
     trees = read_trees(paths, encoding=encoding)
     if not trees:
         raise InputError(f"{', '.join(paths)}: there are no trees to score; check the path")
-    return parser.evaluate(trees, **limits)
+    return parser.evaluate(trees, max_length=max_length, memory=memory, backend=backend)
 
 
-def _evaluate_diacritizer(diacritizer: Any, paths: list[str], encoding: str | None, backend: str) -> Any:
+def _score_diacritizer(
+    diacritizer: "Diacritizer", paths: list[str], encoding: str | None, backend: flags.Backend
+) -> "DiacriticEvaluation":
     from torchhmm.diacritics.files import marked_text, read_marked
 
     lines = list(map(marked_text, read_marked(paths, encoding)))
@@ -121,3 +190,17 @@ def _evaluate_diacritizer(diacritizer: Any, paths: list[str], encoding: str | No
         return diacritizer.evaluate(lines, backend=backend)
     except InputError as error:
         raise InputError(f"{', '.join(paths)}: {error}") from None
+
+
+def _score_voice(
+    voice: "Voice", gold: list[str], encoding: str | None, case: int | None, given: flags.Given, global_variance: bool
+) -> "SpeechEvaluation":
+    audio, *labels = gold
+    return voice.evaluate(
+        audio,
+        labels or [audio],  # one folder may hold both
+        encoding=encoding,
+        case=case or SpeechOptions.case,
+        given=given or SpeechOptions.given,
+        global_variance=global_variance,
+    )

@@ -1,7 +1,6 @@
-"""`torchhmm info`"""
+"""`torchhmm info`: describes a saved model."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 from torchhmm.cli.common import flags, terminal
 
@@ -14,18 +13,28 @@ def run(model: flags.Model, as_json: flags.Json = False) -> None:
     if as_json:
         terminal.print_json(description)
     else:
-        terminal.console().print(terminal.table(["", ""], list(_rows(description)), text_columns=2))
+        terminal.print_table(["", ""], list(_rows(description)), text_columns=2)
 
 
-def _rows(description: dict[str, Any]) -> Iterator[list[str]]:
-    for key, value in description.items():
-        if key in ("options", "training"):
-            yield from _rows(value)
-        elif key == "unlabelled":
-            yield from ([f"{key} {name}", text] for name, text in _rows(value))
-        elif isinstance(value, list):
-            yield [key, f"{len(value)}: {' '.join(value)}"]
-        elif isinstance(value, dict):
-            yield [key, " ".join(f"{fine}>{coarse}" for fine, coarse in value.items()) or "none"]
+def _rows(description: Mapping[str, object]) -> Iterator[list[str]]:
+    """A name and a text for each fact, including the facts inside the description's sections."""
+    for name, fact in description.items():
+        if isinstance(fact, dict) and name in ("options", "training"):
+            yield from _rows(fact)
+        elif isinstance(fact, dict) and name == "unlabelled":
+            for inner_name, text in _rows(fact):
+                yield [f"{name} {inner_name}", text]
         else:
-            yield [key, "none" if value is None else f"{value:,}" if type(value) is int else str(value)]
+            yield [name, _as_text(fact)]
+
+
+def _as_text(fact: object) -> str:
+    if fact is None:
+        return "none"
+    if isinstance(fact, list):
+        return f"{len(fact)}: {' '.join(fact)}"
+    if isinstance(fact, dict):  # a tag map
+        return " ".join(f"{fine}>{coarse}" for fine, coarse in fact.items()) or "none"
+    if type(fact) is int:
+        return f"{fact:,}"
+    return str(fact)

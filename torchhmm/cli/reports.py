@@ -1,108 +1,110 @@
-"""The tables that `torchhmm eval` prints."""
+"""The tables that `torchhmm eval` prints for each kind of model."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
-from torchhmm.cli.common import terminal
+from torchhmm.cli.common.terminal import Rows, print_table
 from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, TagScore
 
+if TYPE_CHECKING:
+    from torchhmm.diacritics.metrics import DiacriticEvaluation
+    from torchhmm.parsing.metrics import ParseEvaluation
+    from torchhmm.speech.metrics import SpeechEvaluation
+
 _CONFUSIONS_SHOWN = 10
+_SCORE_HEADINGS = ["precision", "recall", "F1", "count"]
+_NO_HEADINGS = ["", ""]
 
 
-def _print_span_report(name: str, whole: TagScore, by_label: dict[str, TagScore], others: list[list[str]]) -> None:
-    console, rows = terminal.console(), _score_rows({"all": whole}) + _score_rows(by_label)
-    console.print(terminal.table([name, "precision", "recall", "F1", "count"], rows))
-    console.print()
-    console.print(terminal.table(["", ""], others))
-
-
-def _rates(*values: float | None) -> list[str]:
-    return ["-" if value is None else f"{value:.2f}" for value in values]
-
-
-def _score_rows(scores: dict[str, TagScore]) -> list[list[str]]:
-    return [[name, *_rates(own.precision, own.recall, own.f1), f"{own.support:,}"] for name, own in scores.items()]
-
-
-def _print_chunk_report(evaluation: ChunkEvaluation) -> None:
-    whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.chunks)
-    others = [
-        ["F1, known words only", *_rates(evaluation.known_f1)],
-        ["F1, with an unknown word", *_rates(evaluation.unknown_f1)],
-        ["macro F1 over types", *_rates(evaluation.type_macro_f1)],
-        ["accuracy of the tags", *_rates(evaluation.accuracy)],
-    ]
-    _print_span_report("chunks", whole, evaluation.per_type, others)
-
-
-def _print_tag_report(evaluation: Evaluation) -> None:
+def print_tag_report(evaluation: Evaluation) -> None:
     if isinstance(evaluation, ChunkEvaluation):
         _print_chunk_report(evaluation)
         return
+    known_tokens = evaluation.tokens - evaluation.unknown_tokens
     accuracies = [
-        ["all", *_rates(evaluation.accuracy), f"{evaluation.tokens:,}"],
-        ["known", *_rates(evaluation.known_accuracy), f"{evaluation.tokens - evaluation.unknown_tokens:,}"],
-        ["unknown", *_rates(evaluation.unknown_accuracy), f"{evaluation.unknown_tokens:,}"],
+        ["all", _figure(evaluation.accuracy), f"{evaluation.tokens:,}"],
+        ["known", _figure(evaluation.known_accuracy), f"{known_tokens:,}"],
+        ["unknown", _figure(evaluation.unknown_accuracy), f"{evaluation.unknown_tokens:,}"],
     ]
-    tags = _score_rows(evaluation.per_tag)
-    tags.append(
-        ["macro average", *_rates(evaluation.macro_precision, evaluation.macro_recall, evaluation.macro_f1), ""]
+    print_table(["words", "accuracy", "count"], accuracies)
+
+    tag_rows = [_score_row(tag, score) for tag, score in evaluation.per_tag.items()]
+    averages = [_figure(evaluation.macro_precision), _figure(evaluation.macro_recall), _figure(evaluation.macro_f1)]
+    print()
+    print_table(["tag", *_SCORE_HEADINGS], [*tag_rows, ["macro average", *averages, ""]])
+
+    commonest_mistakes = evaluation.confusions[:_CONFUSIONS_SHOWN]
+    if commonest_mistakes:
+        mistake_rows = [[mistake.gold, mistake.predicted, f"{mistake.count:,}"] for mistake in commonest_mistakes]
+        print()
+        print_table(["gold tag", "mistaken for", "count"], mistake_rows, text_columns=2)
+
+
+def print_parse_report(evaluation: "ParseEvaluation") -> None:
+    overall = TagScore(
+        precision=evaluation.precision, recall=evaluation.recall, f1=evaluation.f1, support=evaluation.brackets
     )
-    confusions = [
-        [mistake.gold, mistake.predicted, f"{mistake.count:,}"] for mistake in evaluation.confusions[:_CONFUSIONS_SHOWN]
-    ]
-    console = terminal.console()
-    console.print(terminal.table(["words", "accuracy", "count"], accuracies))
-    console.print()
-    console.print(terminal.table(["tag", "precision", "recall", "F1", "count"], tags))
-    if confusions:
-        console.print()
-        console.print(terminal.table(["gold tag", "mistaken for", "count"], confusions, text_columns=2))
-
-
-def _print_parse_report(evaluation: Any) -> None:
-    others = [
-        ["F1, up to 40 words", *_rates(evaluation.f1_up_to_40)],
-        ["exact match", *_rates(evaluation.exact_match)],
-        ["accuracy of the tags", *_rates(evaluation.tag_accuracy)],
+    summary = [
+        ["F1, up to 40 words", _figure(evaluation.f1_up_to_40)],
+        ["exact match", _figure(evaluation.exact_match)],
+        ["accuracy of the tags", _figure(evaluation.tag_accuracy)],
         ["sentences", f"{evaluation.sentences:,}"],
         ["with no parse", f"{evaluation.failed:,}"],
     ]
-    whole = TagScore(evaluation.precision, evaluation.recall, evaluation.f1, evaluation.brackets)
-    _print_span_report("brackets", whole, evaluation.per_label, others)
+    _print_span_report("brackets", overall, evaluation.per_label, summary)
 
 
-def _print_mark_report(evaluation: Any) -> None:
-    rows = [
-        ["all", *_rates(evaluation.der, evaluation.wer), f"{evaluation.words:,}"],
-        ["without word endings", *_rates(evaluation.der_without_endings, evaluation.wer_without_endings), ""],
-        *([f"by {name}", *_rates(own.der, own.wer), f"{own.words:,}"] for name, own in evaluation.by_source.items()),
+def print_mark_report(evaluation: "DiacriticEvaluation") -> None:
+    error_rates = [
+        ["all", _figure(evaluation.der), _figure(evaluation.wer), f"{evaluation.words:,}"],
+        ["without word endings", _figure(evaluation.der_without_endings), _figure(evaluation.wer_without_endings), ""],
     ]
-    right = [
-        ["letters right", *_rates(evaluation.letter_accuracy)],
-        ["of those with a mark", *_rates(evaluation.marked_accuracy)],
+    for source, score in evaluation.by_source.items():
+        error_rates.append([f"by {source}", _figure(score.der), _figure(score.wer), f"{score.words:,}"])
+    accuracies = [
+        ["letters right", _figure(evaluation.letter_accuracy)],
+        ["of those with a mark", _figure(evaluation.marked_accuracy)],
     ]
-    console = terminal.console()
-    console.print(terminal.table(["", "DER", "WER", "words"], rows))
-    console.print()
-    console.print(terminal.table(["", ""], right))
+    print_table(["", "DER", "WER", "words"], error_rates)
+    print()
+    print_table(_NO_HEADINGS, accuracies)
 
 
-def _print_speech_report(evaluation: Any) -> None:
+def print_speech_report(evaluation: "SpeechEvaluation") -> None:
     rows = [
-        ["mel-cepstral distortion, dB", *_rates(evaluation.mcd)],
-        ["formant sharpness, dB", *_rates(evaluation.sharpness)],
-        ["the same of the recordings", *_rates(evaluation.natural_sharpness)],
-        ["F0 error, Hz", *_rates(evaluation.f0_rmse)],
-        ["voicing error, %", *_rates(evaluation.voicing_error)],
+        ["mel-cepstral distortion, dB", _figure(evaluation.mcd)],
+        ["formant sharpness, dB", _figure(evaluation.sharpness)],
+        ["the same of the recordings", _figure(evaluation.natural_sharpness)],
+        ["F0 error, Hz", _figure(evaluation.f0_rmse)],
+        ["voicing error, %", _figure(evaluation.voicing_error)],
         ["utterances", f"{evaluation.utterances:,}"],
     ]
-    terminal.console().print(terminal.table(["", ""], rows))
+    print_table(_NO_HEADINGS, rows)
 
 
-BY_KIND: dict[str, Callable[[Any], None]] = {
-    "tagger": _print_tag_report,
-    "parser": _print_parse_report,
-    "diacritizer": _print_mark_report,
-    "voice": _print_speech_report,
-}
+def _print_chunk_report(evaluation: ChunkEvaluation) -> None:
+    overall = TagScore(
+        precision=evaluation.precision, recall=evaluation.recall, f1=evaluation.f1, support=evaluation.chunks
+    )
+    summary = [
+        ["F1, known words only", _figure(evaluation.known_f1)],
+        ["F1, with an unknown word", _figure(evaluation.unknown_f1)],
+        ["macro F1 over types", _figure(evaluation.type_macro_f1)],
+        ["accuracy of the tags", _figure(evaluation.accuracy)],
+    ]
+    _print_span_report("chunks", overall, evaluation.per_type, summary)
+
+
+def _print_span_report(heading: str, overall: TagScore, by_label: dict[str, TagScore], summary: Rows) -> None:
+    """Chunks and brackets are both labelled spans, and are reported alike."""
+    label_rows = [_score_row(label, score) for label, score in by_label.items()]
+    print_table([heading, *_SCORE_HEADINGS], [_score_row("all", overall), *label_rows])
+    print()
+    print_table(_NO_HEADINGS, summary)
+
+
+def _score_row(name: str, score: TagScore) -> list[str]:
+    return [name, _figure(score.precision), _figure(score.recall), _figure(score.f1), f"{score.support:,}"]
+
+
+def _figure(number: float | None) -> str:
+    return "-" if number is None else f"{number:.2f}"

@@ -1,4 +1,4 @@
-"""`torchhmm tag`"""
+"""`torchhmm tag`: tags or chunks text, from files or standard input."""
 
 from typing import Annotated, Literal
 
@@ -8,30 +8,33 @@ from torchhmm.cli.common import flags, models, streaming
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.text import STANDARD_STREAM
 
+Model = Annotated[
+    str | None, typer.Option("--model", "-m", help="A model file, or a bundled model: en-upos (default), en-xpos.")
+]
+Confidence = Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")]
+OutputFormat = Annotated[
+    Literal["conllu", "conll", "slash", "jsonl", "brackets"] | None,
+    typer.Option(
+        help="By default the input's format; for text, slash (word/TAG), or brackets for chunks.",
+        rich_help_panel=flags.FILES,
+    ),
+]
+Column = Annotated[
+    str | None,
+    typer.Option(help="The CoNLL-U column to fill: upos or xpos. By default the model's.", rich_help_panel=flags.FILES),
+]
+
 
 def run(
     files: flags.Files = None,
-    model: Annotated[
-        str | None, typer.Option("--model", "-m", help="A model file, or a bundled model: en-upos (default), en-xpos.")
-    ] = None,
+    model: Model = None,
     output: flags.Output = STANDARD_STREAM,
     pos_model: flags.PosModel = None,
-    confidence: Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")] = False,
+    confidence: Confidence = False,
     pretokenized: flags.Pretokenized = False,
     format: flags.AnyFormat = None,
-    output_format: Annotated[
-        Literal["conllu", "conll", "slash", "jsonl", "brackets"] | None,
-        typer.Option(
-            help="By default the input's format; for text, slash (word/TAG), or brackets for chunks.",
-            rich_help_panel=flags.FILES,
-        ),
-    ] = None,
-    column: Annotated[
-        str | None,
-        typer.Option(
-            help="The CoNLL-U column to fill: upos or xpos. By default the model's.", rich_help_panel=flags.FILES
-        ),
-    ] = None,
+    output_format: OutputFormat = None,
+    column: Column = None,
     word_column: flags.WordColumn = None,
     input_columns: flags.InputColumns = None,
     encoding: flags.Encoding = None,
@@ -43,26 +46,45 @@ def run(
     keep_going: streaming.KeepGoing = False,
 ) -> None:
     """Tag or chunk raw text, or a corpus."""
-    given = dict(locals())
     from torchhmm.text.formats import conllu
 
-    format = flags.input_format(format, pretokenized)
+    input_format = flags.input_format(format, pretokenized)
     if column is not None:
         check_choice("column", column, conllu.COLUMNS)
     model = model or f"en-{column or 'upos'}"
-    paths = streaming.input_paths(files, output, [model, pos_model])
+    job_files = streaming.job_files(files, encoding, output, models=[model, pos_model])
 
     from torchhmm.tagging.files.job import TaggingJob
     from torchhmm.tagging.model import Decoding
+    from torchhmm.tagging.tagger import Tagger
 
-    tagger = models.load_model(model, "tagger", device, backend)
-    column = column or conllu.column_for(tagger.tags, tagger.info()["training"]["column"], tagger.scheme)
-    inputs = models.input_columns_for(tagger, input_columns, pos_model)
-    pos_tagger = models.load_pos_tagger(tagger, pos_model, device, backend)
+    tagger = models.load_model(model, Tagger, device, backend)
+    trained_column = tagger.info()["training"]["column"]
+    columns_to_read = models.input_columns_for(tagger, input_columns, pos_model)
+    job = TaggingJob(
+        tagger=tagger,
+        decoding=Decoding(prune=prune, beam=beam, backend=backend, confidence=confidence),
+        conllu_column=column or conllu.column_for(tagger.tags, trained_column, tagger.scheme),
+        output_format=output_format,
+        pos_tagger=models.load_pos_tagger(tagger, pos_model, device, backend),
+        reading={"format": input_format, "word_column": word_column, "input_columns": columns_to_read},
+    )
     if output_format == "brackets" and tagger.scheme is None:
         raise InputError(
             f"{model}: its tags do not spell chunks, so there are no brackets; choose another --output-format"
         )
-    reading = {"format": format, "word_column": word_column, "input_columns": inputs}
-    job = TaggingJob(tagger, Decoding(prune, beam, backend, confidence), column, output_format, pos_tagger, reading)
-    streaming.run_job(job, "Tagging", paths, [model, pos_model], given)
+    recorded_flags: streaming.RecordedFlags = {
+        "confidence": confidence,
+        "pretokenized": pretokenized,
+        "format": format,
+        "output_format": output_format,
+        "column": column,
+        "word_column": word_column,
+        "input_columns": input_columns,
+        "encoding": encoding,
+        "backend": backend,
+        "device": device,
+        "beam": beam,
+        "prune": prune,
+    }
+    streaming.run_job(job, "Tagging", job_files, recorded_flags, resume=resume, keep_going=keep_going)

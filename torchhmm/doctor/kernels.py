@@ -21,68 +21,102 @@ _SENTENCES = [["Time", "flies", "like", "an", "arrow", "."], ["They", "can", "bo
 class Finding(NamedTuple):
     kernel: str
     fault: str | None
-    """None if it agrees with the torch path."""
+    """What is wrong, in one line; None if the kernel agrees with the torch path."""
 
 
 def why_no_kernels(device: torch.device) -> str | None:
+    """None if the device has kernels."""
     try:
         use_fused("fused", torch.empty(0, device=device))
     except ValueError as error:
-        return str(error).partition(";")[0]
+        cause, _, _remedy = str(error).partition(";")
+        return cause
     return None
 
 
 def check_kernels(device: torch.device) -> Iterator[Finding]:
-    """For a device that has kernels. They are compiled as they come, if this is their first use."""
+    """Runs each kernel of a device that has kernels. A kernel that has never been used is compiled first."""
     checks: Iterable[SelfCheck] = _CPU_CHECKS
     if use_triton("fused", torch.empty(0, device=device)):
         from torchhmm.ops.self_checks import SELF_CHECKS
 
         checks = SELF_CHECKS
     for check in checks:
-        faults = (fault_of(check, device, *variant) for variant in check.variants)
-        yield Finding(check.name, next(filter(None, faults), None))
+        yield Finding(kernel=check.name, fault=_first_fault(check, device))
 
 
-def _scores(*shape: int) -> Tensor:
-    return torch.randn(shape, generator=torch.Generator().manual_seed(len(shape)))
+def _first_fault(check: SelfCheck, device: torch.device) -> str | None:
+    for variant in check.variants:
+        if fault := fault_of(check, device, *variant):
+            return fault
+    return None
 
 
-def _chain(backend: Backend, is_banded: bool) -> list[Tensor]:
-    transitions = Banded(_scores(19, 3)) if is_banded else _scores(19, 19)
-    chain = (_scores(3, 40, 19), transitions, torch.tensor([40, 0, 7]))
-    return [*viterbi(*chain, backend=backend), *forward_backward(*chain, backend=backend)]
+# The GPU kernels bring their own checks. For the CPU's, each function below solves a small problem on a given backend.
 
 
-def _lattice(backend: Backend) -> list[Tensor]:
-    chain = (_scores(3, 40, 4), _scores(5, 5, 5), torch.tensor([40, 0, 7]))
-    return [*second_order_viterbi(*chain, backend=backend), *second_order_forward_backward(*chain, backend=backend)]
+def _random_scores(*shape: int) -> Tensor:
+    """The same on every call, so that both backends get the same problem."""
+    generator = torch.Generator().manual_seed(len(shape))
+    return torch.randn(shape, generator=generator)
 
 
-def _parses(backend: Backend) -> list[Tensor]:
+def _solve_chain(backend: Backend, is_banded: bool) -> list[Tensor]:
+    emissions = _random_scores(3, 40, 19)
+    transitions = Banded(_random_scores(19, 3)) if is_banded else _random_scores(19, 19)
+    lengths = torch.tensor([40, 0, 7])
+    best_paths = viterbi(emissions, transitions, lengths, backend=backend)
+    posteriors = forward_backward(emissions, transitions, lengths, backend=backend)
+    return [*best_paths, *posteriors]
+
+
+def _solve_lattice(backend: Backend) -> list[Tensor]:
+    emissions = _random_scores(3, 40, 4)
+    transitions = _random_scores(5, 5, 5)
+    lengths = torch.tensor([40, 0, 7])
+    best_paths = second_order_viterbi(emissions, transitions, lengths, backend=backend)
+    posteriors = second_order_forward_backward(emissions, transitions, lengths, backend=backend)
+    return [*best_paths, *posteriors]
+
+
+def _parse_sentences(backend: Backend) -> list[Tensor]:
     parses = load("en-gum").parse(_SENTENCES, backend=backend)
+    # Only tensors can be compared, so the trees become the bytes of their brackets.
     brackets = "".join(str(parse.tree) for parse in parses)
-    return [torch.tensor(list(brackets.encode())), torch.tensor([parse.log_prob for parse in parses])]
+    bracket_bytes = torch.tensor(list(brackets.encode()))
+    log_probs = torch.tensor([parse.log_prob for parse in parses])
+    return [bracket_bytes, log_probs]
 
 
-def _trajectory(backend: Backend) -> list[Tensor]:
-    return [mlpg(_scores(2, 30, 9), _scores(9).exp(), torch.tensor([30, 4]), backend=backend)]
+def _generate_trajectory(backend: Backend) -> list[Tensor]:
+    means = _random_scores(2, 30, 9)
+    variances = _random_scores(9).exp()
+    lengths = torch.tensor([30, 4])
+    return [mlpg(means, variances, lengths, backend=backend)]
 
 
-def _search(backend: Backend) -> list[Tensor]:
-    means = _scores(4, 3, 2).double()
-    return [search_sequence(_scores(9, 2, 2).double(), means, means.exp(), 4, backend)]
+def _search_mixtures(backend: Backend) -> list[Tensor]:
+    log_weights = _random_scores(9, 2, 2).double()
+    means = _random_scores(4, 3, 2).double()
+    beam = 4
+    return [search_sequence(log_weights, means, means.exp(), beam, backend)]
 
 
-def _agreeing(name: str, results: Callable[[Backend], list[Tensor]]) -> SelfCheck:
-    return SelfCheck(name, lambda _: require_agreement(results("fused"), results("torch")), variants=((),))
+def _agreement_check(name: str, solve: Callable[[Backend], list[Tensor]]) -> SelfCheck:
+    """A check that `solve` gives the same tensors with the kernels as on the torch path."""
+
+    def compare(device: torch.device) -> None:
+        require_agreement(solve("fused"), solve("torch"))
+
+    # There is one variant, which has no fields.
+    return SelfCheck(name=name, compare=compare, variants=((),))
 
 
 _CPU_CHECKS = (
-    _agreeing("chain", partial(_chain, is_banded=False)),
-    _agreeing("banded chain", partial(_chain, is_banded=True)),
-    _agreeing("lattice", _lattice),
-    _agreeing("chart and forest", _parses),
-    _agreeing("MLPG", _trajectory),
-    _agreeing("mixture search", _search),
+    _agreement_check("chain", partial(_solve_chain, is_banded=False)),
+    _agreement_check("banded chain", partial(_solve_chain, is_banded=True)),
+    _agreement_check("lattice", _solve_lattice),
+    _agreement_check("chart and forest", _parse_sentences),
+    _agreement_check("MLPG", _generate_trajectory),
+    _agreement_check("mixture search", _search_mixtures),
 )

@@ -1,17 +1,21 @@
 """Opening the models that a command names, on its device."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
-from torchhmm.cli.common.terminal import printable, warn
-from torchhmm.cli.common.torchrun import own_device
+from torchhmm.cli.common import terminal, torchrun
 from torchhmm.storage.errors import InputError
 
 if TYPE_CHECKING:
+    from torchhmm.loading import Model
+    from torchhmm.ops.backend import Backend
     from torchhmm.parsing.parser import Parser
     from torchhmm.tagging.tagger import Tagger
 
+ModelOfKind = TypeVar("ModelOfKind", bound="Model")
 
-def check_device(device: str, backend: str = "auto") -> None:
+
+def check_device(device: str, backend: "Backend" = "auto") -> None:
+    """Tries the device and the backend now, so that a bad one is reported in one line before any work is done."""
     import torch
 
     from torchhmm.ops.backend import use_fused
@@ -20,9 +24,8 @@ def check_device(device: str, backend: str = "auto") -> None:
         probe = torch.zeros(1, device=device)
         probe.item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"cannot use device {device!r} ({str(error).splitlines()[0][:80]}); try --device cpu"
-        ) from None
+        first_line = str(error).splitlines()[0]
+        raise InputError(f"cannot use device {device!r} ({first_line:.80}); try --device cpu") from None
     if backend == "fused":
         try:
             use_fused(backend, probe)
@@ -30,48 +33,67 @@ def check_device(device: str, backend: str = "auto") -> None:
             raise InputError(str(error)) from None
 
 
-def load_model(model: str, kind: str | None, device: str, backend: str) -> Any:
+def load_any_model(name: str, device: str, backend: "Backend" = "auto") -> "Model":
+    """`name` is a path, or the name of a bundled model."""
     from torchhmm.loading import load
 
-    check_device(device := own_device(device), backend)
-    loaded = load(model)
-    if kind not in (None, found := loaded.info()["kind"]):
-        raise InputError(f"{model}: this is a {found}, and a {kind} is needed here; choose another model")
-    return loaded.to(device)
+    device = torchrun.claim_device(device)
+    check_device(device, backend)
+    return load(name).to(device)
 
 
-def parser_for(
-    grammar: str, start: str | None, normalize: bool, encoding: str | None, device: str, backend: str
+def load_model(name: str, model_class: type[ModelOfKind], device: str, backend: "Backend" = "auto") -> ModelOfKind:
+    """Refuses a model of any other class."""
+    model = load_any_model(name, device, backend)
+    if not isinstance(model, model_class):
+        kind = model.info()["kind"]
+        needed_kind = model_class.__name__.lower()
+        raise InputError(f"{name}: this is a {kind}, and a {needed_kind} is needed here; choose another model")
+    return model
+
+
+def load_grammar_parser(
+    path: str, start: str | None, normalize: bool, encoding: str | None, device: str, backend: "Backend"
 ) -> "Parser":
+    """A parser for the grammar in a text file."""
     from torchhmm.parsing.grammar.grammar import Grammar
     from torchhmm.parsing.parser import Parser
 
-    check_device(device := own_device(device), backend)
-    rules = Grammar.from_file(grammar, start=start, normalize=normalize, encoding=encoding)
-    for symbol in rules.undefined[:1]:
-        warn(f"{grammar}: {printable(symbol)} has no rules; if it is a word, put it in quotes")
+    device = torchrun.claim_device(device)
+    check_device(device, backend)
+    grammar = Grammar.from_file(path, start=start, normalize=normalize, encoding=encoding)
+    if grammar.undefined:
+        symbol = terminal.printable(grammar.undefined[0])
+        terminal.warn(f"{path}: {symbol} has no rules; if it is a word, put it in quotes")
     try:
-        return Parser(rules).to(device)
+        return Parser(grammar).to(device)
     except InputError as error:
-        raise InputError(f"{grammar}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
-def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backend: str) -> "Tagger | None":
-    from torchhmm.tagging.tagger import check_pos_tagger
+def load_pos_tagger(tagger: "Tagger", pos_model: str | None, device: str, backend: "Backend") -> "Tagger | None":
+    """The model that --pos-model names, if any. It must write the tags that `tagger` reads with each word."""
+    from torchhmm.tagging.tagger import Tagger, check_pos_tagger
 
     if pos_model is None:
         return None
-    pos_tagger = load_model(pos_model, "tagger", device, backend)
+    pos_tagger = load_model(pos_model, Tagger, device, backend)
     check_pos_tagger(tagger, pos_tagger)
     return pos_tagger
 
 
-def input_columns_for(tagger: "Tagger", named: list[str] | None, pos_model: str | None) -> list[str]:
-    """The columns from which to read the tagger's inputs."""
-    if named and pos_model is not None:
+def input_columns_for(tagger: "Tagger", named_columns: list[str] | None, pos_model: str | None) -> list[str]:
+    """The columns from which to read the tagger's inputs: those that the user named, or else those of its training."""
+    if named_columns and pos_model is not None:
         raise InputError("--input-column and --pos-model both say where the input comes from; leave one out")
-    if named and len(named) != tagger.inputs:
-        raise InputError(f"the model reads {tagger.inputs} input columns, not {len(named)}; check --input-column")
     if pos_model is not None:
         return []
-    return named or tagger.info()["training"].get("input_columns") or [""] * tagger.inputs
+    if named_columns:
+        if len(named_columns) != tagger.inputs:
+            raise InputError(
+                f"the model reads {tagger.inputs} input columns, not {len(named_columns)}; check --input-column"
+            )
+        return named_columns
+    remembered_columns = tagger.info()["training"].get("input_columns")
+    # An empty name leaves the choice of column to the file's format.
+    return remembered_columns or [""] * tagger.inputs

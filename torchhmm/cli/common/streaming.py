@@ -1,10 +1,10 @@
-"""What `tag`, `parse` and `diacritize` share: the driver's options, its progress bar, and torchrun."""
+"""What `tag`, `parse` and `diacritize` share: running their job through the streaming driver, with a progress bar."""
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -14,6 +14,8 @@ from torchhmm.storage.writing import check_destination, is_stream
 from torchhmm.streaming.work import BAD_RECORDS, WORDS, Job, Settings, Tally
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from torchhmm.streaming.driver import Report
 
 _PANEL = "Large corpora"
@@ -25,68 +27,97 @@ KeepGoing = Annotated[
     bool, typer.Option("--keep-going", help="Pass bad records through, and count them.", rich_help_panel=_PANEL)
 ]
 
-# These do not change the output, or are checked apart.
-_NOT_SETTINGS = ("files", "output", "resume", "keep_going", "model", "pos_model", "grammar")
+RecordedFlags = Mapping[str, str | int | bool | list[str] | None]
+"""The flags that may change a command's output, by name and as the user gave them.
+
+A resumed run, and every rank under torchrun, must have the same. Flags that name files are left out, since the driver
+compares the files themselves.
+"""
 
 
-def input_paths(files: list[str] | None, output: str, model_files: list[str | None]) -> list[str]:
-    paths = find_files(files or [STANDARD_STREAM])
-    check_destination(output, [*paths, *filter(None, model_files)])
-    return paths
+class JobFiles(NamedTuple):
+    """The files that a command reads and writes."""
+
+    inputs: list[str]
+    encoding: str | None
+    output: str
+    models: list[str]
+    """The paths of models, grammars and scripts, or the names of bundled models."""
 
 
-def run_job(job: Job, verb: str, paths: list[str], model_files: list[str | None], given: dict[str, Any]) -> Tally:
-    """`given` are the command's arguments, by name."""
+def job_files(files: list[str] | None, encoding: str | None, output: str, models: list[str | None]) -> JobFiles:
+    """Lists the files in any folders, and checks that the output can be written without destroying an input."""
+    inputs = find_files(files or [STANDARD_STREAM])
+    named_models = [model for model in models if model]
+    check_destination(output, [*inputs, *named_models])
+    return JobFiles(inputs=inputs, encoding=encoding, output=output, models=named_models)
+
+
+def run_job(
+    job: Job, verb: str, files: JobFiles, recorded_flags: RecordedFlags, *, resume: bool, keep_going: bool
+) -> Tally:
+    """Streams the inputs through `job` into the output. `verb`, such as "Tagging", labels the progress bar."""
     from torchhmm.storage.model_file import locate
     from torchhmm.streaming.driver import Run, drive
 
-    # torchrun restarts a failed job with the same arguments.
-    resume = given["resume"] or (
-        os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0" and not is_stream(given["output"])
-    )
-    run, ranks = Run(paths, given["output"], given["encoding"], resume, given["keep_going"]), torchrun.ranks()
-    options = {name: value for name, value in given.items() if name not in _NOT_SETTINGS}
-    files = [model if os.path.exists(model) else str(locate(model)) for model in filter(None, model_files)]
-    is_typing = STANDARD_STREAM in paths and sys.stdin.isatty()
+    if torchrun.has_restarted() and not is_stream(files.output):
+        resume = True
+    run = Run(paths=files.inputs, output=files.output, encoding=files.encoding, resume=resume, keep_going=keep_going)
+    ranks = torchrun.ranks()
+    model_paths = [model if os.path.exists(model) else str(locate(model)) for model in files.models]
+    settings = Settings(command=verb, options=recorded_flags, models=model_paths)
+
+    is_typing = STANDARD_STREAM in files.inputs and sys.stdin.isatty()
     if is_typing:
         terminal.say("Type some text. Ctrl-D ends.")
-    shares_terminal = is_typing or (run.output == STANDARD_STREAM and sys.stdout.isatty())
+    prints_to_terminal = files.output == STANDARD_STREAM and sys.stdout.isatty()
+    wants_bar = ranks.rank == 0 and not is_typing and not prints_to_terminal
     try:
-        with _progress(verb, paths, ranks.rank == 0 and not shares_terminal) as report:
-            tally = drive(job, run, Settings(verb, options, files), ranks, report)
+        with _progress(verb, files.inputs, wants_bar) as report:
+            tally = drive(job, run, settings, ranks, report)
     except KeyboardInterrupt as error:
         for note in getattr(error, "__notes__", []):
             terminal.say(f"torchhmm: interrupted; {note}")
         raise
-    if count := tally.counts[BAD_RECORDS]:
-        terminal.warn(
-            f"passed {terminal.counted(count, 'bad record')} through; the first is at {tally.examples[BAD_RECORDS]}"
-        )
+    if tally.counts[BAD_RECORDS]:
+        bad_records = terminal.counted(tally.counts[BAD_RECORDS], "bad record")
+        terminal.warn(f"passed {bad_records} through; the first is at {tally.examples[BAD_RECORDS]}")
     return tally
 
 
 @contextmanager
-def _progress(verb: str, paths: list[str], is_wanted: bool) -> Iterator["Report"]:
-    if not (is_wanted and sys.stderr.isatty()):
-        yield lambda *_: None
+def _progress(verb: str, paths: list[str], wants_bar: bool) -> Iterator["Report"]:
+    """Yields the function to which the driver reports each finished block."""
+    if not (wants_bar and sys.stderr.isatty()):
+        yield lambda bytes_done, tally: None
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, TaskProgressColumn, TimeRemainingColumn
 
-    total = None if any(map(is_stream, paths)) else sum(map(os.path.getsize, paths))
+    total_bytes = None if any(map(is_stream, paths)) else sum(map(os.path.getsize, paths))
     columns = (verb, BarColumn(), TaskProgressColumn(), "{task.fields[words]}", TimeRemainingColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(verb, total=total, words="")
-        # Rates count from the first block, which leaves out the loading and whatever a resumed run had done.
-        first: list[tuple[float, int]] = []
+    with terminal.progress_bar(*columns) as bar:
+        yield _WordMeter(bar, verb, total_bytes).report
 
-        def report(done: int, tally: Tally) -> None:
-            now, words = bar.get_time(), tally.counts[WORDS]
-            if not first:
-                first.append((now, words))
-                bar.reset(task, completed=done)
-            seconds = now - first[0][0]
-            rate = f", {(words - first[0][1]) / seconds:,.0f} a second" if seconds else ""
-            bar.update(task, completed=done, words=f"{words:,} words{rate}")
 
-        yield report
+class _WordMeter:
+    """Shows the share of the input that is done, the number of words, and their rate.
+
+    The rate counts from the first block, which leaves out the loading and whatever a resumed run had already done.
+    """
+
+    def __init__(self, bar: "Progress", verb: str, total_bytes: int | None) -> None:
+        self._bar = bar
+        self._task = bar.add_task(verb, total=total_bytes, words="")
+        self._first_time: float | None = None
+        self._first_words = 0
+
+    def report(self, bytes_done: int, tally: Tally) -> None:
+        now = self._bar.get_time()
+        words = tally.counts[WORDS]
+        if self._first_time is None:
+            self._first_time = now
+            self._first_words = words
+            self._bar.reset(self._task, completed=bytes_done)
+        seconds = now - self._first_time
+        rate = f", {(words - self._first_words) / seconds:,.0f} a second" if seconds else ""
+        self._bar.update(self._task, completed=bytes_done, words=f"{words:,} words{rate}")

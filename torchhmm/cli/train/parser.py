@@ -1,7 +1,13 @@
-"""`torchhmm train parser`"""
+"""`torchhmm train parser`, which does one of three things.
+
+From trees it learns a model; or, if the output is named as a grammar's text, the relative frequencies of the rules.
+With --grammar it fits that grammar's probabilities to plain sentences.
+"""
 
 import time
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Set
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,26 +22,46 @@ if TYPE_CHECKING:
     from torchhmm.parsing.parser import Parser
 
 _GRAMMAR_SUFFIXES = (".cfg", ".pcfg")
+_DEFAULT_PRESET = "latent"
+_INSIDE_OUTSIDE_ITERATIONS = 10
 
+Data = Annotated[
+    list[str], typer.Argument(metavar="DATA", help="Files or folders of trees; with --grammar, of sentences.")
+]
+Output = Annotated[
+    str, typer.Option("--output", "-o", help="The model file to write; or a grammar's text, if it ends in .pcfg.")
+]
+Preset = Annotated[str | None, typer.Option(help=f"One of {', '.join(PRESETS)}; by default the first.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
 
-def _change(help: str) -> Any:
-    return typer.Option(help=help, rich_help_panel="Changes to the preset")
+_CHANGES = "Changes to the preset"
+Vertical = Annotated[
+    int | None, typer.Option(help="Labels in a symbol: its own, then its ancestors'.", rich_help_panel=_CHANGES)
+]
+Horizontal = Annotated[
+    int | None, typer.Option(help="Siblings remembered inside a binarised phrase.", rich_help_panel=_CHANGES)
+]
+Substates = Annotated[
+    int | None, typer.Option(help="Latent sub-symbols of each symbol: 1, 2, 4, 8 or 16.", rich_help_panel=_CHANGES)
+]
+Grammars = Annotated[
+    int | None, typer.Option(help="Latent grammars, which vote on each parse.", rich_help_panel=_CHANGES)
+]
+Iterations = Annotated[
+    int | None, typer.Option(help="Rounds of EM after each halving; with --grammar, in all.", rich_help_panel=_CHANGES)
+]
 
 
 def run(
-    data: Annotated[
-        list[str], typer.Argument(metavar="DATA", help="Files or folders of trees; with --grammar, of sentences.")
-    ],
-    output: Annotated[
-        str, typer.Option("--output", "-o", help="The model file to write; or a grammar's text, if it ends in .pcfg.")
-    ],
-    preset: Annotated[str | None, typer.Option(help=f"One of {', '.join(PRESETS)}; by default the first.")] = None,
-    vertical: Annotated[int | None, _change("Labels in a symbol: its own, then its ancestors'.")] = None,
-    horizontal: Annotated[int | None, _change("Siblings remembered inside a binarised phrase.")] = None,
-    substates: Annotated[int | None, _change("Latent sub-symbols of each symbol: 1, 2, 4, 8 or 16.")] = None,
-    grammars: Annotated[int | None, _change("Latent grammars, which vote on each parse.")] = None,
-    iterations: Annotated[int | None, _change("Rounds of EM after each halving; with --grammar, in all.")] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same model.")] = 0,
+    data: Data,
+    output: Output,
+    preset: Preset = None,
+    vertical: Vertical = None,
+    horizontal: Horizontal = None,
+    substates: Substates = None,
+    grammars: Grammars = None,
+    iterations: Iterations = None,
+    seed: Seed = 0,
     drop_contacts: flags.DropContacts = False,
     credit: flags.Credit = None,
     grammar: flags.GrammarFile = None,
@@ -48,72 +74,82 @@ def run(
     device: flags.Device = "cpu",
 ) -> None:
     """Learn a parser from Penn Treebank brackets, or fit a grammar's probabilities to sentences by inside-outside."""
-    given = {
-        "vertical": vertical,
-        "horizontal": horizontal,
-        "substates": substates,
-        "grammars": grammars,
-        "iterations": iterations,
-    }
-    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    from_preset(PRESETS, preset or "latent", changes)
-    as_text, paths, started = output.endswith(_GRAMMAR_SUFFIXES), find_files(data), time.perf_counter()
-    if grammar is not None and (preset or drop_contacts or credit or changes.keys() - {"iterations"}):
-        raise InputError("with --grammar, only the probabilities are learnt; leave out the options for trees")
+    changes = flags.given_only(
+        vertical=vertical, horizontal=horizontal, substates=substates, grammars=grammars, iterations=iterations
+    )
+    options = from_preset(PRESETS, preset or _DEFAULT_PRESET, changes)
+    paths = find_files(data)
+    started = time.perf_counter()
     if grammar is None and (start or normalize or format not in (None, "penn")):
         raise InputError("--start, --normalize and --format are for fitting a grammar to sentences; give --grammar")
-    if (
-        grammar is None
-        and as_text
-        and (preset or drop_contacts or credit or changes.keys() - {"vertical", "horizontal"})
-    ):
-        raise InputError(
-            f"{output}: a grammar's text has only --vertical and --horizontal; for a whole model, choose another name"
-        )
-    check_destination(output, [*paths, *filter(None, [grammar])])
+    _check_tree_flags(grammar, output, changes.keys(), has_model_flags=bool(preset or drop_contacts or credit))
+    check_destination(output, [*paths, grammar] if grammar else paths)
     models.check_device(device, backend)
 
     from torchhmm.parsing.grammar.grammar import Grammar
     from torchhmm.parsing.parser import Parser
     from torchhmm.parsing.trees.treebank import read_trees
 
+    writes_text = output.endswith(_GRAMMAR_SUFFIXES)
     trained: Parser | Grammar
     if grammar is not None:
-        parser = models.parser_for(grammar, start, normalize, encoding, device, backend)
-        parser, size = _reestimated(
-            parser, paths, format, encoding, iterations=iterations or 10, max_length=max_length, backend=backend
-        )
-        trained = parser.grammar if as_text and parser.grammar else parser
+        parser = models.load_grammar_parser(grammar, start, normalize, encoding, device, backend)
+        sentences = _read_sentences(paths, format, encoding)
+        parser, sentence_count = _reestimate(parser, sentences, iterations, max_length, backend)
+        trained = parser.grammar if writes_text and parser.grammar else parser
     else:
-        trees = read_trees(paths, tagged=not as_text, encoding=encoding)
+        trees = read_trees(paths, tagged=not writes_text, encoding=encoding)
         if not trees:
             raise InputError(f"{', '.join(data)}: there are no trees to train on; check the path")
-        size = len(trees)
-        settings: dict[str, Any] = {
-            "seed": seed,
-            "drop_contacts": drop_contacts,
-            "credit": credit,
-            "device": device,
-            "backend": backend,
-        }
-        settings |= {"preset": preset or "latent", "on_iteration": lambda iteration: terminal.say(str(iteration))}
-        trained = Grammar.from_trees(trees, **changes) if as_text else Parser.fit(trees, **settings, **changes)
+        sentence_count = len(trees)
+        if writes_text:
+            trained = Grammar.from_trees(trees, vertical=options.vertical, horizontal=horizontal)
+        else:
+            trained = Parser.fit(
+                trees,
+                preset=preset or _DEFAULT_PRESET,
+                seed=seed,
+                drop_contacts=drop_contacts,
+                credit=credit,
+                device=device,
+                backend=backend,
+                on_iteration=lambda iteration: terminal.say(str(iteration)),
+                **asdict(options),
+            )
     trained.save(output)
-    terminal.say(f"Trained on {size:,} sentences in {time.perf_counter() - started:.1f} s. Saved {output}")
+    terminal.say(f"Trained on {sentence_count:,} sentences in {time.perf_counter() - started:.1f} s. Saved {output}")
 
 
-def _reestimated(
-    parser: "Parser", paths: list[str], format: str | None, encoding: str | None, **settings: Any
-) -> tuple["Parser", int]:
+def _check_tree_flags(grammar: str | None, output: str, changed_options: Set[str], has_model_flags: bool) -> None:
+    """Refuses the flags for learning a model from trees, where something else is being made."""
+    if grammar is not None:
+        if has_model_flags or changed_options - {"iterations"}:
+            raise InputError("with --grammar, only the probabilities are learnt; leave out the options for trees")
+    elif output.endswith(_GRAMMAR_SUFFIXES) and (has_model_flags or changed_options - {"vertical", "horizontal"}):
+        raise InputError(
+            f"{output}: a grammar's text has only --vertical and --horizontal; for a whole model, choose another name"
+        )
+
+
+def _read_sentences(paths: list[str], format: str | None, encoding: str | None) -> list[list[str]]:
     from torchhmm.text.corpus import CorpusFile
 
-    files = (
-        CorpusFile(path, needs_tags=False, format=format, encoding=encoding, text_format="pretokenized")
-        for path in paths
+    sentences: list[list[str]] = []
+    for path in paths:
+        corpus = CorpusFile(path, needs_tags=False, format=format, encoding=encoding, text_format="pretokenized")
+        for record in corpus:
+            sentences.extend(words for words in record.sentences() if words)
+    return sentences
+
+
+def _reestimate(
+    parser: "Parser", sentences: list[list[str]], iterations: int | None, max_length: int, backend: flags.Backend
+) -> tuple["Parser", int]:
+    """Returns the fitted parser, and how many of the sentences it could use."""
+    fit = parser.reestimate(
+        sentences, iterations=iterations or _INSIDE_OUTSIDE_ITERATIONS, max_length=max_length, backend=backend
     )
-    sentences = [words for file in files for record in file for words in record.sentences() if words]
-    parser, log_likelihoods, skipped = parser.reestimate(sentences, **settings)
-    terminal.say(f"The log-likelihood went from {log_likelihoods[0]:.4f} to {log_likelihoods[-1]:.4f}.")
-    if skipped:
-        terminal.warn(f"{skipped:,} of the sentences have no parse or are too long, and were left out")
-    return parser, len(sentences) - skipped
+    terminal.say(f"The log-likelihood went from {fit.log_likelihoods[0]:.4f} to {fit.log_likelihoods[-1]:.4f}.")
+    if fit.skipped:
+        terminal.warn(f"{fit.skipped:,} of the sentences have no parse or are too long, and were left out")
+    return fit.parser, len(sentences) - fit.skipped

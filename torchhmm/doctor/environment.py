@@ -1,4 +1,4 @@
-"""The versions, the device and the backend that a run would use."""
+"""Describes the libraries' versions, the device, and the backend that a run on that device would use."""
 
 import platform
 from importlib import metadata
@@ -10,13 +10,15 @@ from torchhmm.version import __version__
 
 
 def best_device() -> str:
+    """A GPU if there is one, or else the CPU."""
     if torch.cuda.is_available():
         return "cuda"
     return "mps" if torch.backends.mps.is_available() else "cpu"
 
 
 def describe(device: torch.device) -> dict[str, str]:
-    facts = {
+    """The facts that a bug report needs, each under its name."""
+    return {
         "torchhmm": __version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "torch": torch.__version__,
@@ -24,19 +26,23 @@ def describe(device: torch.device) -> dict[str, str]:
         "Numba": metadata.version("numba") if fused_available() else "missing or switched off",
         "Triton": _triton_version(),
         "CPU threads": str(torch.get_num_threads()),
-        "device": str(device),
+        "device": _describe_device(device),
+        "backend": _default_backend(device),
     }
-    if device.type == "cuda":
-        card = torch.cuda.get_device_properties(device)
-        runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
-        facts["device"] += f", {card.name}, {card.total_memory / 1e9:.0f} GB, {runtime}"
-    return facts | {"backend": _default_backend(device)}
+
+
+def _describe_device(device: torch.device) -> str:
+    if device.type != "cuda":
+        return str(device)
+    card = torch.cuda.get_device_properties(device)
+    runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+    return f"{device}, {card.name}, {card.total_memory / 1e9:.0f} GB, {runtime}"
 
 
 def _triton_version() -> str:
     if triton_mode() == "missing":
         return "missing"
-    # Its package has other names in torch's nightly and ROCm builds.
+    # The module is asked, since the package has other names in torch's nightly and ROCm builds.
     import triton
 
     return f"{triton.__version__}, {triton_mode()}"
