@@ -1,1 +1,1 @@
-"""Numba twins of the forest's torch path."""
+"""The Numba kernels over packed forests. They return the results of the torch path."""
