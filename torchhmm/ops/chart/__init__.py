@@ -1,19 +1,22 @@
-"""Chart parsing with sparse rules (Kasami 1965, Younger 1967; Baker 1979 for the outside pass)."""
+"""Chart parsing with sparse rules (Kasami 1965, Younger 1967; Baker 1979 for the outside pass).
+
+These entry points choose between `torch_path` and the kernels in `cpu`, and so does `pruning`.
+`types` describes their arguments, and `spans` numbers the spans of a batch.
+"""
 
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend, use_fused
-from torchhmm.ops.chart import recurrence
-from torchhmm.ops.chart.backtrace import backtrace
-from torchhmm.ops.chart.recurrence import Recurrence
+from torchhmm.ops.chart.torch_path.backtrace import backtrace
+from torchhmm.ops.chart.torch_path.recurrence import Recurrence, inside_outside
 from torchhmm.ops.chart.types import ChartRules, Derivations, Posteriors, Weights, Words
 from torchhmm.ops.semirings import Log, Max, Semiring
 
 
 def chart_sum(semiring: Semiring, rules: ChartRules, weights: Weights, words: Words) -> Tensor:
-    """[B, ...]: the sum over each sentence's derivations."""
-    own = Recurrence(semiring, rules, words)
-    return own.totals(own.fill(weights))
+    """[B, ...]: the semiring's sum over each sentence's derivations."""
+    recurrence = Recurrence(semiring, rules, words)
+    return recurrence.totals(recurrence.fill(weights))
 
 
 def max_chart(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Tensor:
@@ -26,29 +29,32 @@ def max_chart(rules: ChartRules, weights: Weights, words: Words, *, backend: Bac
 
 
 def best_derivations(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Derivations:
+    """The best derivation of each sentence. Ties go to the earlier rule, and then to the earlier split point."""
     if use_fused(backend, words.scores):
         from torchhmm.ops.chart.cpu import best
 
         return best.best_derivations(rules, weights, words)
-    own = Recurrence(Max(), rules, words)
-    return backtrace(rules, weights, own.spans, own.fill(weights))
+    recurrence = Recurrence(Max(), rules, words)
+    return backtrace(rules, weights, recurrence.spans, recurrence.fill(weights))
 
 
 def log_totals(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Tensor:
-    """[B]"""
+    """[B]: the log of the summed scores of each sentence's derivations."""
     if use_fused(backend, words.scores):
         from torchhmm.ops.chart.cpu import sums
 
-        if (posteriors := sums.sums(rules, weights, words, False)) is not None:
+        posteriors = sums.inside_outside(rules, weights, words, totals_only=True)
+        if posteriors is not None:
             return posteriors.log_partition
     return chart_sum(Log(), rules, weights, words)
 
 
 def chart_posteriors(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Posteriors:
-    """All zeros for a sentence with no derivation."""
+    """How likely each symbol is over each span, and each rule's expected uses; zeros where there is no derivation."""
     if use_fused(backend, words.scores):
         from torchhmm.ops.chart.cpu import sums
 
-        if (posteriors := sums.sums(rules, weights, words, True)) is not None:
+        posteriors = sums.inside_outside(rules, weights, words, totals_only=False)
+        if posteriors is not None:
             return posteriors
-    return recurrence.posteriors(rules, weights, words)
+    return inside_outside(rules, weights, words)

@@ -1,14 +1,17 @@
 """Numbers the spans of a batch: sentence after sentence, by rising width, and then from left to right."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
+
+Integers = TypeVar("Integers", int, ndarray, Tensor)
 
 
-def span_number(length: Any, start: Any, width: Any) -> Any:
-    """Within one sentence."""
+def span_number(length: int | Integers, start: Integers, width: int | Integers) -> Integers:
+    """The number of a span within its sentence of `length` words."""
     return (width - 1) * (2 * length + 2 - width) // 2 + start
 
 
@@ -21,27 +24,36 @@ class Row(NamedTuple):
     lefts: ndarray
     """[width - 1, m]: the left part at each split point."""
     rights: ndarray
+    """[width - 1, m]: the right part at each split point."""
 
 
 class Spans:
+    """All the spans of B sentences."""
+
     def __init__(self, lengths: ndarray) -> None:
         self.lengths = lengths
-        self.firsts = np.concatenate([[0], (lengths * (lengths + 1) // 2).cumsum()])
-        """[B + 1]"""
-        self.count, self.wholes = int(self.firsts[-1]), self.firsts[1:] - 1
+        span_counts = lengths * (lengths + 1) // 2
+        self.firsts = np.concatenate([[0], span_counts.cumsum()])
+        """[B + 1]: each sentence's first span, and then the number of spans."""
+        self.wholes = self.firsts[1:] - 1
+        """[B]: the span of each whole sentence."""
+        self.count = int(self.firsts[-1])
         self.longest = int(lengths.max(initial=0))
 
     def of_width(self, width: int) -> tuple[ndarray, ndarray]:
-        """Each span's sentence and start."""
-        sizes = np.maximum(self.lengths - width + 1, 0)
-        return np.arange(len(sizes)).repeat(sizes), np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
+        """The sentence and the start of each span of a width."""
+        counts = np.maximum(self.lengths - width + 1, 0)
+        sentences = np.arange(len(counts)).repeat(counts)
+        first_of_sentence = counts.cumsum() - counts
+        return sentences, np.arange(len(sentences)) - first_of_sentence.repeat(counts)
 
-    def number(self, sentences: Any, starts: Any, widths: Any) -> Any:
+    def number(self, sentences: ndarray, starts: ndarray, widths: int | ndarray) -> ndarray:
         return self.firsts[sentences] + span_number(self.lengths[sentences], starts, widths)
 
     def words(self) -> ndarray:
         """The span of every word."""
-        return self.number(*self.of_width(1), 1)
+        sentences, starts = self.of_width(1)
+        return self.number(sentences, starts, 1)
 
     def table(self) -> ndarray:
         """[spans, 3]: each one's sentence, start and width."""
@@ -53,8 +65,14 @@ class Spans:
 
     def rows(self, width: int, most: int) -> Iterator[Row]:
         """All the spans of a width, at most `most` at a time."""
-        everything, splits = np.stack(self.of_width(width)), np.arange(1, width)[:, None]
-        for first in range(0, everything.shape[1], most):
-            own, starts = everything[:, first : first + most]
-            parts = self.number(own, starts, splits), self.number(own, starts + splits, width - splits)
-            yield Row(width, self.number(own, starts, width), *parts)
+        all_sentences, all_starts = self.of_width(width)
+        left_widths = np.arange(1, width)[:, None]
+        for first in range(0, len(all_sentences), most):
+            sentences = all_sentences[first : first + most]
+            starts = all_starts[first : first + most]
+            yield Row(
+                width=width,
+                spans=self.number(sentences, starts, width),
+                lefts=self.number(sentences, starts, left_widths),
+                rights=self.number(sentences, starts + left_widths, width - left_widths),
+            )

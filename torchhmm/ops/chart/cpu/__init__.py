@@ -1,1 +1,1 @@
-"""Numba twins of the chart's torch path."""
+"""The Numba kernels of chart parsing. They return the results of the torch path."""

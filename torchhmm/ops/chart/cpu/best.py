@@ -1,97 +1,150 @@
-"""Twin of the max chart and of `ops.chart.backtrace`."""
+"""Finds each sentence's best derivation."""
 
 import numpy as np
 from numpy import ndarray
 from torch import Tensor, from_numpy
 
-from torchhmm.ops.chart.cpu.fill import (
+from torchhmm.ops.chart.cpu.fill import fill_chart
+from torchhmm.ops.chart.cpu.workspace import (
     Batch,
+    WeightArrays,
     Workspace,
     cell,
-    fill_chart,
     first_span,
+    log_weights,
     make_workspace,
     run_sentences,
+    split_range,
     stride_of,
 )
 from torchhmm.ops.chart.spans import Spans
-from torchhmm.ops.chart.types import ChartRules, Derivations, RuleArrays, Weights, Words
-from torchhmm.ops.kernels.cpu import as_array, kernel
+from torchhmm.ops.chart.types import (
+    BINARY_RULE,
+    CHILD,
+    CHOICE_COLUMNS,
+    LEFT,
+    LEFT_WIDTH,
+    RIGHT,
+    TOP_SYMBOL,
+    UNARY_RULE,
+    ChartRules,
+    Derivations,
+    RuleArrays,
+    Weights,
+    Words,
+)
+from torchhmm.ops.kernels.cpu import inline, kernel
 
 
 def best_derivations(rules: ChartRules, weights: Weights, words: Words) -> Derivations:
-    return _run(rules, weights, words, np.empty((0, 0)))
+    return _parse(rules, weights, words, chart=np.empty((0, 0)))
 
 
 def max_chart(rules: ChartRules, weights: Weights, words: Words) -> Tensor:
     chart = np.full((rules.symbols, Spans(words.lengths).count), -np.inf)
-    _run(rules, weights, words, chart)
+    _parse(rules, weights, words, chart)
     return from_numpy(chart)
 
 
-def _run(rules: ChartRules, weights: Weights, words: Words, chart: ndarray) -> Derivations:
+def _parse(rules: ChartRules, weights: Weights, words: Words, chart: ndarray) -> Derivations:
+    """Also fills in the [S, spans] `chart`, unless it is empty."""
     spans = Spans(words.lengths)
-    scores, choices = np.empty(len(words.lengths)), np.full((spans.count, 4), -1)
-    run_sentences(_rows, rules, words, spans, *(as_array(own.double()) for own in weights), scores, choices, chart)
-    return Derivations(from_numpy(scores), from_numpy(choices))
+    scores = np.empty(len(words.lengths))
+    choices = np.full((spans.count, CHOICE_COLUMNS), -1)
+    run_sentences(_parse_sentences, rules, words, spans, log_weights(weights), scores, choices, chart)
+    return Derivations(scores=from_numpy(scores), choices=from_numpy(choices))
 
 
 @kernel
-def _rows(
+def _parse_sentences(
     first: int,
     stop: int,
     rules: RuleArrays,
     batch: Batch,
-    binary: ndarray,
-    unary: ndarray,
+    weights: WeightArrays,
     scores: ndarray,
     choices: ndarray,
     chart: ndarray,
 ) -> None:
     if first == stop:
         return
+    summing = np.bool_(False)
     space = make_workspace(rules.symbols, batch.lengths[first:stop].max(), -np.inf)
     for sentence in range(first, stop):
-        length, base = batch.lengths[sentence], batch.first_spans[sentence]
-        fill_chart(rules, binary, unary, batch, sentence, np.bool_(False), space)
+        length = batch.lengths[sentence]
+        base = batch.first_spans[sentence]
+        fill_chart(rules, weights, batch, sentence, summing, space)
         scores[sentence] = cell(space, length, rules.start, 0, length, -np.inf)
         if scores[sentence] > -np.inf:
-            _backtrace(rules, binary, unary, length, space, choices[base : batch.first_spans[sentence + 1]])
-        for symbol in range(len(chart)):
-            for width in range(space.narrowest[symbol], space.widest[symbol] + 1):
-                for start in range(length - width + 1):
-                    span = first_span(length, width) + start
-                    chart[symbol, base + span] = space.chart[symbol * stride_of(length) + span]
+            _backtrace(rules, weights, length, space, choices[base : batch.first_spans[sentence + 1]])
+        _copy_chart(space, length, chart, base)
+
+
+@inline
+def _copy_chart(space: Workspace, length: int, chart: ndarray, base: int) -> None:
+    """Copies a sentence's valid cells to the batch's `chart`, where its spans start at `base`."""
+    for symbol in range(len(chart)):
+        for width in range(space.narrowest[symbol], space.widest[symbol] + 1):
+            for start in range(length - width + 1):
+                span = first_span(length, width) + start
+                chart[symbol, base + span] = space.chart[symbol * stride_of(length) + span]
 
 
 @kernel
-def _backtrace(
-    rules: RuleArrays, binary: ndarray, unary: ndarray, length: int, space: Workspace, choices: ndarray
-) -> None:
-    chart, narrowest, widest = space.chart, space.narrowest, space.widest
-    stride = stride_of(length)
-    choices[-1, 0] = rules.start
+def _backtrace(rules: RuleArrays, weights: WeightArrays, length: int, space: Workspace, choices: ndarray) -> None:
+    """Fills in one sentence's `choices`, widest spans first."""
+    choices[-1, TOP_SYMBOL] = rules.start
     for width in range(length, 0, -1):
         for start in range(length - width + 1):
             span = first_span(length, width) + start
-            symbol, best = choices[span, 0], -np.inf
+            symbol = choices[span, TOP_SYMBOL]
             if symbol < 0:
                 continue
-            for rule in range(rules.first_unary[symbol], rules.first_unary[symbol + 1]):
-                score = cell(space, length, rules.unary[rule, 1], start, width, -np.inf) + unary[rule]
-                if score > best:
-                    best, choices[span, 1] = score, rule
-            symbol, best = symbol if choices[span, 1] < 0 else rules.unary[choices[span, 1], 1], -np.inf
-            for rule in range(rules.first_binary[symbol], rules.first_binary[symbol + 1]):
-                left, right = rules.binary[rule, 1], rules.binary[rule, 2]
-                for split in range(
-                    max(narrowest[left], width - widest[right]), min(widest[left], width - narrowest[right]) + 1
-                ):
-                    pair = chart[left * stride + first_span(length, split) + start]
-                    pair += chart[right * stride + first_span(length, width - split) + start + split]
-                    if pair + binary[rule] > best:
-                        best, choices[span, 2], choices[span, 3] = pair + binary[rule], rule, split
-            rule, split = choices[span, 2], choices[span, 3]
+            unary_rule = _best_unary_rule(rules, weights.unary, space, length, symbol, start, width)
+            if unary_rule >= 0:
+                choices[span, UNARY_RULE] = unary_rule
+                symbol = rules.unary[unary_rule, CHILD]
+            rule, split = _best_binary_rule(rules, weights.binary, space, length, symbol, start, width)
             if rule >= 0:
-                choices[first_span(length, split) + start, 0] = rules.binary[rule, 1]
-                choices[first_span(length, width - split) + start + split, 0] = rules.binary[rule, 2]
+                choices[span, BINARY_RULE] = rule
+                choices[span, LEFT_WIDTH] = split
+                choices[first_span(length, split) + start, TOP_SYMBOL] = rules.binary[rule, LEFT]
+                choices[first_span(length, width - split) + start + split, TOP_SYMBOL] = rules.binary[rule, RIGHT]
+
+
+@inline
+def _best_unary_rule(
+    rules: RuleArrays, weights: ndarray, space: Workspace, length: int, symbol: int, start: int, width: int
+) -> int:
+    """For a symbol over a span; -1 if no rule applies."""
+    best_score = -np.inf
+    best_rule = -1
+    for rule in range(rules.first_unary[symbol], rules.first_unary[symbol + 1]):
+        score = cell(space, length, rules.unary[rule, CHILD], start, width, -np.inf) + weights[rule]
+        if score > best_score:
+            best_score = score
+            best_rule = rule
+    return best_rule
+
+
+@inline
+def _best_binary_rule(
+    rules: RuleArrays, weights: ndarray, space: Workspace, length: int, symbol: int, start: int, width: int
+) -> tuple[int, int]:
+    """The rule and the width of its left child, for a symbol over a span; -1 if no rule applies."""
+    stride = stride_of(length)
+    best_score = -np.inf
+    best_rule = best_split = -1
+    for rule in range(rules.first_binary[symbol], rules.first_binary[symbol + 1]):
+        left = rules.binary[rule, LEFT]
+        right = rules.binary[rule, RIGHT]
+        first, last = split_range(space.narrowest, space.widest, left, right, width)
+        for split in range(first, last + 1):
+            left_score = space.chart[left * stride + first_span(length, split) + start]
+            right_score = space.chart[right * stride + first_span(length, width - split) + start + split]
+            score = left_score + right_score + weights[rule]
+            if score > best_score:
+                best_score = score
+                best_rule = rule
+                best_split = split
+    return best_rule, best_split
