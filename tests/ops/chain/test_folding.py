@@ -15,7 +15,7 @@ from tests.support.oracles import CallCounter, random_scores
 from torchhmm import Banded
 from torchhmm.nn import HMM, Gaussian
 from torchhmm.ops.chain.torch_path import folding, scan
-from torchhmm.ops.lattice import layout, posteriors
+from torchhmm.ops.lattice.torch_path import layout, posteriors
 
 TORCH = Engine(backend="torch")
 

@@ -7,7 +7,8 @@ from torch.testing import assert_close
 from tests.support import quirks
 from tests.support.devices import Engine
 from tests.support.oracles import random_scores
-from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi, layout
+from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi
+from torchhmm.ops.lattice.torch_path import layout
 
 STATES, GROUPS, SYMBOLS = 12, 4, 20
 

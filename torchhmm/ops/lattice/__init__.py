@@ -8,8 +8,8 @@ import torch
 
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
-from torchhmm.ops.lattice import best_path, posteriors
-from torchhmm.ops.lattice.layout import candidate_counts
+from torchhmm.ops.lattice.torch_path import best_path, posteriors
+from torchhmm.ops.lattice.torch_path.layout import candidate_counts
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions
 from torchhmm.ops.segments import expand
 

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
-from torchhmm.ops.mlpg.cyclic import solve_normal_equations
-from torchhmm.ops.mlpg.orthogonal import solve_least_squares
+from torchhmm.ops.mlpg.torch_path.cyclic import solve_normal_equations
+from torchhmm.ops.mlpg.torch_path.orthogonal import solve_least_squares
 from torchhmm.ops.mlpg.windows import Rows
 from torchhmm.ops.numerics import float_for_products, widest_float
 

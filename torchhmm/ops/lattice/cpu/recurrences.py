@@ -1,4 +1,4 @@
-"""Twins of `ops.lattice.best_path` and `ops.lattice.posteriors`, one sequence at a time.
+"""Twins of `ops.lattice.torch_path.best_path` and `ops.lattice.torch_path.posteriors`, one sequence at a time.
 
 A step's nodes lie together: that of candidate c after candidate b is at `c * previous_count + b`.
 """

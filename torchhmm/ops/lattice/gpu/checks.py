@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.kernels.trust import SelfCheck, require_agreement
-from torchhmm.ops.lattice import best_path
 from torchhmm.ops.lattice.gpu.viterbi import viterbi
+from torchhmm.ops.lattice.torch_path import best_path
 from torchhmm.ops.lattice.types import Lattice, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, RECENTRE_EVERY
 

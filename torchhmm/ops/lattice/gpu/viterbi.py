@@ -1,4 +1,4 @@
-"""Twin of `ops.lattice.best_path`. It adds the same terms in the same order, so it finds the same path.
+"""Twin of `ops.lattice.torch_path.best_path`. It adds the same terms in the same order, so it finds the same path.
 
 A program runs the whole time loop for a few sequences of like length. Its lanes are the nodes of a step, which lie
 together: that of candidate c after candidate b is at `c * previous_count + b`.
@@ -9,7 +9,7 @@ import triton.language as tl
 
 from torchhmm.ops import numerics
 from torchhmm.ops.kernels.gpu import IS_INTERPRETED, LOG_ZERO, finite_or_zero, kernel, launch, piece
-from torchhmm.ops.lattice.layout import candidate_counts
+from torchhmm.ops.lattice.torch_path.layout import candidate_counts
 from torchhmm.ops.lattice.types import Lattice, LatticePaths, Transitions
 from torchhmm.ops.segments import range_sums, within_budget
 

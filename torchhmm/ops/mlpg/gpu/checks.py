@@ -3,8 +3,8 @@
 import torch
 
 from torchhmm.ops.kernels.trust import SelfCheck, require_agreement
-from torchhmm.ops.mlpg.cyclic import solve_normal_equations
 from torchhmm.ops.mlpg.gpu.banded import solve
+from torchhmm.ops.mlpg.torch_path.cyclic import solve_normal_equations
 from torchhmm.ops.mlpg.windows import Rows, Windows
 
 # Lopsided, and with a band wider than one of the kernel's tiles.

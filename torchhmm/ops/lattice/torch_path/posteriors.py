@@ -7,8 +7,8 @@ same digits in every run and on every device that has float64.
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice.layout import candidate_counts, group_sequences
-from torchhmm.ops.lattice.steps import Forward, arrivals, group_max, run_forward
+from torchhmm.ops.lattice.torch_path.layout import candidate_counts, group_sequences
+from torchhmm.ops.lattice.torch_path.steps import Forward, arrivals, group_max, run_forward
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, finite_or_zero, reciprocal_or_zero, widest_float
 from torchhmm.ops.segments import expand, order_free_sum

@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice.layout import Layout, Step, group_sequences
-from torchhmm.ops.lattice.steps import Forward, arrivals, group_max, run_forward
+from torchhmm.ops.lattice.torch_path.layout import Layout, Step, group_sequences
+from torchhmm.ops.lattice.torch_path.steps import Forward, arrivals, group_max, run_forward
 from torchhmm.ops.lattice.types import Lattice, LatticePaths, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, RECENTRE_EVERY, finite_or_zero
 from torchhmm.ops.segments import pick

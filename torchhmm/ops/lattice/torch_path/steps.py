@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice.edges import EdgeTable
-from torchhmm.ops.lattice.layout import Group, Layout
+from torchhmm.ops.lattice.torch_path.edges import EdgeTable
+from torchhmm.ops.lattice.torch_path.layout import Group, Layout
 from torchhmm.ops.lattice.types import Lattice, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, MAX_SWEEPS
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchhmm.ops.lattice.layout import Layout, Step
+from torchhmm.ops.lattice.torch_path.layout import Layout, Step
 from torchhmm.ops.lattice.types import Transitions
 from torchhmm.ops.segments import expand
 
