@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclass(frozen=True, repr=False)
 class Scores:
+    """The base of the dataclasses that the models' `evaluate` methods return."""
+
     def to_dict(self) -> dict[str, Any]:
-        """As `torchhmm eval --json` prints it."""
+        """The fields by name, as `torchhmm eval --json` prints them."""
         return asdict(self)

@@ -1,4 +1,4 @@
-"""Tables of counts that are mostly zeros."""
+"""Tables of counts that are mostly zeros, such as how often each word has each tag."""
 
 from typing import NamedTuple
 
@@ -11,68 +11,83 @@ from torchhmm.ops.lattice import expand
 from torchhmm.ops.scatter import add_up
 from torchhmm.storage.model_file import ModelFile
 
+_LEAST_COUNT = 1e-30
+_MOST_COUNT = 1e30
+
 
 class SparseCounts(NamedTuple):
-    """The non-zero cells of a table with `width` columns."""
+    """The n non-zero cells of a table with `width` columns, on the CPU. The table's height is not stored."""
 
     cells: Tensor
     """[n] int64, rising: row * width + column."""
     values: Tensor
-    """[n] float64"""
+    """[n] float64: each cell's count, which may be a fraction."""
     width: int
 
     @classmethod
     def tally(cls, rows: Tensor, columns: Tensor, width: int) -> "SparseCounts":
-        cells, values = np.unique((rows * width + columns).numpy(), return_counts=True)
-        return cls(torch.from_numpy(cells), torch.from_numpy(values).double(), width)
+        """Counts how often each pair occurs in `rows` [N] and `columns` [N]."""
+        cells, counts = np.unique((rows * width + columns).numpy(), return_counts=True)
+        return cls(cells=torch.from_numpy(cells), values=torch.from_numpy(counts).double(), width=width)
 
     @classmethod
     def empty(cls, width: int) -> "SparseCounts":
-        return cls(torch.empty(0, dtype=torch.int64), torch.empty(0, dtype=torch.float64), width)
+        return cls(cells=torch.empty(0, dtype=torch.int64), values=torch.empty(0, dtype=torch.float64), width=width)
 
     @classmethod
     def from_file(cls, file: ModelFile, name: str, height: int, width: int) -> "SparseCounts":
+        """Reads and checks what `arrays` stored."""
         cells = file.array(f"{name}.cells", np.int64, None)
-        values = file.array(f"{name}.counts", np.float64, len(cells))
-        in_order = (cells[1:] > cells[:-1]).all() and ((cells >= 0) & (cells < height * width)).all()
-        if not in_order or not ((values > 1e-30) & (values < 1e30)).all():
+        counts = file.array(f"{name}.counts", np.float64, len(cells))
+        cells_rise = (cells[1:] > cells[:-1]).all()
+        cells_fit = ((cells >= 0) & (cells < height * width)).all()
+        counts_fit = ((counts > _LEAST_COUNT) & (counts < _MOST_COUNT)).all()
+        if not (cells_rise and cells_fit and counts_fit):
             raise ValueError(f"{name} is out of range")
-        return cls(torch.tensor(cells), torch.tensor(values), width)
+        return cls(cells=torch.tensor(cells), values=torch.tensor(counts), width=width)
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         return {f"{name}.cells": self.cells.numpy(), f"{name}.counts": self.values.numpy()}
 
     @property
     def rows(self) -> Tensor:
+        """[n]: each cell's row."""
         return self.cells // self.width
 
     @property
     def columns(self) -> Tensor:
+        """[n]: each cell's column."""
         return self.cells % self.width
 
     def row_totals(self, height: int) -> Tensor:
-        """[height]"""
+        """[height]: the sum of each row."""
         return self.values.new_zeros(height).index_add_(0, self.rows, self.values)
 
     def first_rows(self, height: int) -> "SparseCounts":
-        kept = self.cells < height * self.width
-        return SparseCounts(self.cells[kept], self.values[kept], self.width)
+        """The table cut down to its first `height` rows."""
+        is_kept = self.cells < height * self.width
+        return SparseCounts(cells=self.cells[is_kept], values=self.values[is_kept], width=self.width)
 
     def plus(self, rows: Tensor, columns: Tensor, values: Tensor) -> "SparseCounts":
-        return self.merged(SparseCounts(rows * self.width + columns, values, self.width))
+        """The table with `values` [N] added at `rows` [N] and `columns` [N], which may repeat."""
+        return self.merged(SparseCounts(cells=rows * self.width + columns, values=values, width=self.width))
 
     def merged(self, *others: "SparseCounts") -> "SparseCounts":
-        cells, inverse = torch.cat([own.cells for own in (self, *others)]).unique(return_inverse=True)
-        values = torch.cat([own.values for own in (self, *others)])
-        return SparseCounts(cells, values.new_zeros(len(cells)).index_add_(0, inverse, values), self.width)
+        """The sum of this table and the others."""
+        tables = (self, *others)
+        cells, inverse = torch.cat([table.cells for table in tables]).unique(return_inverse=True)
+        counts = torch.cat([table.values for table in tables])
+        totals = counts.new_zeros(len(cells)).index_add_(0, inverse, counts)
+        return SparseCounts(cells=cells, values=totals, width=self.width)
 
     def over(self, ranks: Ranks) -> "SparseCounts":
         """The sum of all ranks' tables."""
         gathered = zip(ranks.gather_rows(self.cells), ranks.gather_rows(self.values), strict=True)
-        return SparseCounts.empty(self.width).merged(*(SparseCounts(*own, self.width) for own in gathered))
+        tables = [SparseCounts(cells=cells, values=counts, width=self.width) for cells, counts in gathered]
+        return SparseCounts.empty(self.width).merged(*tables)
 
     def dense(self, rows: Tensor) -> Tensor:
-        """[len(rows), width]; a row that does not exist, such as -1, is all zeros."""
+        """[len(rows), width]: those rows in full. A row that does not exist, such as -1, is all zeros."""
         firsts = torch.searchsorted(self.cells, rows * self.width)
         sizes = torch.searchsorted(self.cells, (rows + 1) * self.width) - firsts
         owners, entries = expand(sizes, firsts, int(sizes.sum()))
