@@ -9,7 +9,7 @@ import torch
 
 from torchhmm import InputError
 from torchhmm.learning.checkpoints import Checkpoint
-from torchhmm.learning.epochs import Selection, start_adam, train, training_mode
+from torchhmm.learning.epochs import Selection, adam_state, train, training_mode
 from torchhmm.learning.seeds import seeded
 from torchhmm.storage.model_file import read_model, write_model
 
@@ -25,7 +25,7 @@ class Regression:
         self.inputs = torch.arange(60, dtype=dtype).sin().view(20, 3)
         self.slopes = torch.zeros(3, dtype=dtype, device=device, requires_grad=True)
         self.optimiser = torch.optim.Adam([self.slopes], 0.1)
-        self.state = {"slopes": self.slopes} | start_adam(self.optimiser, self.slopes)
+        self.state = adam_state(self.optimiser, {"slopes": self.slopes})
 
     def run_epoch(self, number):
         inputs = self.inputs[self.generator.permutation(20)[:10]]

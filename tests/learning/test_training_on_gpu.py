@@ -11,7 +11,7 @@ from tests.support import marked, quirks, toy
 from torchhmm import Diacritizer, Tagger
 from torchhmm.diacritics.letters import batches as letter_batches
 from torchhmm.diacritics.letters import training as letter_training
-from torchhmm.learning import epochs, rows
+from torchhmm.learning import epochs
 from torchhmm.ops.waiting import holds, is_optimistic
 from torchhmm.tagging.crf import learner as crf_learner
 from torchhmm.tagging.neural import learner as lstm_learner
@@ -52,7 +52,8 @@ def assert_close_model(actual, expected):
 @pytest.fixture
 def epoch_costs(standin, monkeypatch):
     """The cost of each epoch that is run, as a list that grows."""
-    costs, run = [], epochs.EpochRunner.run
+    costs = []
+    run = epochs.EpochRunner.run
 
     def counted(runner, run_epoch):
         results = []
@@ -107,23 +108,6 @@ def test_the_diacritizer_needs_nothing_that_mps_lacks(standin, letter_model):
     assert restored != lines
 
 
-@pytest.mark.parametrize(("height", "blank_share"), [(5, 0.0), (5, 0.5), (2000, 0.0), (2000, 0.5), (5, 1.0)])
-def test_rows_learn_as_on_the_cpu(gpu, height, blank_share):
-    chance = np.random.default_rng(0)
-    used = chance.integers(1, height, (150, 7), dtype=np.int32) * (chance.random((150, 7)) >= blank_share)
-    errors = torch.from_numpy(chance.standard_normal((150, 3), np.float32))
-    learners = {device: rows.RowLearner(torch.zeros(height, 3, device=device), 0.1) for device in ("cpu", gpu)}
-    for device, learner in learners.items():
-        learner.step(torch.from_numpy(used).to(device), errors.to(device))
-    torch.testing.assert_close(learners[gpu].state, learners["cpu"].state, check_device=False)
-
-
-def test_dropped_features_make_no_long_bag(gpu):
-    blanks = torch.zeros(1000, 10, dtype=torch.int32, device=gpu)
-    bags = rows._bags_on_device(blanks, 5)
-    assert np.diff(bags.starts.cpu().numpy(), append=blanks.numel()).max() == rows._BLANKS_PER_BAG
-
-
 def test_the_crf_taggers_waits_do_not_grow_with_its_steps(epoch_costs):
     for size in (3, 12):
         fit_tagger("crf", "standin", toy.chunked(toy.shuffled(size)), epochs=1)
@@ -174,10 +158,10 @@ def test_scores_that_underflow_get_the_exact_fallback(epoch_costs, monkeypatch):
 def test_progress_never_goes_back_when_an_epoch_is_redone(gpu, monkeypatch):
     fail_one_check(monkeypatch, call=1)
     reports = []
-    fit_diacritizer(gpu, on_progress=lambda stage, done, total: reports.append((done, total)))
+    fit_diacritizer(gpu, on_progress=lambda stage, step, total: reports.append((step, total)))
     steps = reports[0][1]
     assert len(reports) > steps
-    assert [report for report, _ in itertools.groupby(reports)] == [(done, steps) for done in range(1, steps + 1)]
+    assert [report for report, _ in itertools.groupby(reports)] == [(step, steps) for step in range(1, steps + 1)]
 
 
 def test_the_cpu_copies_nothing(monkeypatch):

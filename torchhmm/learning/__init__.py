@@ -1,1 +1,1 @@
-"""What the training of every model shares: options, batches, the gradient loop, smoothing and sparse counts."""
+"""What the training of every model shares: options, batches, the gradient loop, AdaGrad, smoothing and counts."""

@@ -275,3 +275,11 @@ def start_adam(optimiser: torch.optim.Optimizer, parameter: Tensor) -> dict[str,
         "step": torch.zeros((), dtype=torch.float32, device=step_device),
     }
     return optimiser.state[parameter]
+
+
+def adam_state(optimiser: torch.optim.Optimizer, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The named parameters and Adam's state for each of them, for `Learner.state`."""
+    state = dict(parameters)
+    for name, parameter in parameters.items():
+        state |= {f"{name}.{key}": tensor for key, tensor in start_adam(optimiser, parameter).items()}
+    return state

@@ -13,8 +13,10 @@ from torchhmm.diacritics.letters.features import Features, Vocabulary
 from torchhmm.diacritics.letters.stacks import common_stacks
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.writing.script import Script
-from torchhmm.learning.epochs import start_adam, train, training_mode
-from torchhmm.learning.rows import RowLearner, pack_table, sum_rows
+from torchhmm.learning.adagrad import AdaGrad
+from torchhmm.learning.epochs import adam_state, train, training_mode
+from torchhmm.learning.row_gradients import gradient_of_sums
+from torchhmm.learning.rows import pack_table, sum_rows
 from torchhmm.learning.seeds import seeded
 from torchhmm.ops.chain import log_partition
 from torchhmm.storage.model_file import ModelFile
@@ -85,13 +87,10 @@ class _Learner:
             for name, shape in dense_shapes(len(self._stacks), hidden).items()
         }
         self._optimiser = torch.optim.AdamW(self._dense.values(), _NETWORK_RATE, weight_decay=0.05)
-        self._sparse_learner = RowLearner(self._sparse, _FEATURE_RATE)
-        self._embedding_learner = RowLearner(self._embeddings, _EMBEDDING_RATE)
-        self.state = {f"features.{key}": tensor for key, tensor in self._sparse_learner.state.items()}
-        self.state |= {f"embeddings.{key}": tensor for key, tensor in self._embedding_learner.state.items()}
-        for name, parameter in self._dense.items():
-            self.state[name] = parameter
-            self.state |= {f"{name}.{key}": tensor for key, tensor in start_adam(self._optimiser, parameter).items()}
+        self._sparse_learner = AdaGrad(self._sparse, _FEATURE_RATE, rate_per_row=True)
+        self._embedding_learner = AdaGrad(self._embeddings, _EMBEDDING_RATE, rate_per_row=True)
+        self.state = self._sparse_learner.state("features") | self._embedding_learner.state("embeddings")
+        self.state |= adam_state(self._optimiser, self._dense)
 
     def run_epoch(self, number: int) -> None:
         batches = np.array_split(self._chance.permutation(self._word_count), self._steps_per_epoch)
@@ -120,9 +119,11 @@ class _Learner:
         self._optimiser.step()
         assert sparse.grad is not None
         assert embedded.grad is not None
-        self._sparse_learner.step(batch.sparse_rows, sparse.grad)
-        self._embedding_learner.step(batch.letter_rows, embedded.grad)
-        self._embedding_learner.step(batch.word_rows, words.sum_letters(embedded.grad))
+        self._sparse_learner.step_rows(gradient_of_sums(self._sparse, batch.sparse_rows, sparse.grad))
+        self._embedding_learner.step_rows(gradient_of_sums(self._embeddings, batch.letter_rows, embedded.grad))
+        self._embedding_learner.step_rows(
+            gradient_of_sums(self._embeddings, batch.word_rows, words.sum_letters(embedded.grad))
+        )
 
     def to_file(self) -> ModelFile:
         arrays = {name: tensor.detach().to("cpu", torch.float16).numpy() for name, tensor in self._dense.items()}

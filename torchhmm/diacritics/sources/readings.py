@@ -13,8 +13,10 @@ from torch import Tensor
 from torchhmm.diacritics.letters.stacks import number
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
 from torchhmm.diacritics.writing.text import Text, mix, ranges, starts_of
+from torchhmm.learning.adagrad import AdaGrad
 from torchhmm.learning.epochs import train
-from torchhmm.learning.rows import RowLearner, hashed_rows, sum_rows
+from torchhmm.learning.row_gradients import gradient_of_sums
+from torchhmm.learning.rows import hashed_rows, sum_rows
 from torchhmm.ops.numerics import LOG_ZERO
 
 _MAX_READINGS = 8
@@ -140,8 +142,8 @@ class _ClassifierLearner:
         self._sizes = sizes
         self._starts = starts_of(sizes)
         self._generator = generator
-        self._optimiser = RowLearner(weights, _RATE)
-        self.state = self._optimiser.state
+        self._optimiser = AdaGrad(weights, _RATE, rate_per_row=True)
+        self.state = self._optimiser.state("weights")
 
     def run_epoch(self, number: int) -> None:
         word_count = len(self._sizes)
@@ -159,4 +161,4 @@ class _ClassifierLearner:
         mask = torch.from_numpy(np.arange(_MAX_READINGS) < sizes[:, None])
         padded_scores = scores.new_full(mask.shape, LOG_ZERO).masked_scatter_(mask, scores)
         errors = padded_scores.softmax(1)[mask] - self._is_right[candidates]
-        self._optimiser.step(kept_rows, errors[:, None])
+        self._optimiser.step_rows(gradient_of_sums(self._weights, kept_rows, errors[:, None]))
