@@ -10,6 +10,8 @@ from torchhmm.ops.transfer import send
 
 # Little data is cut into smaller batches, or its epochs would be over before much was learnt.
 _MIN_BATCHES = 50
+# Some noise in the order of lengths varies the training batches, at the price of a little padding.
+_LENGTH_NOISE = 0.2
 
 
 class PaddedGroup(NamedTuple):
@@ -18,7 +20,7 @@ class PaddedGroup(NamedTuple):
     positions: Tensor
     """[B, T]: indices into the positions of all the sequences; 0 in the padding."""
     mask: Tensor
-    """[B, T]"""
+    """[B, T]: False in the padding."""
     lengths: Tensor
     """[B], on the CPU."""
 
@@ -32,7 +34,8 @@ def group_by_length(lengths: Tensor, budget: int, row_cost: Callable[[Tensor], i
         row_cost: what each row of the next group costs, given the indices that are still waiting, longest first.
             By default, the length of the longest.
     """
-    waiting = lengths.argsort(descending=True, stable=True)[: int(lengths.count_nonzero())]
+    longest_first = lengths.argsort(descending=True, stable=True)
+    waiting = longest_first[: int(lengths.count_nonzero())]
     while len(waiting):
         cost = int(lengths[waiting[0]]) if row_cost is None else row_cost(waiting)
         rows, waiting = waiting.tensor_split([max(budget // cost, 1)])
@@ -54,16 +57,20 @@ def pad_in_groups(lengths: Tensor, budget: int, device: torch.device) -> Iterato
         yield pad_group(starts[rows], lengths[rows], device)
 
 
-def length_batches(lengths: Tensor, words: int) -> list[tuple[Tensor, Tensor]]:
-    """Batches of like sentences, drawn at random: [B, T] indices into all the words, and a [B, T] mask."""
+def length_batches(lengths: Tensor, budget: int) -> list[PaddedGroup]:
+    """An epoch's training batches, on the CPU, in a random order that torch's global generator draws.
+
+    Args:
+        lengths: [n], on the CPU and none of them 0, of sequences that lie one after another.
+        budget: about how many positions a batch holds, not counting its padding.
+    """
     starts = lengths.cumsum(0) - lengths
-    # Some noise in the order varies the batches, at the price of a little padding.
-    order = (lengths * (1 + 0.2 * torch.rand(len(lengths), dtype=torch.float32))).argsort(stable=True)
-    words = max(min(words, int(lengths.sum()) // _MIN_BATCHES), 1)
-    sizes = (lengths[order].cumsum(0) // words).unique_consecutive(return_counts=True)[1]
-    batches = []
-    for rows in order.split(sizes.tolist()):
-        steps = torch.arange(int(lengths[rows].max()))
-        mask = steps < lengths[rows, None]
-        batches.append(((starts[rows, None] + steps) * mask, mask))
+    noisy_lengths = lengths * (1 + _LENGTH_NOISE * torch.rand(len(lengths), dtype=torch.float32))
+    order = noisy_lengths.argsort(stable=True)
+
+    # The sequences are laid end to end in that order, and cut at every multiple of the budget.
+    budget = max(min(budget, int(lengths.sum()) // _MIN_BATCHES), 1)
+    batch_numbers = lengths[order].cumsum(0) // budget
+    _, batch_sizes = batch_numbers.unique_consecutive(return_counts=True)
+    batches = [pad_group(starts[rows], lengths[rows], lengths.device) for rows in order.split(batch_sizes.tolist())]
     return [batches[index] for index in torch.randperm(len(batches)).tolist()]

@@ -1,7 +1,7 @@
-"""What the feature CRF and the BiLSTMs share: scores for each word's tags, decoded through `nn.CRF`."""
+"""What the feature CRF and the BiLSTMs share: each scores every word's tags, and decodes them through `nn.CRF`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.learning.batching import PaddedGroup
+from torchhmm.learning.epochs import Weights
 from torchhmm.nn.crf import CRF
 from torchhmm.ops.backend import use_fused
 from torchhmm.ops.segments import pick
@@ -19,11 +20,10 @@ from torchhmm.tagging.padded_decoding import decode_padded
 from torchhmm.text.word_cache import WordCache
 from torchhmm.text.words import normal_form, number_words
 
-Weights = dict[str, Tensor]
-
 
 def make_crf(signature: Signature) -> CRF:
-    """With all its scores at zero, and only legal moves if the tags spell chunks."""
+    """A CRF with all its scores at zero. If the tags spell chunks, it allows only legal moves."""
+    # A new CRF draws its scores, which must not disturb the caller's generator.
     with torch.random.fork_rng(devices=[]):
         if signature.scheme is None:
             crf = CRF(len(signature.tags))
@@ -34,27 +34,39 @@ def make_crf(signature: Signature) -> CRF:
     return crf.float()
 
 
-def read_weights(file: ModelFile, shapes: dict[str, Sequence[int]]) -> Weights:
+def read_weights(file: ModelFile, shapes: Mapping[str, Sequence[int]]) -> Weights:
+    """The float16 arrays of those names, checked against those shapes."""
     return {name: torch.tensor(file.array(name, np.float16, *shape)) for name, shape in shapes.items()}
 
 
 class ChainModel(ABC):
-    """Weights are kept in float16, as the file has them, so that a model answers the same after saving."""
+    """A model that works on each distinct word once, caches the result, and scores sentences from the caches.
+
+    Column 0 of a sentence holds its words, and the other columns its further inputs. Each has a cache of its own.
+    Weights are kept in float16, as the file has them, so that a model answers the same after saving.
+    """
 
     def __init__(self, signature: Signature, words: list[str], weights: Weights, positions_at_once: int) -> None:
-        self.signature, self.words, self.weights = signature, words, weights
-        self._known, self._positions_at_once = number_words(words), positions_at_once
+        """`words` are those of the training data. `positions_at_once` is the size of a padded batch on a CPU."""
+        self.signature = signature
+        self.words = words
+        self.weights = weights
+        self._word_numbers = number_words(words)
+        self._positions_at_once = positions_at_once
         self._tag_names = np.array(signature.tags, object)
-        self._crf = make_crf(signature).requires_grad_(False)
+        self._crf = make_crf(signature).requires_grad_(requires_grad=False)
         for name, parameter in self._crf.named_parameters(prefix="crf"):
-            parameter.copy_(weights.get(name, parameter))
+            if name in weights:
+                parameter.copy_(weights[name])
 
     def knows(self, word: str) -> bool:
-        return normal_form(word) in self._known
+        return normal_form(word) in self._word_numbers
 
     def move_to(self, device: torch.device) -> None:
-        self.device, self._crf = device, self._crf.to(device)
+        self.device = device
+        self._crf = self._crf.to(device)
         self._caches: dict[bool, list[WordCache]] = {}
+        """The columns' caches, by whether a kernel numbers their words."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: tensor.numpy() for name, tensor in self.weights.items()}
@@ -66,22 +78,32 @@ class ChainModel(ABC):
             fused = use_fused(decoding.backend, self._crf.transitions) or isinstance(batch.packed, np.ndarray)
             if fused not in self._caches:
                 self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
-            yield Decoded(self._tag_names, *self._decode_batch(batch, self._caches[fused], decoding))
+            yield self._decode_batch(batch, self._caches[fused], decoding)
 
-    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> tuple[Tensor, Tensor | None]:
+    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> Decoded:
+        column_numbers: list[Tensor] = []
+        column_tables: list[Sequence[Tensor]] = []
+
         def emissions_of(group: PaddedGroup) -> Tensor:
-            rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers, _ in looked_up]
-            return self._emissions(rows, [tables for _, tables in looked_up], group.lengths)
+            # Row 0 of every table is for padding.
+            rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers in column_numbers]
+            return self._emissions(rows, column_tables, group.lengths)
 
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            looked_up = [cache(batch.column(index), batch.lengths) for index, cache in enumerate(caches)]
+            for column, cache in enumerate(caches):
+                numbers, tables = cache(batch.column(column), batch.lengths)
+                column_numbers.append(numbers)
+                column_tables.append(tables)
             lengths = torch.from_numpy(batch.lengths)
-            return decode_padded(lengths, self._positions_at_once, emissions_of, self._crf.scores(), decoding)
+            tags, confidences = decode_padded(
+                lengths, self._positions_at_once, emissions_of, self._crf.scores(), decoding
+            )
+        return Decoded(names=self._tag_names, numbers=tags, confidences=confidences)
 
     @abstractmethod
     def _make_cache(self, column: int, fused: bool) -> WordCache:
-        """Of the words (column 0) or an input. Each table has a first row for padding, then a row for each word."""
+        """An empty cache for one column. Each of its tables has a first row for padding, then a row for each word."""
 
     @abstractmethod
     def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
-        """[B, T, K], from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU."""
+        """[B, T, K] scores, from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU."""

@@ -1,14 +1,15 @@
-"""Trains a model of any kind, and reads one from its file. A kind's code is imported only when it is needed."""
+"""Trains a tagger's model of any kind, and reads one from its file. A kind's code is imported only when needed."""
 
 import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
 from torchhmm.learning.checkpoints import Checkpoint
+from torchhmm.learning.epochs import Epoch, Selection, Weights, train, training_mode
 from torchhmm.learning.seeds import seeded
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.storage.text import PathLike
@@ -20,62 +21,61 @@ from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
-    from torchhmm.learning.epochs import Epoch
+    from torchhmm.tagging.neural.vectors import Vectors
 
 
 class Run(NamedTuple):
-    """How to train in epochs. An HMM is counted in one pass, and needs none of it."""
+    """How to train in epochs. An HMM is counted in one pass, and needs only the device."""
 
     seed: int
     device: torch.device
     dev: list[Sentences] | None
     """The held-out words, inputs and tags."""
     score: Callable[[Model], float]
-    """On `dev`."""
+    """Scores a model on `dev`."""
     vectors: PathLike | None
+    """A file of pretrained word vectors."""
     encoding: str | None
+    """That of `vectors`."""
     checkpoint: PathLike | None
-    on_epoch: "Callable[[Epoch], None]"
+    on_epoch: Callable[[Epoch], None]
 
 
-def fit_model(kind: str, data: RowTable, options: Options, run: Run) -> tuple[Model, dict[str, Any]]:
-    """The model, and what there is to add to its training record."""
+def fit_model(kind: str, corpus: RowTable, options: Options, run: Run) -> tuple[Model, dict[str, int]]:
+    """The model, and the entries to add to its training record."""
     if isinstance(options, HmmOptions):
-        model = (SpecialisedHmm if data.inputs else Hmm).fit(data, options)
+        model_class = SpecialisedHmm if corpus.inputs else Hmm
+        model = model_class.fit(corpus, options)
         model.move_to(run.device)
         return model, {}
-    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(run.device.type, enabled=False):
-        return _fit_in_epochs(kind, data.in_memory(), options, run)
+    with training_mode(run.device):
+        return _fit_in_epochs(kind, corpus.in_memory(), options, run)
 
 
 def _fit_in_epochs(
-    kind: str, data: TrainingSet, options: CrfOptions | LstmOptions, run: Run
-) -> tuple[Model, dict[str, Any]]:
-    from torchhmm.learning import epochs
+    kind: str, corpus: TrainingSet, options: CrfOptions | LstmOptions, run: Run
+) -> tuple[Model, dict[str, int]]:
     from torchhmm.tagging.crf.learner import CrfLearner
     from torchhmm.tagging.neural.learner import LstmLearner
     from torchhmm.tagging.neural.vectors import no_vectors, read_vectors
 
-    public = data.words.values[: data.public_words]
-    vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public, run.encoding)
+    public_words = corpus.words.values[: corpus.public_words]
+    vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public_words, run.encoding)
     learner: CrfLearner | LstmLearner
     with seeded(run.seed, 0, run.device):
         if isinstance(options, CrfOptions):
-            learner = CrfLearner(data, options, run.device)
+            learner = CrfLearner(corpus, options, run.device)
         else:
-            learner = LstmLearner(data, options, kind == "bilstm-crf", vectors, run.device)
+            learner = LstmLearner(corpus, options, vectors, run.device, with_crf=kind == "bilstm-crf")
+
+    def score(weights: Weights) -> float:
+        return run.score(learner.model(weights))
+
+    selection = Selection(weights=learner.weights, score=score if run.dev else None, patience=options.patience)
     checkpoint = None
     if run.checkpoint is not None:
-        # The limits on epochs are left out, so that a run can be resumed with more of them.
-        settings = asdict(options) | {"epochs": None, "patience": None}
-        inputs = json.dumps([__version__, kind, settings, run.seed, data.digest(), run.dev, vectors.words]).encode()
-        checkpoint = Checkpoint(run.checkpoint, hashlib.sha256(inputs + vectors.table.numpy().tobytes()).hexdigest())
-    selection = epochs.Selection(
-        weights=learner.weights,
-        score=(lambda weights: run.score(learner.model(weights))) if run.dev else None,
-        patience=options.patience,
-    )
-    trained = epochs.train(
+        checkpoint = Checkpoint(path=run.checkpoint, fingerprint=_fingerprint(kind, corpus, options, run, vectors))
+    trained = train(
         learner, options.epochs, seed=run.seed, selection=selection, checkpoint=checkpoint, on_epoch=run.on_epoch
     )
     record = {
@@ -87,12 +87,23 @@ def _fit_in_epochs(
     return learner.model(trained.weights), record
 
 
+def _fingerprint(
+    kind: str, corpus: TrainingSet, options: CrfOptions | LstmOptions, run: Run, vectors: "Vectors"
+) -> str:
+    # The limits on epochs are left out, so that a run can be resumed with more of them.
+    settings = asdict(options) | {"epochs": None, "patience": None}
+    description = json.dumps([__version__, kind, settings, run.seed, corpus.digest(), run.dev, vectors.words])
+    return hashlib.sha256(description.encode() + vectors.table.numpy().tobytes()).hexdigest()
+
+
 def read_model_of(file: ModelFile) -> Model:
+    """The model in a tagger's file, of whichever kind it is."""
     method = file.metadata["method"]
     if method not in KINDS:
         raise ValueError(f"its method {method!r} is unknown")
     if method == "hmm":
-        return (SpecialisedHmm if Signature.from_file(file).inputs else Hmm).from_file(file)
+        model_class = SpecialisedHmm if Signature.from_file(file).inputs else Hmm
+        return model_class.from_file(file)
     if method == "crf":
         from torchhmm.tagging.crf.model import CrfModel
 

@@ -21,27 +21,34 @@ def decode_padded(
     scores: Mapping[str, Tensor],
     decoding: Decoding,
 ) -> tuple[Tensor, Tensor | None]:
-    """The [N] best states, and their [N] posteriors if confidences are wanted.
+    """The best state of each of the N words, and those states' [N] posteriors if confidences are wanted.
 
     Args:
         lengths: [sentences], on the CPU.
-        positions_at_once: the size of a group on a CPU.
+        positions_at_once: how many positions a group holds on a CPU.
         emissions_of: gives a group's [B, T, K] scores.
         scores: `transitions`, `start` and `end`, on the device to use.
+        decoding: gives the backend, and says whether confidences are wanted.
     """
-    transitions, start, end = scores["transitions"], scores["start"], scores["end"]
-    words = int(lengths.sum())
-    # Padding is written to a spare last place, which saves picking the words out.
-    best = transitions.new_empty(words + 1, dtype=torch.int64)
-    posteriors = transitions.new_empty(words + 1) if decoding.confidence else None
+    transitions = scores["transitions"]
+    start = scores["start"]
+    end = scores["end"]
     if not transitions.is_cpu:
         positions_at_once = min(positions_at_once * _DEVICE_SCALE, _MAX_DEVICE_CELLS // len(transitions))
+
+    # Padding is written to a spare last place, which saves picking the words out.
+    word_count = int(lengths.sum())
+    states = transitions.new_empty(word_count + 1, dtype=torch.int64)
+    posteriors = transitions.new_empty(word_count + 1) if decoding.confidence else None
     for group in pad_in_groups(lengths, positions_at_once, transitions.device):
-        targets = group.positions.where(group.mask, words).flatten()
-        chain = (emissions_of(group), transitions, group.lengths)
-        paths = viterbi(*chain, start=start, end=end, backend=decoding.backend).paths
-        best.index_copy_(0, targets, paths.flatten())
+        places = group.positions.where(group.mask, word_count).flatten()
+        emissions = emissions_of(group)
+        paths = viterbi(emissions, transitions, group.lengths, start=start, end=end, backend=decoding.backend).paths
+        states.index_copy_(0, places, paths.flatten())
         if posteriors is not None:
-            marginals = forward_backward(*chain, start=start, end=end, backend=decoding.backend).marginals
-            posteriors.index_copy_(0, targets, marginals.gather(2, paths.clamp(min=0).unsqueeze(2)).flatten())
-    return best[:words], None if posteriors is None else posteriors[:words]
+            marginals = forward_backward(
+                emissions, transitions, group.lengths, start=start, end=end, backend=decoding.backend
+            ).marginals
+            path_marginals = marginals.gather(2, paths.clamp(min=0).unsqueeze(2))
+            posteriors.index_copy_(0, places, path_marginals.flatten())
+    return states[:word_count], None if posteriors is None else posteriors[:word_count]

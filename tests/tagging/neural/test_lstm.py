@@ -32,7 +32,8 @@ def test_the_lstms_are_a_packed_bidirectional_one(network):
             for name, tensor in lstm.state_dict().items()
         }
     )
-    embedded, lengths = torch.randn(4, 6, 7), torch.tensor([3, 6, 1, 5])
+    embedded = torch.randn(4, 6, 7)
+    lengths = torch.tensor([3, 6, 1, 5])
     packed = pack_padded_sequence(embedded, lengths, batch_first=True, enforce_sorted=False)
     expected = network.output(pad_packed_sequence(peer(packed)[0], batch_first=True)[0])
     live = torch.arange(6) < lengths[:, None]
@@ -42,10 +43,10 @@ def test_the_lstms_are_a_packed_bidirectional_one(network):
 def test_the_character_filters_are_a_convolution_with_max_pooling(network):
     spelt = ALPHABET.spell(["dog", "", "the-hedgehog", "t" * 10 + "x" * 50 + "g" * 10])
     filters = network.convolution.weight.unflatten(1, (5, -1)).transpose(1, 2)
-    for characters, found in zip(spelt.characters, network.spelling(spelt), strict=True):
+    for characters, spelling in zip(spelt.characters, network.spelling(spelt), strict=True):
         padded = torch.tensor([PADDING] * 2 + characters[characters != PADDING].tolist() + [PADDING] * 2)
         responses = torch.conv1d(network.character_embeddings(padded).T, filters, network.convolution.bias)
-        torch.testing.assert_close(found, responses.amax(1).tanh())
+        torch.testing.assert_close(spelling, responses.amax(1).tanh())
     assert torch.equal(spelt.characters[3], ALPHABET.spell(["t" * 10 + "g" * 10]).characters[0])
 
 

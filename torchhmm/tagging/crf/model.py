@@ -1,18 +1,19 @@
-"""A trained feature CRF."""
+"""A trained feature CRF, which scores a word's tags by summing the weights of its features."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
+from torchhmm.learning.epochs import Weights
+from torchhmm.learning.rows import sum_rows
 from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
-from torchhmm.tagging.chain_model import ChainModel, Weights, make_crf, read_weights
+from torchhmm.tagging.chain_model import ChainModel, make_crf, read_weights
 from torchhmm.tagging.crf.attributes import REACH, Attributes
 from torchhmm.tagging.crf.features import Features
 from torchhmm.tagging.model import Signature
@@ -24,72 +25,98 @@ _WINDOW = 2 * REACH + 1
 
 
 class CrfModel(ChainModel):
-    """The features that look at one word are added up once for each distinct word and offset, and cached."""
+    """Features of one part are added up once for each distinct word and offset. Joint features have several parts.
+
+    A column's cache holds these tables, with a row for each of its n distinct strings:
+
+    - first [n, window, K]: what the string adds to the scores of a word that sees it at each offset;
+    - then [n] value numbers for each of the column's attributes that joint features need.
+    """
 
     def __init__(self, options: CrfOptions, signature: Signature, features: Features, weights: Weights) -> None:
         super().__init__(signature, features.attributes.words, weights, _CELLS_AT_ONCE // len(signature.tags))
-        self._options, self._features = options, features
-        self._joint = [index for index, template in enumerate(features.templates) if len(template) > 1]
-        self._joint_names = sorted({part[:2] for index in self._joint for part in features.templates[index]})
+        self._options = options
+        self._features = features
+        self._joint_templates = {
+            index: template for index, template in enumerate(features.templates) if len(template) > 1
+        }
+        self._joint_names = sorted({part.name for template in self._joint_templates.values() for part in template})
         self.move_to(torch.device("cpu"))
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "CrfModel":
-        options, signature, words = (
-            CrfOptions(**file.metadata["options"]),
-            Signature.from_file(file),
-            file.strings("words"),
-        )
+        options = CrfOptions(**file.metadata["options"])
+        signature = Signature.from_file(file)
+        words = file.strings("words")
         word_tags = SparseCounts.from_file(file, "word_tags", len(words), len(signature.tags))
         features = Features.from_file(file, Attributes(words, signature.tags, word_tags), signature.inputs)
-        shapes: dict[str, Sequence[int]] = {"features": (features.rows, len(signature.tags))}
+        shapes: dict[str, Sequence[int]] = {"features": (features.height, len(signature.tags))}
         shapes |= {name: tensor.shape for name, tensor in make_crf(signature).named_parameters(prefix="crf")}
         return cls(options, signature, features, read_weights(file, shapes))
 
-    def metadata(self) -> dict[str, Any]:
-        sizes = {"vocabulary": len(self.words), "features": self._features.rows - 1}
-        return {"method": "crf", "options": asdict(self._options), **self.signature.metadata(), **sizes}
+    def metadata(self) -> dict[str, object]:
+        return {
+            "method": "crf",
+            "options": asdict(self._options),
+            **self.signature.metadata(),
+            "vocabulary": len(self.words),
+            "features": self._features.height - 1,
+        }
 
     def arrays(self) -> dict[str, np.ndarray]:
         vocabulary = {"words": pack_strings(self.words)} | self._features.attributes.word_tags.arrays("word_tags")
         return super().arrays() | self._features.arrays() | vocabulary
 
     def input_values(self) -> list[str]:
-        return self._features.values.get((1, "value"), [])
+        return self._features.numbers.values.get((1, "value"), [])
 
     def move_to(self, device: torch.device) -> None:
         super().move_to(device)
         self._table = self.weights["features"].to(device, torch.float32)
-        self._finders = [self._features.finder(index, device) for index in range(len(self._features.templates))]
+        self._finders = self._features.finders(device)
 
     def forget_inexact_cache(self) -> None:
-        """A word's scores do not depend on the words that were scored with it."""
+        """There is nothing to forget: a word's scores do not depend on the words that were scored with it."""
 
     def _make_cache(self, column: int, fused: bool) -> WordCache:
-        features, finders, table, device = self._features, self._finders, self._table, self.device
-        joint_names = [name for name in self._joint_names if name[0] == column]
+        # The cache must not refer to the model, or only the cycle collector could free the two.
+        features = self._features
+        finders = self._finders
+        table = self._table
+        device = self.device
+        joint_names = [(column, attribute) for named_column, attribute in self._joint_names if named_column == column]
 
         def describe(strings: list[str] | None, _: Sequence[Tensor]) -> Sequence[Tensor]:
-            """[n, window, K] scores, and the [n] value numbers of each attribute that joint features need."""
-            numbers = {name: own.to(device) for name, own in features.describe(column, strings).items()}
-            nothing = torch.zeros(1 if strings is None else len(strings), dtype=torch.int32, device=device)
-            rows = [[nothing] for _ in range(_WINDOW)]
-            for (part, *others), find in zip(features.templates, finders, strict=True):
-                if part.column == column and not others:
-                    rows[REACH + part.offset].append(find(numbers[part[:2]]))
-            scores = [embedding_bag(torch.stack(own, 1), table, mode="sum") for own in rows]
+            """The strings' rows of the cache's tables; for None, the row of what lies outside a sentence."""
+            numbers = {name: on_host.to(device) for name, on_host in features.describe(column, strings).items()}
+            no_feature = torch.zeros(1 if strings is None else len(strings), dtype=torch.int32, device=device)
+            rows_by_offset = [[no_feature] for _ in range(_WINDOW)]
+            for (part, *other_parts), find_rows in zip(features.templates, finders, strict=True):
+                if part.column == column and not other_parts:
+                    rows_by_offset[REACH + part.offset].append(find_rows(numbers[part.name]))
+            scores = [sum_rows(table, torch.stack(rows, 1)) for rows in rows_by_offset]
             return [torch.stack(scores, 1), *(numbers[name] for name in joint_names)]
 
         return WordCache(describe(None, []), describe, _CELLS_AT_ONCE // table.shape[1], fused, device)
 
     def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
-        features, offsets = self._features, torch.arange(_WINDOW, device=self.device)
-        rows = [pad(own.long(), (REACH, REACH)) for own in rows]
-        numbers = (pick(table, own) for own, (_, *cached) in zip(rows, tables, strict=True) for table in cached)
-        padded = dict(zip(self._joint_names, numbers, strict=True))
-        joint = [self._finders[index](features.keys_of(features.templates[index], padded)) for index in self._joint]
-        emissions = embedding_bag(torch.stack(joint, 2).flatten(0, 1), self._table, mode="sum")
-        for own, (scores, *_) in zip(rows, tables, strict=True):
-            window = torch.add(offsets, own.unfold(1, _WINDOW, 1), alpha=_WINDOW)
-            emissions += embedding_bag(window.flatten(0, 1), scores.flatten(0, 1), mode="sum")
+        padded_rows = [pad(column_rows.long(), (REACH, REACH)) for column_rows in rows]
+        emissions = self._joint_scores(padded_rows, tables)
+        offsets = torch.arange(_WINDOW, device=self.device)
+        for column_rows, (offset_scores, *_) in zip(padded_rows, tables, strict=True):
+            # [B, T, window]: for each word, where the flattened table has each neighbour's scores at that offset.
+            windows = torch.add(offsets, column_rows.unfold(1, _WINDOW, 1), alpha=_WINDOW)
+            emissions += sum_rows(offset_scores.flatten(0, 1), windows.flatten(0, 1))
         return emissions.unflatten(0, (len(lengths), -1))
+
+    def _joint_scores(self, padded_rows: list[Tensor], tables: list[Sequence[Tensor]]) -> Tensor:
+        """[B × T, K], from each column's [B, REACH + T + REACH] rows in its cache's tables."""
+        picked_numbers = []
+        for column_rows, (_, *number_tables) in zip(padded_rows, tables, strict=True):
+            picked_numbers += [pick(numbers, column_rows) for numbers in number_tables]
+        padded_numbers = dict(zip(self._joint_names, picked_numbers, strict=True))
+        feature_rows = [
+            self._finders[index](self._features.numbers.keys_of(template, padded_numbers))
+            for index, template in self._joint_templates.items()
+        ]
+        return sum_rows(self._table, torch.stack(feature_rows, 2).flatten(0, 1))

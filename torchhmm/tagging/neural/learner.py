@@ -1,15 +1,17 @@
-"""Trains a BiLSTM tagger by Adam, keeping a running average of its weights."""
+"""Trains a BiLSTM tagger by Adam. The model gets a running average of the weights."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, embedding
 
-from torchhmm.learning.batching import length_batches
-from torchhmm.learning.epochs import start_adam
+from torchhmm.learning.batching import PaddedGroup, length_batches
+from torchhmm.learning.epochs import Weights, adam_state
 from torchhmm.ops.chain.evaluate import total_of
 from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.ops.transfer import send
-from torchhmm.tagging.chain_model import Weights, make_crf
+from torchhmm.tagging.chain_model import make_crf
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.neural.alphabet import UNKNOWN, Alphabet
 from torchhmm.tagging.neural.model import LstmModel
@@ -20,56 +22,77 @@ from torchhmm.tagging.training_set import TrainingSet
 
 # A word or input seen n times is hidden with probability h / (h + n), so the network learns to meet new ones.
 _HIDING = 1.0
+_ADAM_BETAS = (0.9, 0.99)
 _MAX_GRADIENT_NORM = 1.0
 # The average leans on about the last tenth of the steps so far.
 _AVERAGE_SPAN = 0.1
 _NO_TAG = -100
 
 
-class LstmLearner:
-    def __init__(
-        self, data: TrainingSet, options: LstmOptions, with_crf: bool, vectors: Vectors, device: torch.device
-    ) -> None:
-        self._data, self._options, self.device = data, options, device
-        self._signature = Signature(data.tags.values, data.scheme, len(data.inputs))
-        self._alphabet = Alphabet.of(data, vectors.words)
-        self._spelt = self._alphabet.spell(data.words.values)
-        rows = [self._spelt.words[data.words.ids], *(column.ids + 1 for column in data.inputs)]
-        self._rows = [(own, _HIDING / (_HIDING + own.bincount().float())) for own in rows]
-        """For the words and each input: the [N] embedding rows, and the chance that each row is hidden."""
+class _ColumnRows(NamedTuple):
+    """The words of the corpus, or one of its inputs, as rows of a table of embeddings."""
 
-        self._network = Network(options, self._alphabet, len(data.tags.values), vectors.table.shape[1])
+    rows: Tensor
+    """[N]"""
+    hiding_chances: Tensor
+    """For each row of the table, the probability that a use of it is hidden."""
+
+    @classmethod
+    def of(cls, rows: Tensor) -> "_ColumnRows":
+        return cls(rows=rows, hiding_chances=_HIDING / (_HIDING + rows.bincount().float()))
+
+    def draw(self, positions: Tensor) -> Tensor:
+        """The rows at [B, T] `positions`, some of them replaced by `UNKNOWN` at random."""
+        rows = self.rows.take(positions)
+        is_hidden = torch.rand(rows.shape, dtype=torch.float32) < self.hiding_chances.take(rows)
+        return rows.masked_fill(is_hidden, UNKNOWN)
+
+
+class LstmLearner:
+    """A `Learner` that draws new batches for each epoch."""
+
+    def __init__(
+        self, corpus: TrainingSet, options: LstmOptions, vectors: Vectors, device: torch.device, *, with_crf: bool
+    ) -> None:
+        self.device = device
+        self._corpus = corpus
+        self._options = options
+        self._signature = Signature(tags=corpus.tags.values, scheme=corpus.scheme, inputs=len(corpus.inputs))
+        self._alphabet = Alphabet.of(corpus, vectors.words)
+        self._spelt = self._alphabet.spell(corpus.words.values)
+        self._word_rows = _ColumnRows.of(self._spelt.words[corpus.words.ids])
+        self._input_rows = [_ColumnRows.of(column.ids + 1) for column in corpus.inputs]
+
+        self._network = Network(options, self._alphabet, len(corpus.tags.values), vectors.table.shape[1])
         self._network.vectors[1:] = vectors.table
         self._network.to(device)
         self._crf = make_crf(self._signature).to(device) if with_crf else None
         self._parameters = dict(self._network.named_parameters())
         if self._crf is not None:
             self._parameters |= self._crf.named_parameters(prefix="crf")
+
         self._averages = {name: parameter.detach().clone() for name, parameter in self._parameters.items()}
         self._steps = torch.zeros((), dtype=torch.float32)
-        self._optimiser = torch.optim.Adam(self._parameters.values(), options.learning_rate, (0.9, 0.99), fused=True)
-        self.state: dict[str, Tensor] = {"steps": self._steps}
-        for name, parameter in self._parameters.items():
-            named = start_adam(self._optimiser, parameter) | {"value": parameter, "average": self._averages[name]}
-            self.state |= {f"{name}.{key}": tensor for key, tensor in named.items()}
+        self._optimiser = torch.optim.Adam(self._parameters.values(), options.learning_rate, _ADAM_BETAS, fused=True)
+        self.state = {"steps": self._steps} | adam_state(self._optimiser, self._parameters)
+        self.state |= {f"{name}.average": average for name, average in self._averages.items()}
 
     def run_epoch(self, number: int) -> float:
-        total = torch.zeros((), dtype=torch.float32, device=self.device)
-        parameters, averages = list(self._parameters.values()), list(self._averages.values())
-        for positions, mask in length_batches(self._data.lengths, self._options.batch_words):
-            loss = self._loss(positions, mask)
+        total_loss = torch.zeros((), dtype=torch.float32, device=self.device)
+        parameters = list(self._parameters.values())
+        for batch in length_batches(self._corpus.lengths, self._options.batch_words):
+            loss = self._loss(batch)
             self._optimiser.zero_grad()
             (loss / self._options.batch_words).backward()
             torch.nn.utils.clip_grad_norm_(parameters, _MAX_GRADIENT_NORM)
             self._optimiser.step()
             with torch.no_grad():
-                share = 1 / (1 + _AVERAGE_SPAN * float(self._steps.add_(1)))
-                for average, parameter in zip(averages, parameters, strict=True):
-                    average.lerp_(parameter, share)
-                total += loss
-        return float(total) / len(self._data.tags.ids)
+                self._update_averages()
+                total_loss += loss
+        return float(total_loss) / len(self._corpus.tags.ids)
 
     def weights(self) -> Weights:
+        """A float16 copy of the averages, on the CPU."""
         tensors = self._averages | {"vectors": self._network.vectors}
         return {name: tensor.to("cpu", torch.float16) for name, tensor in tensors.items()}
 
@@ -78,23 +101,31 @@ class LstmLearner:
         model.move_to(self.device)
         return model
 
-    def _loss(self, positions: Tensor, mask: Tensor) -> Tensor:
-        """Summed over the words at [B, T] `positions`."""
-        network, device, lengths = self._network, self.device, mask.sum(1)
-        embedded = []
-        for table, (rows, chances) in zip(
-            [network.word_embeddings, *network.input_embeddings], self._rows, strict=True
-        ):
-            rows = rows.take(positions)
-            hidden = torch.rand(rows.shape, dtype=torch.float32) < chances.take(rows)
-            embedded.append(table(send(rows.masked_fill(hidden, UNKNOWN), device)))
-        distinct, places = self._data.words.ids.take(positions).unique(return_inverse=True)
-        spelt = self._spelt.select(distinct)
-        embedded.insert(1, embedding(send(places, device), network.spelling(spelt)))
-        emissions = network(torch.cat(embedded, 2), lengths)
-        tags = send(self._data.tags.ids.take(positions).masked_fill_(~mask, _NO_TAG), device)
+    def _update_averages(self) -> None:
+        self._steps.add_(1)
+        share = 1 / (1 + _AVERAGE_SPAN * float(self._steps))
+        for name, average in self._averages.items():
+            average.lerp_(self._parameters[name], share)
+
+    def _loss(self, batch: PaddedGroup) -> Tensor:
+        """Summed over the batch's words."""
+        emissions = self._network(self._embed(batch.positions), batch.lengths)
+        tags = send(self._corpus.tags.ids.take(batch.positions).masked_fill_(~batch.mask, _NO_TAG), self.device)
         if self._crf is None:
             return cross_entropy(emissions.flatten(0, 1), tags.flatten(), ignore_index=_NO_TAG, reduction="sum")
         # Calling the CRF would make a mask on the device, which the host would have to wait for.
-        chain = make_chain(emissions, lengths=lengths, mask=None, **self._crf.scores())
+        chain = make_chain(emissions, lengths=batch.lengths, mask=None, **self._crf.scores())
         return total_of(chain, self._crf.backend, tags, summed=True)
+
+    def _embed(self, positions: Tensor) -> Tensor:
+        """[B, T, D]: the network's input for the words at [B, T] `positions`."""
+        network = self._network
+        words = network.word_embeddings(send(self._word_rows.draw(positions), self.device))
+        inputs = [
+            table(send(column.draw(positions), self.device))
+            for table, column in zip(network.input_embeddings, self._input_rows, strict=True)
+        ]
+        # The convolution runs once for each distinct word.
+        distinct, inverse = self._corpus.words.ids.take(positions).unique(return_inverse=True)
+        spellings = embedding(send(inverse, self.device), network.spelling(self._spelt.select(distinct)))
+        return torch.cat([words, spellings, *inputs], 2)
