@@ -8,7 +8,7 @@ from typing import Any
 
 from torchhmm.parsing.output import Parsed, render
 from torchhmm.parsing.parser import NO_PARSE, Parser
-from torchhmm.parsing.trees.tree import unescape
+from torchhmm.parsing.trees.escaping import unescape
 from torchhmm.storage.json_lines import JsonLine
 from torchhmm.storage.text import Block, TextFile
 from torchhmm.streaming.work import Answer, Tally, Work

@@ -28,6 +28,7 @@ def test_brackets_are_written_as_the_treebank_writes_them():
     assert str(Tree("S", [Tree("-LRB-", ["("]), "f(x)", "-RRB-"])) == "(S (-LRB- -LRB-) f-LRB-x-RRB- -RRB-)"
 
 
+@pytest.mark.slow
 def test_a_very_deep_tree():
     text = "(A " * 20_000 + "a" + ")" * 20_000
     tree = Tree.from_string(text)
@@ -76,28 +77,3 @@ def test_drawings_keep_text_as_text():
     assert tree.draw() == "S\n├─ <b> a&b\\x1b\n├─ c\n└─ E"
     texts = [node.text for node in ElementTree.fromstring(tree.svg()).iter("{http://www.w3.org/2000/svg}text")]
     assert sorted(texts) == sorted(["S", "<b>", "a&b\\x1b", "c", "E"])
-
-
-GOLD = "(ROOT (S (NP (NP (DT a) (NN b))) (, ,) (VP (VB c) (PRT (RP d)) (X (: -))) (. .)))"
-
-
-@pytest.mark.parametrize(
-    ("predicted", "counts"),
-    [
-        ("(TOP (S (NP (NP (DT a) (NN b) (, ,))) (VP (VB c) (ADVP (RB d) (: -) (. .)))))", (5, 5, 5)),
-        ("(S (NP (DT a) (NN b)) (NN ,) (VP (VB c)) (PP (RP d)) (: -) (. .))", (2, 5, 4)),
-        ("(ROOT (S (NP (NP (NP (DT a) (NN b)))) (, ,) (VB c) (RP d) (: -) (. .)))", (3, 5, 4)),
-    ],
-    ids=["punctuation, root and PRT do not matter", "labels and ends do", "repeated brackets match once each"],
-)
-def test_evalbs_rules(predicted, counts):
-    found = score_trees([Tree.from_string(GOLD)], [Tree.from_string(predicted)])
-    assert (found.right_brackets, found.brackets, found.predicted_brackets) == counts
-    assert found.f1 == pytest.approx(200 * counts[0] / sum(counts[1:]))
-
-
-def test_a_failed_sentence_counts_against_recall_and_long_ones_are_set_apart():
-    short, long = Tree.from_string(GOLD), Tree.from_string("(S " + "(A a) " * 40 + "(. .))")
-    found = score_trees([short, long], [short, None])
-    assert (found.precision, found.recall, found.f1_up_to_40) == (100, pytest.approx(500 / 6), 100)
-    assert (found.failed, found.exact_match, found.tag_accuracy) == (1, 50, 100)

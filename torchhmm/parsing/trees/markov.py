@@ -1,4 +1,8 @@
-"""Vertical and horizontal Markovisation (Klein and Manning 2003)."""
+"""Vertical and horizontal Markovisation (Klein and Manning 2003).
+
+Vertical Markovisation marks a phrase with its ancestors' labels. Horizontal Markovisation splits a long phrase into its
+first child and a *part* that holds the rest, and marks the part with the labels of the siblings before it.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +12,16 @@ from torchhmm.parsing.trees.treebank import is_tag
 
 class Symbol(NamedTuple):
     kind: str
-    """ "phrase", "tag", or "part" for the rest of a binarised phrase."""
+    """One of "phrase", "tag" and "part". A treebank grammar adds "start" and "top"."""
     label: str
     ancestors: tuple[str, ...]
+    """Nearest first."""
     siblings: tuple[str, ...] = ()
+    """For a part, the labels of the children just before it."""
 
     def __str__(self) -> str:
-        return "^".join([self.label, *self.ancestors]) + (f"<{'-'.join(self.siblings)}>" if self.kind == "part" else "")
+        name = "^".join([self.label, *self.ancestors])
+        return f"{name}<{'-'.join(self.siblings)}>" if self.kind == "part" else name
 
 
 Node = tuple[Symbol, tuple[Symbol | str, ...]]
@@ -22,30 +29,44 @@ Node = tuple[Symbol, tuple[Symbol | str, ...]]
 
 
 def markovised(tree: Tree, vertical: int, horizontal: int | None, mark_tags: bool) -> list[Node]:
-    """In preorder. With `horizontal`, a phrase gives up one child at a time from the left."""
+    """The nodes of the Markovised tree, in preorder.
+
+    Args:
+        vertical: how many labels a phrase's symbol has, counting that of the phrase itself.
+        horizontal: how many siblings a part remembers. With None, phrases are left whole.
+        mark_tags: whether a tag is marked with its parent's label, if `vertical` is 2 or more.
+    """
     nodes: list[Node] = []
-
-    def symbol_of(child: Tree | str, above: tuple[str, ...]) -> Symbol | str:
-        if isinstance(child, str):
-            return child
-        return Symbol("tag", child.label, above[:mark_tags]) if is_tag(child) else Symbol("phrase", child.label, above)
-
-    root = symbol_of(tree, ())
-    assert isinstance(root, Symbol)
-    waiting = [(root, tree, 0)]
+    # Each symbol waits with its subtree, and the first of that subtree's children that it covers.
+    waiting = [(_symbol_of(tree, (), mark_tags), tree, 0)]
     while waiting:
-        symbol, node, done = waiting.pop()
-        above = (node.label, *symbol.ancestors)[: vertical - 1]
-        is_cut = horizontal is not None and len(node.children) - done > 2
-        taken = node.children[done : done + 1 if is_cut else None]
-        children = [symbol_of(child, above) for child in taken]
-        if is_cut:
-            remembered = node.children[max(done + 1 - (horizontal or 0), 0) : done + 1]
-            labels = tuple(child if isinstance(child, str) else child.label for child in remembered)
-            children.append(rest := Symbol("part", node.label, symbol.ancestors, labels))
-            waiting.append((rest, node, done + 1))
-        nodes.append((symbol, tuple(children)))
-        for own, child in zip(children[len(taken) - 1 :: -1], taken[::-1], strict=False):
-            if isinstance(own, Symbol) and isinstance(child, Tree):
-                waiting.append((own, child, 0))
+        symbol, subtree, first = waiting.pop()
+        if horizontal is not None and len(subtree.children) - first > 2:
+            children = [subtree.children[first]]
+            part = _part_of(symbol, subtree, first + 1, horizontal)
+            waiting.append((part, subtree, first + 1))
+            rest = [part]
+        else:
+            children = subtree.children[first:]
+            rest = []
+
+        ancestors = (subtree.label, *symbol.ancestors)[: vertical - 1]
+        items = [child if isinstance(child, str) else _symbol_of(child, ancestors, mark_tags) for child in children]
+        nodes.append((symbol, (*items, *rest)))
+        for item, child in zip(reversed(items), reversed(children), strict=True):
+            if isinstance(item, Symbol) and isinstance(child, Tree):
+                waiting.append((item, child, 0))
     return nodes
+
+
+def _symbol_of(tree: Tree, ancestors: tuple[str, ...], mark_tags: bool) -> Symbol:
+    if is_tag(tree):
+        return Symbol(kind="tag", label=tree.label, ancestors=ancestors[:1] if mark_tags else ())
+    return Symbol(kind="phrase", label=tree.label, ancestors=ancestors)
+
+
+def _part_of(symbol: Symbol, phrase: Tree, first: int, horizontal: int) -> Symbol:
+    """The symbol for the phrase's children from number `first` on."""
+    remembered = phrase.children[max(first - horizontal, 0) : first]
+    siblings = tuple(child if isinstance(child, str) else child.label for child in remembered)
+    return Symbol(kind="part", label=phrase.label, ancestors=symbol.ancestors, siblings=siblings)
