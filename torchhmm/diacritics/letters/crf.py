@@ -1,17 +1,18 @@
 """A CRF over a word's letters, whose scores are those of hashed features plus those of a small network."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import dropout, embedding_bag, linear
 
-from torchhmm.diacritics.letters.features import Features, Vocabulary
+from torchhmm.diacritics.letters.features import Features, Rows
+from torchhmm.diacritics.letters.network_features import Vocabulary
 from torchhmm.diacritics.letters.stacks import Bounds, Speller, read_stacks
 from torchhmm.diacritics.writing.script import Script
 from torchhmm.diacritics.writing.text import Text, ranges, starts_of
+from torchhmm.learning.epochs import Weights
 from torchhmm.learning.rows import sum_rows, unpack_table
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain import viterbi
@@ -19,15 +20,21 @@ from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.transfer import send
 from torchhmm.storage.model_file import ModelFile
 
-Weights = dict[str, Tensor]
-
 _LEEWAY = 1.5
 
 
-def dense_shapes(stacks: int, hidden: int) -> dict[str, tuple[int, ...]]:
-    inner = max(2 * hidden // 3, 1)
-    network = {"inner": (inner, hidden), "inner_bias": (inner,), "outer": (stacks, inner), "outer_bias": (stacks,)}
-    return network | {"transitions": (stacks, stacks), "start": (stacks,), "end": (stacks,)}
+def dense_shapes(stack_count: int, hidden_size: int) -> dict[str, tuple[int, ...]]:
+    """The shapes of all the weights but the two tables: the network's later layers, and the chain's scores."""
+    inner_size = max(2 * hidden_size // 3, 1)
+    return {
+        "inner": (inner_size, hidden_size),
+        "inner_bias": (inner_size,),
+        "outer": (stack_count, inner_size),
+        "outer_bias": (stack_count,),
+        "transitions": (stack_count, stack_count),
+        "start": (stack_count,),
+        "end": (stack_count,),
+    }
 
 
 def upload(array: np.ndarray, device: torch.device) -> Tensor:
@@ -39,28 +46,34 @@ def embed(table: Tensor, letter_rows: Tensor, word_rows: Tensor, owners: Tensor)
     return sum_rows(table, letter_rows).add_(sum_rows(table, word_rows).index_select(0, owners))
 
 
-def network(weights: Weights, embedded: Tensor, dropped: float = 0.0) -> Tensor:
-    """[M, H] → [M, K]"""
-    inner = linear(dropout(embedded.relu(), dropped, dropped > 0), weights["inner"], weights["inner_bias"])
-    return linear(inner.relu_(), weights["outer"], weights["outer_bias"])
+def network_scores(weights: Weights, embedded: Tensor, dropout_rate: float = 0.0) -> Tensor:
+    """[M, K]: each letter's score for each stack, from the first layer's [M, H] output."""
+    hidden = dropout(embedded.relu(), dropout_rate, training=dropout_rate > 0)
+    inner = linear(hidden, weights["inner"], weights["inner_bias"]).relu_()
+    return linear(inner, weights["outer"], weights["outer_bias"])
 
 
-class Words:
-    """Lays the M letters of n words out as a padded batch."""
+class WordLayout:
+    """Moves values between the M letters of n words, which lie one after another, and a padded batch [n, T]."""
 
     def __init__(self, lengths: np.ndarray, device: torch.device) -> None:
-        self.lengths, mask = torch.from_numpy(lengths), np.arange(lengths.max()) < lengths[:, None]
+        mask = np.arange(lengths.max()) < lengths[:, None]
+        self.lengths = torch.from_numpy(lengths)
+        """[n], on the CPU."""
         self.owners = upload(mask.nonzero()[0], device)
-        self.cells, self._shape = upload(mask.ravel().nonzero()[0], device), mask.shape
+        """[M]: each letter's word."""
+        self._cells = upload(np.flatnonzero(mask), device)
+        self._shape = mask.shape
 
     def pad(self, scores: Tensor) -> Tensor:
         """[M, K] → [n, T, K]"""
-        padded = scores.new_zeros(self._shape[0] * self._shape[1], scores.shape[1])
-        return padded.index_copy_(0, self.cells, scores).unflatten(0, self._shape)
+        word_count, longest = self._shape
+        padded = scores.new_zeros(word_count * longest, scores.shape[1])
+        return padded.index_copy_(0, self._cells, scores).unflatten(0, self._shape)
 
     def unpad(self, padded: Tensor) -> Tensor:
         """[n, T] → [M]"""
-        return padded.flatten().index_select(0, self.cells)
+        return padded.flatten().index_select(0, self._cells)
 
     def sum_letters(self, values: Tensor) -> Tensor:
         """[M, H] → [n, H]. Unlike `index_add_` on a GPU, it adds in a fixed order."""
@@ -70,20 +83,26 @@ class Words:
 
 
 class LetterCrf:
-    def __init__(self, file: ModelFile, script: Script, hidden: int) -> None:
-        """Made only from stored weights, so that a model answers the same after saving."""
-        self._script, self._stacks, self._vocabulary = script, read_stacks(file, script), Vocabulary.from_file(file)
+    """A trained `LetterModel`. It is made only from stored weights, so that it answers the same after saving."""
+
+    def __init__(self, file: ModelFile, script: Script, hidden_size: int) -> None:
+        self._script = script
+        self._stacks = read_stacks(file, script)
+        self._vocabulary = Vocabulary.from_file(file)
         self.uses_context = file.metadata["uses_context"] is True
         self.leeway = _LEEWAY
-        shapes = dense_shapes(len(self._stacks), hidden)
-        self._weights = {name: torch.tensor(file.array(name, np.float16, *own)).float() for name, own in shapes.items()}
-        rows = 1 + sum(map(sum, self._vocabulary.sizes(self.uses_context)))
-        self._weights["embeddings"] = unpack_table(file, "embeddings", rows, hidden)
+
+        self._weights = {
+            name: torch.tensor(file.array(name, np.float16, *shape)).float()
+            for name, shape in dense_shapes(len(self._stacks), hidden_size).items()
+        }
+        embedding_count = self._vocabulary.table_height(self.uses_context)
+        self._weights["embeddings"] = unpack_table(file, "embeddings", embedding_count, hidden_size)
         self._weights["features"] = unpack_table(file, "features", None, len(self._stacks))
-        names = ["stacks", *Vocabulary._fields, *self._weights, "embeddings.step", "features.step"]
+        names = ["stacks", *self._vocabulary.arrays(), *self._weights, "embeddings.step", "features.step"]
         self._arrays = {name: file.arrays[name] for name in names}
 
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, object]:
         return {"stacks": len(self._stacks), "uses_context": self.uses_context}
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -99,16 +118,30 @@ class LetterCrf:
     def _spell(
         self, text: Text, features: Features, backend: Backend, tokens: np.ndarray, bounds: Bounds
     ) -> tuple[np.ndarray, np.ndarray]:
-        weights, device = self._weights, self._weights["features"].device
+        weights = self._weights
+        device = weights["features"].device
+        layout = WordLayout(text.lengths[tokens], device)
         # A word that comes with several sets of bounds is scored once.
         distinct, inverse = np.unique(tokens, return_inverse=True)
-        rows, sizes, words = features(distinct), text.lengths[distinct], Words(text.lengths[tokens], device)
+        distinct_lengths = text.lengths[distinct]
+        scored_letters = ranges(starts_of(distinct_lengths)[inverse], distinct_lengths[inverse])
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
-            letter_rows, word_rows = upload(rows.letters, device), upload(rows.words, device)
-            embedded = embed(weights["embeddings"], letter_rows, word_rows, Words(sizes, device).owners)
-            scores = network(weights, embedded).add_(sum_rows(weights["features"], upload(rows.sparse, device)))
-            scores = scores[upload(ranges(starts_of(sizes)[inverse], sizes[inverse]), device)]
+            scores = self._score(features(distinct), distinct_lengths)[upload(scored_letters, device)]
             scores.masked_fill_(upload(~bounds.allowed(self._stacks), device), LOG_ZERO)
-            chain = (words.pad(scores), weights["transitions"], words.lengths)
-            best = viterbi(*chain, start=weights["start"], end=weights["end"], backend=backend)
-        return self._stacks[words.unpad(best.paths).cpu().numpy()], best.scores.cpu().numpy()
+            best = viterbi(
+                layout.pad(scores),
+                weights["transitions"],
+                layout.lengths,
+                start=weights["start"],
+                end=weights["end"],
+                backend=backend,
+            )
+        return self._stacks[layout.unpad(best.paths).cpu().numpy()], best.scores.cpu().numpy()
+
+    def _score(self, rows: Rows, lengths: np.ndarray) -> Tensor:
+        """[M, K], for words of those [n] lengths."""
+        weights = self._weights
+        device = weights["features"].device
+        owners = upload(np.arange(len(lengths)).repeat(lengths), device)
+        embedded = embed(weights["embeddings"], upload(rows.letters, device), upload(rows.words, device), owners)
+        return network_scores(weights, embedded).add_(sum_rows(weights["features"], upload(rows.hashed, device)))

@@ -1,20 +1,22 @@
-"""Trains the letter CRF, on fully or partly marked words."""
+"""Trains the letter CRF, on fully or partly marked words. AdaGrad trains its two tables, and AdamW the rest."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.diacritics.letters.batches import FEATURE_DROPOUT, Examples, HostBatches, batches_for
-from torchhmm.diacritics.letters.crf import LetterCrf, dense_shapes, embed, network
-from torchhmm.diacritics.letters.features import Features, Vocabulary
+from torchhmm.diacritics.letters.batches import FEATURE_DROPOUT, Examples, HostBatches, LetterBatch, batches_for
+from torchhmm.diacritics.letters.crf import LetterCrf, WordLayout, dense_shapes, embed, network_scores
+from torchhmm.diacritics.letters.features import Features
+from torchhmm.diacritics.letters.network_features import Vocabulary
 from torchhmm.diacritics.letters.stacks import common_stacks
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.writing.script import Script
 from torchhmm.learning.adagrad import AdaGrad
-from torchhmm.learning.epochs import adam_state, train, training_mode
+from torchhmm.learning.epochs import Weights, adam_state, train, training_mode
 from torchhmm.learning.row_gradients import gradient_of_sums
 from torchhmm.learning.rows import pack_table, sum_rows
 from torchhmm.learning.seeds import seeded
@@ -24,109 +26,159 @@ from torchhmm.storage.model_file import ModelFile
 Progress = Callable[[str, int, int], None]
 """Takes a stage, how much of it is done and how much there is."""
 
+_HASHED_RATE = 0.16
+_EMBEDDING_RATE = 0.8
+_NETWORK_RATE = 0.003
 _NETWORK_DROPOUT = 0.1
-_FEATURE_RATE, _EMBEDDING_RATE, _NETWORK_RATE = 0.16, 0.8, 0.003
-_ROWS_PER_LETTER, _MIN_ROWS, _MAX_ROWS = 6, 1 << 10, 1 << 21
+_WEIGHT_DECAY = 0.05
+# Phrases in a list of words are too few to learn what context does, so more of the words than this must have some.
+_LEAST_SHARE_WITH_CONTEXT = 0.02
+
+# The table of hashed features grows with the data, within these bounds.
+_ROWS_PER_LETTER = 6
+_MIN_ROWS = 1 << 10
+_MAX_ROWS = 1 << 21
+
+# An epoch has about this many steps, within these bounds on the words in a batch.
+_STEPS_PER_EPOCH = 250
+_MIN_BATCH = 32
+_MAX_BATCH = 1500
+
 # By default training sees about this many words, within these bounds on its epochs and steps.
-_WORDS_SEEN, _MIN_EPOCHS, _MAX_EPOCHS, _MIN_STEPS = 6_700_000, 2, 5, 60
-_STEPS_PER_EPOCH, _MIN_BATCH, _MAX_BATCH = 250, 32, 1500
+_WORDS_SEEN = 6_700_000
+_MIN_EPOCHS = 2
+_MAX_EPOCHS = 5
+_MIN_STEPS = 60
+
+
+class _Schedule(NamedTuple):
+    epochs: int
+    steps_per_epoch: int
+
+    @classmethod
+    def of(cls, word_count: int, epochs: int | None) -> "_Schedule":
+        batch_size = min(max(word_count // _STEPS_PER_EPOCH, _MIN_BATCH), _MAX_BATCH)
+        steps_per_epoch = math.ceil(word_count / batch_size)
+        if epochs is None:
+            usual_epochs = min(max(_WORDS_SEEN // word_count, _MIN_EPOCHS), _MAX_EPOCHS)
+            epochs = max(usual_epochs, math.ceil(_MIN_STEPS / steps_per_epoch))
+        return cls(epochs=epochs, steps_per_epoch=steps_per_epoch)
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.steps_per_epoch
+
+    def network_rate(self, step: int) -> float:
+        """The rate is steady for the first half of training, and then falls evenly to zero."""
+        return _NETWORK_RATE * min(2 * (1 - step / self.steps), 1)
 
 
 def train_letter_crf(
     script: Script, examples: Examples, options: DiacritizerOptions, seed: int, device: torch.device, progress: Progress
 ) -> LetterCrf:
-    count = len(examples.tokens)
-    batches = math.ceil(count / min(max(count // _STEPS_PER_EPOCH, _MIN_BATCH), _MAX_BATCH))
-    usual = min(max(_WORDS_SEEN // count, _MIN_EPOCHS), _MAX_EPOCHS)
-    epochs = options.epochs or max(usual, math.ceil(_MIN_STEPS / batches))
+    schedule = _Schedule.of(len(examples.tokens), options.epochs)
     generator = np.random.default_rng(seed)
     # One stream of torch's random numbers runs through the initial weights and all the epochs.
     with seeded(seed, 0, device), training_mode(device):
-        learner = _Learner(script, examples, options.hidden_size, device, generator, epochs, batches, progress)
-        train(learner, epochs, generator=generator)
+        learner = _LetterLearner(script, examples, options.hidden_size, device, generator, schedule, progress)
+        train(learner, schedule.epochs, generator=generator)
     return LetterCrf(learner.to_file(), script, options.hidden_size)
 
 
-class _Learner:
+class _LetterLearner:
+    """A `Learner` that makes the written marks likely. A partly marked word counts all the spellings that it allows."""
+
     def __init__(
         self,
         script: Script,
         examples: Examples,
-        hidden: int,
+        hidden_size: int,
         device: torch.device,
-        chance: np.random.Generator,
-        epochs: int,
-        batches: int,
+        generator: np.random.Generator,
+        schedule: _Schedule,
         progress: Progress,
     ) -> None:
         self.device = device
-        self._chance = chance
-        self._word_count = len(examples.tokens)
-        self._steps_per_epoch = batches
-        self._steps = epochs * batches
-        self._steps_done = 0
+        self._generator = generator
+        self._schedule = schedule
         self._progress = progress
-        text, places = examples.text, examples.text.places(examples.tokens)
-        self._stacks = common_stacks(text.marks[places])
+        self._word_count = len(examples.tokens)
+        self._steps_done = 0
+
+        text = examples.text
+        marks = text.marks[text.places(examples.tokens)]
         has_context = text.line_lengths[text.lines] > 1
-        # Phrases in a list of words are too few to learn what context does.
-        self._uses_context = bool(has_context[examples.tokens].mean() > 0.02)
+        self._stacks = common_stacks(marks)
+        self._uses_context = bool(has_context[examples.tokens].mean() > _LEAST_SHARE_WITH_CONTEXT)
         self._vocabulary = Vocabulary.of(text, self._uses_context)
-        rows = min(max(_ROWS_PER_LETTER * len(places), _MIN_ROWS), _MAX_ROWS)
-        features = Features(script, self._vocabulary, self._uses_context, rows, text)
+        hashed_height = min(max(_ROWS_PER_LETTER * len(marks), _MIN_ROWS), _MAX_ROWS)
+        features = Features(script, self._vocabulary, self._uses_context, hashed_height, text)
         self._batches = batches_for(HostBatches(examples, features, has_context, self._stacks, device))
 
-        def random(*shape: int, scale: float) -> Tensor:
-            return (torch.randn(*shape, dtype=torch.float32) * scale).to(device)
-
-        self._sparse = torch.zeros(rows, len(self._stacks), dtype=torch.float32, device=device)
-        self._embeddings = random(1 + sum(map(sum, self._vocabulary.sizes(self._uses_context))), hidden, scale=0.1)
+        self._hashed_table = torch.zeros(hashed_height, len(self._stacks), dtype=torch.float32, device=device)
+        self._embeddings = _normal((self._vocabulary.table_height(self._uses_context), hidden_size), 0.1, device)
         self._embeddings[0] = 0
-        self._dense = {
-            name: random(*shape, scale=(3 * shape[-1]) ** -0.5 if name in ("inner", "outer") else 0).requires_grad_()
-            for name, shape in dense_shapes(len(self._stacks), hidden).items()
-        }
-        self._optimiser = torch.optim.AdamW(self._dense.values(), _NETWORK_RATE, weight_decay=0.05)
-        self._sparse_learner = AdaGrad(self._sparse, _FEATURE_RATE, rate_per_row=True)
-        self._embedding_learner = AdaGrad(self._embeddings, _EMBEDDING_RATE, rate_per_row=True)
-        self.state = self._sparse_learner.state("features") | self._embedding_learner.state("embeddings")
-        self.state |= adam_state(self._optimiser, self._dense)
+        self._dense = _initial_dense_weights(len(self._stacks), hidden_size, device)
+
+        self._hashed_optimiser = AdaGrad(self._hashed_table, _HASHED_RATE, rate_per_row=True)
+        self._embedding_optimiser = AdaGrad(self._embeddings, _EMBEDDING_RATE, rate_per_row=True)
+        self._dense_optimiser = torch.optim.AdamW(self._dense.values(), _NETWORK_RATE, weight_decay=_WEIGHT_DECAY)
+        self.state = self._hashed_optimiser.state("features") | self._embedding_optimiser.state("embeddings")
+        self.state |= adam_state(self._dense_optimiser, self._dense)
 
     def run_epoch(self, number: int) -> None:
-        batches = np.array_split(self._chance.permutation(self._word_count), self._steps_per_epoch)
-        for step, chosen in enumerate(batches, (number - 1) * self._steps_per_epoch):
-            self.step(chosen, min(2 * (1 - step / self._steps), 1))
+        schedule = self._schedule
+        batches = np.array_split(self._generator.permutation(self._word_count), schedule.steps_per_epoch)
+        for step, chosen in enumerate(batches, start=(number - 1) * schedule.steps_per_epoch):
+            self._step(self._batches.draw(chosen, self._generator), schedule.network_rate(step))
             # While an epoch is redone, the count stands still.
             self._steps_done = max(self._steps_done, step + 1)
-            self._progress("Learning letters", self._steps_done, self._steps)
-
-    def step(self, chosen: np.ndarray, rate: float) -> None:
-        """`chosen` [n] indexes the examples' tokens."""
-        batch = self._batches.draw(chosen, self._chance)
-        words, dense = batch.words, self._dense
-        sparse = sum_rows(self._sparse, batch.sparse_rows).div_(1 - FEATURE_DROPOUT).requires_grad_()
-        embedded = embed(self._embeddings, batch.letter_rows, batch.word_rows, words.owners).requires_grad_()
-        scores = sparse + network(dense, embedded, _NETWORK_DROPOUT) - batch.handicaps
-
-        def total(emissions: Tensor) -> Tensor:
-            return log_partition(
-                words.pad(emissions), dense["transitions"], words.lengths, start=dense["start"], end=dense["end"]
-            ).sum()
-
-        self._optimiser.zero_grad()
-        (total(scores) - total(scores + batch.likelihoods)).backward()
-        self._optimiser.param_groups[0]["lr"] = _NETWORK_RATE * rate
-        self._optimiser.step()
-        assert sparse.grad is not None
-        assert embedded.grad is not None
-        self._sparse_learner.step_rows(gradient_of_sums(self._sparse, batch.sparse_rows, sparse.grad))
-        self._embedding_learner.step_rows(gradient_of_sums(self._embeddings, batch.letter_rows, embedded.grad))
-        self._embedding_learner.step_rows(
-            gradient_of_sums(self._embeddings, batch.word_rows, words.sum_letters(embedded.grad))
-        )
+            self._progress("Learning letters", self._steps_done, schedule.steps)
 
     def to_file(self) -> ModelFile:
+        """What `LetterCrf` is made from."""
         arrays = {name: tensor.detach().to("cpu", torch.float16).numpy() for name, tensor in self._dense.items()}
-        arrays |= pack_table("features", self._sparse) | pack_table("embeddings", self._embeddings)
-        arrays |= self._vocabulary._asdict() | {"stacks": self._stacks}
-        return ModelFile("", 0, {"uses_context": self._uses_context}, arrays)
+        arrays |= pack_table("features", self._hashed_table) | pack_table("embeddings", self._embeddings)
+        arrays |= self._vocabulary.arrays() | {"stacks": self._stacks}
+        return ModelFile(kind="", format_version=0, metadata={"uses_context": self._uses_context}, arrays=arrays)
+
+    def _step(self, batch: LetterBatch, network_rate: float) -> None:
+        # Autograd stops at the two sums of rows, because `gradient_of_sums` is far quicker from there.
+        hashed_scores = sum_rows(self._hashed_table, batch.hashed_rows).div_(1 - FEATURE_DROPOUT).requires_grad_()
+        embedded = embed(self._embeddings, batch.letter_rows, batch.word_rows, batch.layout.owners).requires_grad_()
+        scores = hashed_scores + network_scores(self._dense, embedded, _NETWORK_DROPOUT) - batch.handicaps
+
+        self._dense_optimiser.zero_grad()
+        all_spellings = self._log_total(scores, batch.layout)
+        written_spellings = self._log_total(scores + batch.likelihoods, batch.layout)
+        (all_spellings - written_spellings).backward()
+        self._dense_optimiser.param_groups[0]["lr"] = network_rate
+        self._dense_optimiser.step()
+
+        assert hashed_scores.grad is not None
+        assert embedded.grad is not None
+        self._hashed_optimiser.step_rows(gradient_of_sums(self._hashed_table, batch.hashed_rows, hashed_scores.grad))
+        self._embedding_optimiser.step_rows(gradient_of_sums(self._embeddings, batch.letter_rows, embedded.grad))
+        word_errors = batch.layout.sum_letters(embedded.grad)
+        self._embedding_optimiser.step_rows(gradient_of_sums(self._embeddings, batch.word_rows, word_errors))
+
+    def _log_total(self, scores: Tensor, layout: WordLayout) -> Tensor:
+        """The sum of the words' log-partitions, from their letters' [M, K] scores."""
+        dense = self._dense
+        padded = layout.pad(scores)
+        return log_partition(padded, dense["transitions"], layout.lengths, start=dense["start"], end=dense["end"]).sum()
+
+
+def _initial_dense_weights(stack_count: int, hidden_size: int, device: torch.device) -> Weights:
+    """The network's two matrices start at random, and all else at zero."""
+    weights = {}
+    for name, shape in dense_shapes(stack_count, hidden_size).items():
+        # The zeros are drawn too. Skipping their draws would change the model that each seed gives.
+        deviation = (3 * shape[-1]) ** -0.5 if name in ("inner", "outer") else 0
+        weights[name] = _normal(shape, deviation, device).requires_grad_()
+    return weights
+
+
+def _normal(shape: tuple[int, ...], deviation: float, device: torch.device) -> Tensor:
+    """Drawn on the CPU, so that every device starts from the same weights."""
+    return (torch.randn(shape, dtype=torch.float32) * deviation).to(device)
