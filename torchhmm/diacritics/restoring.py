@@ -9,7 +9,7 @@ from torchhmm.diacritics.options import MAX_WORD_LETTERS
 from torchhmm.diacritics.sources.corpus import Corpus
 from torchhmm.diacritics.sources.lexicon import Lexicon
 from torchhmm.diacritics.sources.parts_of_speech import tag_bit
-from torchhmm.diacritics.sources.readings import context_scores
+from torchhmm.diacritics.sources.reading_classifier import context_scores
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings, winners
 from torchhmm.diacritics.sources.stemmer import Stemmer
 from torchhmm.diacritics.writing.script import Script

@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchhmm.diacritics.letters.stacks import number, read_sorted
-from torchhmm.diacritics.sources.readings import find_readings, rival_marks, train_classifier
+from torchhmm.diacritics.sources.reading_classifier import train_classifier
+from torchhmm.diacritics.sources.readings import find_readings, rival_marks
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
 from torchhmm.diacritics.writing.marking import Marking
 from torchhmm.diacritics.writing.script import Script

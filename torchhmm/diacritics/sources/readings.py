@@ -1,164 +1,106 @@
-"""The readings of words that a sparsely marked text tells apart, and a classifier that chooses among them.
+"""The readings of words that a sparsely marked text tells apart.
 
 Such a text may leave a word bare to save trouble, or because bare is how one of its readings is written. The second
-shows in that the words around foretell the marks.
+shows in that the words around foretell the marks. A form is a word as it is written, with whatever marks it has there.
+A reading is a form that is not just another with some marks left out.
 """
 
 from itertools import pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchhmm.diacritics.letters.stacks import number
-from torchhmm.diacritics.sources.spellings import Candidates, Spellings
-from torchhmm.diacritics.writing.text import Text, mix, ranges, starts_of
-from torchhmm.learning.adagrad import AdaGrad
-from torchhmm.learning.epochs import train
-from torchhmm.learning.row_gradients import gradient_of_sums
-from torchhmm.learning.rows import hashed_rows, sum_rows
-from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.diacritics.sources.spellings import Spellings
+from torchhmm.diacritics.writing.text import Text
 
-_MAX_READINGS = 8
-_LEAST_GAIN_IN_NATS, _PRIOR_WEIGHT = 2.0, 4.0
+MAX_READINGS = 8
+"""Of one word."""
 # Marks that are written more rarely than this are there to flag an unusual reading.
 _LEAST_SHARE_TO_TRUST = 0.04
-_BAG_REACH = 8
-_EPOCHS, _BATCH_WORDS, _RATE, _DROPOUT = 8, 256, 0.25, 0.3
-_MIN_BATCHES = 8
-_ROWS_PER_WORD, _MIN_ROWS, _MAX_ROWS = 16, 1 << 10, 1 << 21
+# A neighbour foretells a word's marks if it makes them this much likelier, summed over the word's uses.
+_LEAST_GAIN_IN_NATS = 2.0
+# Beside any one neighbour, the word's overall share of marked uses weighs as much as this many uses.
+_PRIOR_WEIGHT = 4.0
 
 
 def find_readings(text: Text, tokens: np.ndarray) -> tuple[Spellings, np.ndarray]:
-    """The readings of the words of `tokens` that are ever marked, and [n] each token's reading or -1."""
-    forms, entries = Spellings.of(text.take(tokens), _MAX_READINGS)
-    order = entries.argsort(kind="stable")
-    users = np.split(tokens[order], entries[order].searchsorted(np.arange(len(forms))))[1:]
-    firsts = np.unique(forms.words.keys, return_index=True)[1].tolist()
+    """The readings of those words of `tokens` [n] that are ever marked, and [n] each token's reading or -1."""
+    forms, token_forms = Spellings.of(text.take(tokens), MAX_READINGS)
+    uses = _uses_of_forms(tokens, token_forms, len(forms))
+    # A word's forms lie together.
+    _, first_forms = np.unique(forms.words.keys, return_index=True)
     kept = []
-    for first, stop in pairwise([*firsts, len(forms)]):
+    for first, stop in pairwise([*first_forms.tolist(), len(forms)]):
         marks = forms.marks(np.arange(first, stop)).reshape(stop - first, -1)
-        distinct = _distinct_readings(text, marks, users[first:stop])
-        kept += [first + index for index in distinct] if marks[distinct].any() else []
-    chosen = np.array(kept, np.int64)
-    return forms.take(chosen), number(chosen, entries) - 1
+        readings = _distinct_readings(text, marks, uses[first:stop])
+        if marks[readings].any():
+            kept += [first + index for index in readings]
+    kept_forms = np.array(kept, np.int64)
+    return forms.take(kept_forms), number(kept_forms, token_forms) - 1
 
 
-def _distinct_readings(text: Text, marks: np.ndarray, users: list[np.ndarray]) -> list[int]:
-    """Which of one word's written forms, `marks` [forms, letters], are not just another with marks left out."""
+def _uses_of_forms(tokens: np.ndarray, token_forms: np.ndarray, form_count: int) -> list[np.ndarray]:
+    """For each form, the tokens that are written so."""
+    order = token_forms.argsort(kind="stable")
+    starts = token_forms[order].searchsorted(np.arange(form_count))
+    # The first piece holds the tokens of form -1, whose forms were too rare to keep.
+    return np.split(tokens[order], starts)[1:]
+
+
+def _distinct_readings(text: Text, marks: np.ndarray, uses: list[np.ndarray]) -> list[int]:
+    """Which of one word's forms are readings. `marks` is [forms, letters], and `uses` has each form's tokens."""
     kept = set(range(len(marks)))
-    for form in np.count_nonzero(marks, axis=1).argsort(kind="stable").tolist():
+    barest_first = np.count_nonzero(marks, axis=1).argsort(kind="stable")
+    for form in barest_first.tolist():
+        # A richer form has all of this one's marks, and more.
         richer = [other for other in sorted(kept - {form}) if not (marks[form] & ~marks[other]).any()]
         if not richer:
             continue
-        marked = np.concatenate([users[other] for other in richer])
+        richer_uses = np.concatenate([uses[other] for other in richer])
         # The mark on a last letter belongs to the phrase more than to the word.
-        inside = sum(len(users[other]) for other in richer if (marks[other] != marks[form])[:-1].any())
-        is_usual = inside >= _LEAST_SHARE_TO_TRUST * len(users[form]) or len(marked) > len(users[form])
-        if is_usual and not _is_foretold(text, users[form], marked):
+        richer_inside = [other for other in richer if (marks[other, :-1] != marks[form, :-1]).any()]
+        count_inside = sum(len(uses[other]) for other in richer_inside)
+        marks_are_usual = count_inside >= _LEAST_SHARE_TO_TRUST * len(uses[form]) or len(richer_uses) > len(uses[form])
+        if marks_are_usual and not _is_foretold(text, uses[form], richer_uses):
             kept.remove(form)
     return sorted(kept)
 
 
 def _is_foretold(text: Text, bare: np.ndarray, marked: np.ndarray) -> bool:
-    """Whether knowing the word before, or the word after, helps to tell the two groups apart, leaving one out."""
-    tokens, is_marked = np.append(bare, marked), np.arange(len(bare) + len(marked)) >= len(bare)
-    prior = (np.where(is_marked, len(marked), len(bare)) - 0.5) / len(tokens)
+    """Whether knowing the word before, or the word after, helps to tell a word's bare and marked tokens apart.
+
+    Each token is predicted from all the others.
+    """
+    tokens = np.append(bare, marked)
+    sides = np.repeat([0, 1], [len(bare), len(marked)])
+    prior = (_group_sizes(sides) - 0.5) / len(tokens)
     for offset in (-1, 1):
-        _, groups = np.unique(text.neighbours(text.keys, offset, tokens), return_inverse=True)
-        alike, others = (np.bincount(own)[own] - 1 for own in (2 * groups + is_marked, groups))
-        if np.log((alike / prior + _PRIOR_WEIGHT) / (others + _PRIOR_WEIGHT)).sum() > _LEAST_GAIN_IN_NATS:
+        _, neighbours = np.unique(text.neighbours(text.keys, offset, tokens), return_inverse=True)
+        others = _group_sizes(neighbours) - 1
+        others_on_same_side = _group_sizes(2 * neighbours + sides) - 1
+        gains = np.log((others_on_same_side / prior + _PRIOR_WEIGHT) / (others + _PRIOR_WEIGHT))
+        if gains.sum() > _LEAST_GAIN_IN_NATS:
             return True
     return False
+
+
+def _group_sizes(groups: np.ndarray) -> np.ndarray:
+    """For each item, how many items are in its group."""
+    return np.bincount(groups)[groups]
 
 
 def rival_marks(readings: Spellings) -> np.ndarray:
     """For each letter of each reading, the marks which would make it a more fully marked reading of the word."""
     words = readings.words
-    owners, rivals = readings.find(words.keys, words.lengths)
-    own, other = readings.marks(owners), readings.marks(rivals)
-    is_richer = np.bincount(np.arange(len(owners)).repeat(words.lengths[owners]), own & ~other, len(owners)) == 0
-    banned = np.zeros_like(words.marks)
-    np.bitwise_or.at(banned, words.places(owners), (other & ~own) * is_richer.repeat(words.lengths[owners]))
-    return banned
+    # Every reading is paired with each reading of the same word, and the pairs' letters are laid end to end.
+    pairs = readings.find(words.keys, words.lengths)
+    pair_count = len(pairs.owners)
+    letter_pairs = np.arange(pair_count).repeat(words.lengths[pairs.owners])
+    marks = readings.marks(pairs.owners)
+    other_marks = readings.marks(pairs.entries)
 
-
-def _context(text: Text, tokens: np.ndarray) -> np.ndarray:
-    """[n, F] keys; 0 for no feature. Saved models depend on them."""
-    last, first = text.letters[text.starts + text.lengths - 1], text.letters[text.starts]
-    endings = mix(last, text.letters[text.starts + text.lengths - 1 - (text.lengths > 1)])
-    word = {offset: text.neighbours(text.keys, offset, tokens) for offset in range(-_BAG_REACH, _BAG_REACH + 1)}
-    spans = [(-1,), (1,), (-2,), (2,), (3,), (-1, 1), (1, 2), (-2, -1), (1, 2, 3), (-1, 1, 2), (2, 3), (1, 3)]
-    parts = [[word[0]], *([word[offset] for offset in span] for span in spans)]
-    parts += [[text.neighbours(own, offset, tokens)] for own in (last, endings, first) for offset in (-1, 1, 2)]
-    parts += [[word[1], text.neighbours(last, 2, tokens)], [word[-1], text.neighbours(last, 1, tokens)]]
-    keys = [mix(index, *own) for index, own in enumerate(parts)]
-    keys += [mix(-1 if offset < 0 else -2, word[offset]) * (word[offset] != 0) for offset in word if abs(offset) > 1]
-    return np.stack(keys, 1)
-
-
-def _rows(text: Text, found: Candidates, size: int) -> np.ndarray:
-    """[c, F]"""
-    tokens, inverse = np.unique(found.owners, return_inverse=True)
-    keys = _context(text, tokens)[inverse]
-    return hashed_rows(keys + mix(found.entries)[:, None], size) * (keys != 0)
-
-
-def context_scores(weights: Tensor, text: Text, found: Candidates) -> np.ndarray:
-    """[c], from `weights` [R, 1]."""
-    return sum_rows(weights, torch.from_numpy(_rows(text, found, len(weights)))).squeeze(1).numpy()
-
-
-def train_classifier(readings: Spellings, text: Text, tokens: np.ndarray, right: np.ndarray, seed: int) -> Tensor:
-    """[R, 1]: a softmax over each word's readings. `right` [n] is the reading of each of `tokens`."""
-    found = readings.find(text.keys[tokens], text.lengths[tokens])
-    found = found.take(np.bincount(found.owners)[found.owners] > 1)
-    sizes = np.unique(found.owners, return_counts=True)[1]
-    weights = torch.zeros(min(max(_ROWS_PER_WORD * len(sizes), _MIN_ROWS), _MAX_ROWS), 1, dtype=torch.float32)
-    if not len(sizes):
-        return weights
-    rows = _rows(text, Candidates(tokens[found.owners], found.entries), len(weights))
-    is_right = torch.from_numpy(found.entries == right[found.owners]).float()
-    generator = np.random.default_rng(seed)
-    train(_ClassifierLearner(weights, rows, is_right, sizes, generator), _EPOCHS, generator=generator)
-    return weights
-
-
-class _ClassifierLearner:
-    """Trains `weights` [R, 1] in place, by AdaGrad with feature dropout.
-
-    Each of n words has `sizes` [n] candidate readings, c in all. They lie word after word in `rows` [c, F], which are
-    their features' rows of the weights, and in `is_right` [c], which is 1 for the reading that the text has.
-    """
-
-    device = torch.device("cpu")
-
-    def __init__(
-        self, weights: Tensor, rows: np.ndarray, is_right: Tensor, sizes: np.ndarray, generator: np.random.Generator
-    ) -> None:
-        self._weights = weights
-        self._rows = rows
-        self._is_right = is_right
-        self._sizes = sizes
-        self._starts = starts_of(sizes)
-        self._generator = generator
-        self._optimiser = AdaGrad(weights, _RATE, rate_per_row=True)
-        self.state = self._optimiser.state("weights")
-
-    def run_epoch(self, number: int) -> None:
-        word_count = len(self._sizes)
-        batch_count = max(word_count // _BATCH_WORDS, min(word_count, _MIN_BATCHES))
-        for words in np.array_split(self._generator.permutation(word_count), batch_count):
-            self._step(words)
-
-    def _step(self, words: np.ndarray) -> None:
-        sizes = self._sizes[words]
-        candidates = ranges(self._starts[words], sizes)
-        # All the candidates of a word lose the same features.
-        is_kept = self._generator.random((len(words), self._rows.shape[1])) >= _DROPOUT
-        kept_rows = torch.from_numpy(self._rows[candidates] * is_kept.repeat(sizes, 0))
-        scores = sum_rows(self._weights, kept_rows) / (1 - _DROPOUT)
-        mask = torch.from_numpy(np.arange(_MAX_READINGS) < sizes[:, None])
-        padded_scores = scores.new_full(mask.shape, LOG_ZERO).masked_scatter_(mask, scores)
-        errors = padded_scores.softmax(1)[mask] - self._is_right[candidates]
-        self._optimiser.step_rows(gradient_of_sums(self._weights, kept_rows, errors[:, None]))
+    other_is_richer = np.bincount(letter_pairs, weights=marks & ~other_marks, minlength=pair_count) == 0
+    added_marks = np.where(other_is_richer[letter_pairs], other_marks & ~marks, 0)
+    rivals = np.zeros_like(words.marks)
+    np.bitwise_or.at(rivals, words.places(pairs.owners), added_marks)
+    return rivals
