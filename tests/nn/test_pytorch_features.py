@@ -27,7 +27,8 @@ class Network(torch.nn.Module):
     def __init__(self, backend="auto"):
         super().__init__()
         torch.manual_seed(0)
-        self.linear, self.crf = torch.nn.Linear(6, 4), CRF.from_labels(LABELS, backend=backend)
+        self.linear = torch.nn.Linear(6, 4)
+        self.crf = CRF.from_labels(LABELS, backend=backend)
 
     def forward(self, features, tags, mask):
         emissions = self.linear(features)
@@ -44,37 +45,41 @@ def step(network, batch, parameters):
     return loss, tuple(decoded), torch.autograd.grad(loss, parameters)
 
 
+@pytest.mark.slow
 def test_compiles_once_as_a_whole_graph(backend):
     network = Network(backend)
     torch.compiler.reset()
     compiler = "inductor" if backend == "fused" and shutil.which("g++") else "aot_eager"
-    compiled, parameters = (
-        torch.compile(network, fullgraph=True, dynamic=True, backend=compiler),
-        list(network.parameters()),
-    )
+    compiled = torch.compile(network, fullgraph=True, dynamic=True, backend=compiler)
+    parameters = list(network.parameters())
     with torch._dynamo.config.patch(error_on_recompile=True):
         for batch in (batch_of(3, 7), batch_of(5, 19), batch_of(2, 2)):
             assert_close(step(compiled, batch, parameters), step(network, batch, parameters))
 
 
+@pytest.mark.slow
 def test_the_other_methods_compile():
-    crf, (features, _, mask) = CRF(6), batch_of(3, 7)
+    crf = CRF(6)
+    features, _, mask = batch_of(3, 7)
 
     def run(emissions):
         loss = crf(emissions, emissions >= emissions.mean(2, keepdim=True), mask, reduction="token_mean")
         return loss, crf.marginals(emissions, mask), crf.kbest(emissions, lengths=mask.sum(1), k=2)
 
-    found = torch.compile(run, fullgraph=True, backend="aot_eager")(features)
-    assert_close(found, run(features))
+    outputs = torch.compile(run, fullgraph=True, backend="aot_eager")(features)
+    assert_close(outputs, run(features))
     with pytest.raises(RuntimeError, match=r"not available under torch\.compile"):
-        found[1].square().sum().backward()
+        outputs[1].square().sum().backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strict", [False, True])
 def test_exports_with_dynamic_sizes_and_loads_again(backend, strict):
-    network, sizes = Network(backend), {0: Dim("batch"), 1: Dim("steps")}
+    network = Network(backend)
+    sizes = {0: Dim("batch"), 1: Dim("steps")}
     program = torch.export.export(network, batch_of(3, 7), dynamic_shapes=(sizes,) * 3, strict=strict)
-    torch.export.save(program, file := io.BytesIO())
+    file = io.BytesIO()
+    torch.export.save(program, file)
     loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
     for batch in (batch_of(5, 19), batch_of(1, 1)):
         assert_close(loaded(*batch), network(*batch))
@@ -87,6 +92,7 @@ def test_a_traced_decoder_takes_another_length():
     assert torch.equal(traced(batch_of(2, 11)[0]), torchhmm.viterbi(batch_of(2, 11)[0], transitions).paths)
 
 
+@pytest.mark.slow
 def test_the_operators_describe_themselves_truly(backend):
     emissions, tags, mask = batch_of(3, 7)
     chain = (emissions.requires_grad_(), torch.randn(6, 6, requires_grad=True), torch.randn(6), None, None, mask, None)
@@ -101,19 +107,21 @@ def test_the_operators_describe_themselves_truly(backend):
 
 
 def test_autocast_and_half_parameters_accumulate_in_float32(backend):
-    network, (features, tags, mask) = Network(backend), batch_of(4, 60)
+    network = Network(backend)
+    features, tags, mask = batch_of(4, 60)
     with torch.autocast("cpu", torch.bfloat16):
         emissions = network.linear(features)
         loss = network.crf(emissions, tags, mask, reduction="none")
-        found = torch.autograd.grad(loss.sum(), [emissions, network.crf.transitions])
+        gradients = torch.autograd.grad(loss.sum(), [emissions, network.crf.transitions])
     expected = network.crf(emissions.float(), tags, mask, reduction="none")
-    assert (emissions.dtype, found[0].dtype) == (torch.bfloat16, torch.bfloat16)
-    assert_close((loss, found[1]), (expected, torch.autograd.grad(expected.sum(), network.crf.transitions)[0]))
+    assert (emissions.dtype, gradients[0].dtype) == (torch.bfloat16, torch.bfloat16)
+    assert_close((loss, gradients[1]), (expected, torch.autograd.grad(expected.sum(), network.crf.transitions)[0]))
     assert_close(network.crf.half()(emissions.half(), tags, mask, reduction="none"), expected, rtol=1e-3, atol=0)
 
 
 def test_inference_mode_and_back(backend):
-    network, batch = Network(backend), batch_of(3, 7)
+    network = Network(backend)
+    batch = batch_of(3, 7)
     with torch.inference_mode():
         quiet = network(*batch)
     loss, decoded = network(*batch)
@@ -127,7 +135,8 @@ def test_inference_mode_and_back(backend):
 
 
 def test_per_row_gradients_by_torch_func_and_forward_mode(backend):
-    crf, (emissions, tags, mask) = CRF(6, backend=backend), batch_of(3, 7)
+    crf = CRF(6, backend=backend)
+    emissions, tags, mask = batch_of(3, 7)
     (expected,) = torch.autograd.grad(crf(emissions.requires_grad_(), tags, mask), emissions)
     emissions = emissions.detach()
     per_row = torch.vmap(torch.func.grad(lambda *row: crf(*(tensor[None] for tensor in row))))
@@ -143,7 +152,9 @@ def test_copies_state_dicts_and_types():
     def fresh():
         return HMM(2, GaussianMixture(2, 6, 2, covariance="full"), end=True)
 
-    hmm, network, batch = fresh(), Network(), batch_of(6, 30)
+    hmm = fresh()
+    network = Network()
+    batch = batch_of(6, 30)
     hmm.fit(batch[0], iterations=2)
     loaded = fresh()
     loaded.load_state_dict(hmm.state_dict())
@@ -158,6 +169,7 @@ def decode_all(rows):
     return torchhmm.viterbi(torch.stack(rows), torch.eye(64)).paths
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_dataloader_workers_forked_after_threads_have_run():
     rows = list(torch.randn(400, 100, 64))
@@ -182,6 +194,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not torch.distributed.is_gloo_available(), reason="needs gloo on Linux")
 def test_two_distributed_ranks_get_the_whole_batchs_gradient(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")

@@ -1,4 +1,4 @@
-"""A probabilistic context-free grammar with dense, learnt rules."""
+"""A probabilistic context-free grammar with dense, learnt rules, as a layer."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,45 @@ from torchhmm.ops.semirings import Log, Max, Semiring, check_count
 
 
 class BestTrees(NamedTuple):
+    """The trees that `PCFG.decode` finds."""
+
     labels: Tensor
     """[B, T, T]: the nonterminal from a first word to a last, a preterminal on the diagonal, and otherwise -1."""
     scores: Tensor
+    """[B]: the log-probability of each tree with its words; -inf where there is none."""
+
+
+class _Uses(NamedTuple):
+    """How much each label takes part in a row's total: its posterior under `Log`, and 0 or 1 under `Max`."""
+
+    totals: Tensor
     """[B]"""
+    nonterminals: Tensor
+    """[B, T, T, N], by first word and last word."""
+    preterminals: Tensor
+    """[B, T, P]"""
 
 
 class PCFG(nn.Module):
-    """Learns root and rule logits, and with `num_words` also each preterminal's words.
+    """A grammar with every binary rule, as in neural PCFGs (Kim, Dyer and Rush 2019). Calling it gives log-likelihoods.
 
-    Every method takes `words` [B, T] integers, or [B, T, P] log scores from any network; and `lengths` [B].
-    `rules` and `root`, as for `torchhmm.inside`, stand in for the layer's own, as when each sentence has its own.
+    The root is a nonterminal. A nonterminal has two children, each a nonterminal or a preterminal, and a preterminal
+    has one word. The layer learns `root_logits` [N] and `rule_logits` [N, N + P, N + P], which start random.
+
+    Args:
+        num_nonterminals: N.
+        num_preterminals: P.
+        num_words: V. If given, the layer also learns each preterminal's words, as `word_logits` [V, P], and so can
+            take words as integers. Otherwise your network must score the words.
+
+    Example:
+        >>> import torch
+        >>> from torchhmm.nn import PCFG
+        >>> pcfg = PCFG(num_nonterminals=2, num_preterminals=3, num_words=10)
+        >>> loss = -pcfg(torch.tensor([[4, 1, 7]])).sum()
+        >>> loss.backward()
+        >>> pcfg.rule_logits.grad.shape
+        torch.Size([2, 5, 5])
     """
 
     def __init__(self, num_nonterminals: int, num_preterminals: int, num_words: int | None = None) -> None:
@@ -30,14 +58,13 @@ class PCFG(nn.Module):
         symbols = num_nonterminals + num_preterminals
         self.root_logits = nn.Parameter(torch.empty(num_nonterminals))
         self.rule_logits = nn.Parameter(torch.empty(num_nonterminals, symbols, symbols))
-        self.word_logits = (
-            None
-            if num_words is None
-            else nn.Parameter(torch.empty(check_count("num_words", num_words), num_preterminals))
-        )
+        self.word_logits: nn.Parameter | None = None
+        if num_words is not None:
+            self.word_logits = nn.Parameter(torch.empty(check_count("num_words", num_words), num_preterminals))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        """Draws every logit anew from the standard normal distribution."""
         for parameter in self.parameters():
             nn.init.normal_(parameter)
 
@@ -47,51 +74,138 @@ class PCFG(nn.Module):
     def forward(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
     ) -> Tensor:
-        """[B] log-likelihoods."""
-        return inside(*self._grammar(words, lengths, rules, root))
+        """The log-likelihood of each sentence, summed over its trees by the inside algorithm. Differentiable.
+
+        A sentence costs O(T³ N² + T² N³ + T N (N + P)²).
+
+        Args:
+            words: [B, T] integers, if the layer has `num_words`; or [B, T, P] log scores from any network.
+            lengths: [B]; by default every row has T words.
+            rules: log scores to use in place of the layer's: [N, N + P, N + P] by parent, left child and right child,
+                with nonterminals first; or [B, N, N + P, N + P] to give each sentence its own.
+            root: likewise, [N] or [B, N].
+
+        Returns:
+            [B] log-likelihoods. A row of fewer than two words has no tree, and scores -inf.
+
+        Raises:
+            ValueError: if a shape is wrong, or a word or a length is out of range.
+
+        Example:
+            >>> import torch
+            >>> from torchhmm.nn import PCFG
+            >>> pcfg = PCFG(num_nonterminals=1, num_preterminals=1, num_words=1)
+            >>> rules = torch.full((1, 2, 2), 0.25).log()
+            >>> words = torch.zeros(2, 3, dtype=torch.int64)
+            >>> pcfg(words, torch.tensor([2, 3]), rules=rules).detach().exp()  # one tree of one rule; two of two
+            tensor([0.2500, 0.1250])
+        """
+        grammar = self._grammar(words, lengths, rules, root)
+        return inside(grammar.terminals, grammar.rules, grammar.root, grammar.lengths)
 
     def marginals(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
     ) -> Tensor:
-        """[B, T, T, N]: the posterior of each nonterminal from a first word to a last. It has no gradient."""
-        return _uses(Log(), self._grammar(words, lengths, rules, root))[1]
+        """The posterior probability of each nonterminal over each span. It has no gradient.
+
+        It works in log form, without the matrix products that `forward` uses, and so takes more time and memory.
+
+        Args:
+            words: [B, T] integers, if the layer has `num_words`; or [B, T, P] log scores from any network.
+            lengths: [B]; by default every row has T words.
+            rules: log scores to use in place of the layer's: [N, N + P, N + P] by parent, left child and right child,
+                with nonterminals first; or [B, N, N + P, N + P] to give each sentence its own.
+            root: likewise, [N] or [B, N].
+
+        Returns:
+            [B, T, T, N], where [b, i, j, n] is the probability that nonterminal n covers just words i to j, both
+            included. It is 0 unless i < j.
+
+        Example:
+            >>> import torch
+            >>> from torchhmm.nn import PCFG
+            >>> pcfg = PCFG(num_nonterminals=1, num_preterminals=1)
+            >>> pcfg.marginals(torch.zeros(1, 3, 1), rules=torch.zeros(1, 2, 2))[0, :, :, 0]
+            tensor([[0.0000, 0.5000, 1.0000],
+                    [0.0000, 0.0000, 0.5000],
+                    [0.0000, 0.0000, 0.0000]])
+        """
+        return _uses(Log(), self._grammar(words, lengths, rules, root)).nonterminals
 
     def decode(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
     ) -> BestTrees:
-        """The likeliest tree of each row; all -1 where there is none."""
-        scores, spans, tags = _uses(Max(), self._grammar(words, lengths, rules, root))
-        labels = spans.argmax(3).where(spans.any(3), -1)
-        labels.diagonal(0, 1, 2).copy_(tags.argmax(2).where(tags.any(2), -1))
-        return BestTrees(labels, scores)
+        """The likeliest tree of each sentence. It has no gradient, and costs as much as `marginals`.
+
+        Args:
+            words: [B, T] integers, if the layer has `num_words`; or [B, T, P] log scores from any network.
+            lengths: [B]; by default every row has T words.
+            rules: log scores to use in place of the layer's: [N, N + P, N + P] by parent, left child and right child,
+                with nonterminals first; or [B, N, N + P, N + P] to give each sentence its own.
+            root: likewise, [N] or [B, N].
+
+        Returns:
+            `.labels` [B, T, T], where [b, i, j] is the nonterminal that covers words i to j, [b, i, i] is word i's
+            preterminal, and all else is -1; and `.scores` [B], each tree's log-probability. A row with no tree
+            is all -1, and scores -inf.
+
+        Example:
+            >>> import torch
+            >>> from torchhmm.nn import PCFG
+            >>> pcfg = PCFG(num_nonterminals=1, num_preterminals=1)
+            >>> branching_right = torch.tensor([[[0.1, 0.1], [0.4, 0.4]]]).log()
+            >>> pcfg.decode(torch.zeros(1, 3, 1), rules=branching_right).labels
+            tensor([[[ 0, -1,  0],
+                     [-1,  0,  0],
+                     [-1, -1,  0]]])
+        """
+        uses = _uses(Max(), self._grammar(words, lengths, rules, root))
+        labels = _used_label(uses.nonterminals)
+        labels.diagonal(dim1=1, dim2=2).copy_(_used_label(uses.preterminals))
+        return BestTrees(labels=labels, scores=uses.totals)
 
     def _grammar(
         self, words: Tensor, lengths: Tensor | None, rules: Tensor | None, root: Tensor | None
     ) -> DenseGrammar:
-        if isinstance(words, Tensor) and not words.is_floating_point():
-            if self.word_logits is None or words.dim() != 2:
-                raise ValueError("words must be [B, T, P] scores, or [B, T] integers for a layer with num_words")
-            if lengths is not None:
-                words = words.masked_fill(
-                    torch.arange(words.shape[1], device=words.device)
-                    >= torch.as_tensor(lengths, device=words.device).view(-1, 1),
-                    0,
-                )
-            if not words.is_meta and ((words < 0) | (words >= len(self.word_logits))).any():
-                raise ValueError(
-                    f"words must lie between 0 and {len(self.word_logits) - 1}, got {words.min()} to {words.max()}"
-                )
-            words = nn.functional.embedding(words.long(), self.word_logits.log_softmax(0))
-        rules = self.rule_logits.flatten(1).log_softmax(1).view_as(self.rule_logits) if rules is None else rules
-        return make_grammar(words, rules, self.root_logits.log_softmax(0) if root is None else root, lengths)
+        are_numbers = isinstance(words, Tensor) and not words.is_floating_point()
+        terminals = self._word_scores(words, lengths) if are_numbers else words
+        if rules is None:
+            rules = self.rule_logits.flatten(1).log_softmax(1).view_as(self.rule_logits)
+        if root is None:
+            root = self.root_logits.log_softmax(0)
+        return make_grammar(terminals, rules, root, lengths)
+
+    def _word_scores(self, words: Tensor, lengths: Tensor | None) -> Tensor:
+        """[B, T, P] log-probabilities of the `words` [B, T], whose padding may hold any number."""
+        if self.word_logits is None or words.dim() != 2:
+            raise ValueError("words must be [B, T, P] scores, or [B, T] integers for a layer with num_words")
+        if lengths is not None:
+            positions = torch.arange(words.shape[1], device=words.device)
+            is_padding = positions >= torch.as_tensor(lengths, device=words.device).view(-1, 1)
+            words = words.masked_fill(is_padding, 0)
+        num_words = len(self.word_logits)
+        if not words.is_meta and ((words < 0) | (words >= num_words)).any():
+            raise ValueError(f"words must lie between 0 and {num_words - 1}, got {words.min()} to {words.max()}")
+        return nn.functional.embedding(words.long(), self.word_logits.log_softmax(0))
 
 
-def _uses(semiring: Semiring, grammar: DenseGrammar) -> tuple[Tensor, Tensor, Tensor]:
-    """The [B] totals, and how much each [B, T, T, N] span and [B, T, P] preterminal takes part in them."""
-    with torch.inference_mode(False), torch.enable_grad():
-        grammar = DenseGrammar(*(own.detach().clone() for own in grammar))
-        batch, steps, _ = grammar.terminals.requires_grad_().shape
-        spans = grammar.terminals.new_zeros(batch, steps, steps, grammar.root.shape[1], requires_grad=True)
-        totals = sum_over_trees(semiring, grammar, spans)
-        of_spans, of_tags = torch.autograd.grad(totals.sum(), [spans, grammar.terminals])
-    return totals.detach(), of_spans, of_tags
+def _uses(semiring: Semiring, grammar: DenseGrammar) -> _Uses:
+    """Adds a score of zero to every labelled span. The gradient of the total by that score is the span's use."""
+    with torch.inference_mode(mode=False), torch.enable_grad():
+        # Copies, since autograd cannot work on tensors that were made in inference mode.
+        grammar = DenseGrammar(
+            terminals=grammar.terminals.detach().clone().requires_grad_(),
+            rules=grammar.rules.detach().clone(),
+            root=grammar.root.detach().clone(),
+            lengths=grammar.lengths.clone(),
+        )
+        batch, steps, _ = grammar.terminals.shape
+        span_scores = grammar.terminals.new_zeros(batch, steps, steps, grammar.root.shape[1], requires_grad=True)
+        totals = sum_over_trees(semiring, grammar, span_scores)
+        nonterminals, preterminals = torch.autograd.grad(totals.sum(), [span_scores, grammar.terminals])
+    return _Uses(totals=totals.detach(), nonterminals=nonterminals, preterminals=preterminals)
+
+
+def _used_label(uses: Tensor) -> Tensor:
+    """[...] from [..., labels]: the label that the best tree uses, or -1 if it uses none."""
+    return uses.argmax(-1).where(uses.any(-1), -1)
