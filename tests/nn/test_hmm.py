@@ -37,14 +37,15 @@ def data_for(kind, seed=5, rows=12, steps=25):
 
 def parameters_of(hmm):
     """By hmmlearn's names."""
-    emissions, found = hmm.emissions, {"startprob_": hmm.start.exp(), "transmat_": hmm.transitions.exp()}
+    emissions = hmm.emissions
+    parameters = {"startprob_": hmm.start.exp(), "transmat_": hmm.transitions.exp()}
     if isinstance(emissions, Categorical):
-        found["emissionprob_"] = emissions.log_probs.exp()
+        parameters["emissionprob_"] = emissions.log_probs.exp()
     else:
-        found |= {"means_": emissions.means, "covars_": emissions.covariances}
+        parameters |= {"means_": emissions.means, "covars_": emissions.covariances}
     if isinstance(emissions, GaussianMixture):
-        found["weights_"] = emissions.log_weights.exp()
-    return {name: value.detach().numpy().copy() for name, value in found.items()}
+        parameters["weights_"] = emissions.log_weights.exp()
+    return {name: value.detach().numpy().copy() for name, value in parameters.items()}
 
 
 @every_kind
@@ -57,9 +58,11 @@ def test_agrees_with_hmmlearn_at_every_step(backend, kind):
         peer = peers.GMMHMM(n_mix=2, covariance_type=kind[-4:], **options)
     else:
         peer = peers.GaussianHMM(covariance_type=kind, covars_prior=0, **options)
-    hmm, (observations, lengths, _) = model(kind, backend=backend), data_for(kind)
+    hmm = model(kind, backend=backend)
+    observations, lengths, _ = data_for(kind)
     live = torch.arange(25) < lengths[:, None]
-    flat, sizes = observations[live].reshape(int(lengths.sum()), -1).numpy(), lengths.tolist()
+    flat = observations[live].reshape(int(lengths.sum()), -1).numpy()
+    sizes = lengths.tolist()
     for name, value in parameters_of(hmm).items():
         setattr(peer, name, value)
     for _ in range(4):
@@ -107,7 +110,8 @@ def test_the_likelihood_never_falls_on_ragged_data(kind, seed, end, labelled):
 @every_kind
 def test_mini_batches_add_up_to_the_whole(kind):
     observations, lengths, _ = data_for(kind)
-    whole, parts = model(kind), model(kind)
+    whole = model(kind)
+    parts = model(kind)
     expected = whole.fit(observations, lengths, iterations=3)
     assert parts.fit(DataLoader(TensorDataset(observations, lengths), batch_size=5), iterations=3) == pytest.approx(
         expected
@@ -118,7 +122,8 @@ def test_mini_batches_add_up_to_the_whole(kind):
 @every_kind
 def test_an_unvisited_state_keeps_its_parameters(kind):
     never = torch.tensor([0, 0, -math.inf])
-    hmm, (observations, lengths, _) = model(kind, start=never, transitions=never.expand(3, 3)), data_for(kind)
+    hmm = model(kind, start=never, transitions=never.expand(3, 3))
+    observations, lengths, _ = data_for(kind)
     before = parameters_of(hmm)
     hmm.update(hmm.statistics(observations, lengths), pseudo_count=0.5)
     for name, value in parameters_of(hmm).items():
@@ -128,7 +133,8 @@ def test_an_unvisited_state_keeps_its_parameters(kind):
 
 def test_counting_gives_relative_frequencies():
     hmm = HMM(2, Categorical(2, 3))
-    symbols, states = torch.tensor([[0, 1, 1, 2], [2, 0, 9, 9]]), torch.tensor([[0, 0, 1, 1], [0, 1, 9, 9]])
+    symbols = torch.tensor([[0, 1, 1, 2], [2, 0, 9, 9]])
+    states = torch.tensor([[0, 0, 1, 1], [0, 1, 9, 9]])
     counts = hmm.count(symbols, torch.tensor([4, 2]), states=states)
     hmm.update(counts)
     assert_close(hmm.start.exp(), torch.tensor([1.0, 0]))
@@ -144,7 +150,8 @@ def test_samples_come_from_the_model_and_labelled_em_is_counting(kind):
     if "full" in kind:
         source.emissions.shears.data.fill_(0.7)
     observations, states, _ = source.sample(3000, 20, generator=torch.Generator().manual_seed(0))
-    expected, counted = parameters_of(source), source.count(observations, states=states)
+    expected = parameters_of(source)
+    counted = source.count(observations, states=states)
     assert_close(counted, {name: source.statistics(observations, states=states)[name] for name in counted})
     source.update(counted)
     for name, value in parameters_of(source).items():
@@ -184,7 +191,8 @@ def test_constant_data_stops_at_the_variance_floor(covariance):
 
 @every_kind
 def test_filtering_in_chunks_is_the_posterior_of_each_prefix(kind):
-    hmm, (observations, lengths, _) = model(kind), data_for(kind, steps=7)
+    hmm = model(kind)
+    observations, lengths, _ = data_for(kind, steps=7)
     first = hmm.filter(observations[:, :3], lengths.clamp(max=3))
     second = hmm.filter(observations[:, 3:], (lengths - 3).clamp(min=0), previous=first)
     prefixes = [
@@ -196,7 +204,8 @@ def test_filtering_in_chunks_is_the_posterior_of_each_prefix(kind):
 
 @every_kind
 def test_gradients(backend, kind):
-    hmm, (observations, lengths, _) = model(kind, end=True, backend=backend), data_for(kind, rows=3, steps=4)
+    hmm = model(kind, end=True, backend=backend)
+    observations, lengths, _ = data_for(kind, rows=3, steps=4)
     if kind != "categorical":
         observations[torch.arange(4) >= lengths[:, None]] = math.nan
     assert gradcheck(lambda *_: hmm(observations, lengths), tuple(hmm.parameters()))

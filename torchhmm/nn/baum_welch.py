@@ -1,13 +1,12 @@
-"""Gathering EM's statistics over mini-batches."""
+"""The E-step of Baum-Welch: expected counts, their sum over batches and ranks, and the frames that EM starts from."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from torchhmm.nn.distributed import Ranks
-from torchhmm.nn.distribution import seeded
+from torchhmm.nn.distribution import seeded_generator
 from torchhmm.ops.chain.dispatch import sums_of
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.numerics import widest_float
@@ -24,7 +23,7 @@ class Statistics(dict[str, Tensor]):
             return self
         if not isinstance(other, Statistics):
             return NotImplemented
-        # Counted batches have no log-likelihood.
+        # Only the names on both sides are kept, since `HMM.count` gives no log-likelihood.
         return Statistics({name: counts + other[name] for name, counts in self.items() if name in other})
 
     __radd__ = __add__
@@ -32,53 +31,64 @@ class Statistics(dict[str, Tensor]):
 
 @torch.no_grad()
 def expected_counts(chain: Chain, backend: str) -> tuple[Statistics, Tensor]:
-    """The start, transition and end counts and the log-likelihood of a whole batch; and [B, T, K] marginals."""
-    found = sums_of(chain, backend).expectations(chain.emissions.new_ones(len(chain.emissions)))
-    if not found.values.isfinite().all():
-        row = int((~found.values.isfinite()).nonzero()[0])
-        cause = "holds a NaN" if found.values[row].isnan() else "is impossible under the model and its labels"
-        raise ValueError(f"row {row} of the observations {cause}")
+    """The start, transition and end counts and the log-likelihood of a whole batch; and its [B, T, K] marginals."""
+    row_weights = chain.emissions.new_ones(len(chain.emissions))
+    expected = sums_of(chain, backend).expectations(row_weights)
+    _check_possible(expected.values)
     wide = widest_float(chain.emissions)
-    totals = {name: getattr(found, name).to(wide) for name in ("start", "transitions", "end")}
-    return Statistics(totals, log_likelihood=found.values.sum(dtype=wide)), found.emissions
+    totals = {name: getattr(expected, name).to(wide) for name in ("start", "transitions", "end")}
+    return Statistics(totals, log_likelihood=expected.values.sum(dtype=wide)), expected.emissions
+
+
+def _check_possible(log_likelihoods: Tensor) -> None:
+    is_finite = log_likelihoods.isfinite()
+    if not is_finite.all():
+        row = int((~is_finite).nonzero()[0])
+        cause = "holds a NaN" if log_likelihoods[row].isnan() else "is impossible under the model and its labels"
+        raise ValueError(f"row {row} of the observations {cause}")
 
 
 def add_up(batches: Iterable[Statistics], ranks: Ranks, device: torch.device) -> Statistics:
-    total = Statistics(ranks.add_up(sum(batches) or {}, device))
+    """The sum of the statistics of every batch of every rank."""
+    # A rank with no batches sums to 0.
+    on_this_rank = sum(batches) or Statistics()
+    total = Statistics(ranks.add_up(on_this_rank, device))
     if not total or total["start"].sum() == 0:
         raise ValueError(_NO_DATA)
     return total
 
 
-def arguments_of(batch: Any, device: torch.device) -> dict[str, Any]:
-    """A batch as keyword arguments, with its observations on `device`."""
-    if isinstance(batch, Tensor):
-        batch = (batch,)
-    if isinstance(batch, tuple | list) and len(batch) <= 3:
-        batch = dict(zip(("observations", "lengths", "states"), batch, strict=False))
-    if not isinstance(batch, Mapping) or not isinstance(batch.get("observations"), Tensor):
-        raise TypeError(
-            "a batch must be a tensor, a tuple (observations, lengths, states) or a dictionary of arguments"
-        )
-    return {**batch, "observations": batch["observations"].to(device)}
-
-
-def some_frames(batches: Iterable[Tensor], ranks: Ranks) -> Tensor:
-    """A seeded, even sample of all the batches' frames [n, ...], in bounded memory."""
-    generator, kept, keys = seeded(0), [], torch.empty(0)
-    for frames in batches:
-        keys = torch.cat([keys, torch.rand(len(frames), generator=generator)])
-        kept.append(frames)
-        if len(keys) > 2 * _FRAMES_TO_START_FROM:
-            keys, order = keys.topk(_FRAMES_TO_START_FROM)
-            kept = [torch.cat(kept)[order.to(frames.device)]]
+def frames_to_start_from(batches: Iterable[Tensor], ranks: Ranks) -> Tensor:
+    """A seeded, even sample [n, ...] of the frames in `batches`, joined with the other ranks' samples."""
+    pieces = _sample_frames(batches)
     if ranks.size > 1:
-        own = {"frames": torch.cat(kept)} if kept else {}
-        shares = (ranks.broadcast(own, rank, keys.device) for rank in range(ranks.size))
-        kept = [frames for share in shares for frames in share.values()]
-    if not any(map(len, kept)):
+        pieces = _samples_of_all_ranks(pieces, ranks)
+    if not any(map(len, pieces)):
         raise ValueError(_NO_DATA)
-    frames = torch.cat(kept)
+    frames = torch.cat(pieces)
     if not frames.isfinite().all():
         raise ValueError("the observations hold a NaN or an infinity")
     return frames
+
+
+def _sample_frames(batches: Iterable[Tensor]) -> list[Tensor]:
+    """Gives every frame a random key. Whenever too many have piled up, only those with the highest keys stay."""
+    generator = seeded_generator(0)
+    pieces = []
+    keys = torch.empty(0)
+    for frames in batches:
+        keys = torch.cat([keys, torch.rand(len(frames), generator=generator)])
+        pieces.append(frames)
+        if len(keys) > 2 * _FRAMES_TO_START_FROM:
+            keys, kept = keys.topk(_FRAMES_TO_START_FROM)
+            pieces = [torch.cat(pieces)[kept.to(frames.device)]]
+    return pieces
+
+
+def _samples_of_all_ranks(pieces: list[Tensor], ranks: Ranks) -> list[Tensor]:
+    # A rank with no batches does not know a frame's shape, so each rank broadcasts in turn.
+    to_send = {"frames": torch.cat(pieces)} if pieces else {}
+    samples: list[Tensor] = []
+    for source in range(ranks.size):
+        samples.extend(ranks.broadcast(to_send, source, torch.get_default_device()).values())
+    return samples

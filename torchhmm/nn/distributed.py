@@ -14,9 +14,13 @@ from torch import Tensor
 
 from torchhmm.storage.errors import InputError
 
+Json = Any
+"""What `json` can write and read back. Only the caller knows more."""
+
 # A rank may wait this long for a slow reader of the output. One that dies is noticed at once, by its socket.
 PATIENCE = timedelta(days=7)
-_gloo_twins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+# For each process group that lacks gloo, a gloo group of the same ranks.
+_gloo_twins: "WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]" = WeakKeyDictionary()
 
 
 class LostRankError(ConnectionError):
@@ -24,35 +28,30 @@ class LostRankError(ConnectionError):
 
 
 class Ranks(NamedTuple):
-    """By default, one process on its own."""
+    """This process's `rank` among `size` processes, and their gloo `group`. By default, one process on its own."""
 
     rank: int = 0
     size: int = 1
-    group: Any = None
+    group: "dist.ProcessGroup | None" = None
 
     @classmethod
     def of(cls, distributed: bool) -> "Ranks":
-        """Those of the default process group, if `distributed`."""
+        """The ranks of the default process group if `distributed`, and otherwise this process alone."""
         if not distributed:
             return cls()
         if not dist.is_available() or not dist.is_initialized():
             raise InputError("distributed=True needs a process group; call torch.distributed.init_process_group first")
-        group = dist.group.WORLD
-        if "gloo" not in dist.get_backend():
-            if group not in _gloo_twins:
-                _gloo_twins[group] = dist.new_group(backend="gloo", timeout=PATIENCE)
-            group = _gloo_twins[group]
-        return cls(dist.get_rank(), dist.get_world_size(), group)
+        return cls(rank=dist.get_rank(), size=dist.get_world_size(), group=_gloo_group())
 
-    def gather(self, content: Any) -> list[Any]:
+    def gather(self, content: Json) -> list[Json]:
         """Every rank's content, by way of JSON."""
         if self.size == 1:
             return [content]
-        encoded = self.gather_rows(bytes_as_tensor(json.dumps(content).encode()))
-        return [json.loads(own.numpy().tobytes()) for own in encoded]
+        message = bytes_as_tensor(json.dumps(content).encode())
+        return [json.loads(received.numpy().tobytes()) for received in self.gather_rows(message)]
 
     def gather_rows(self, rows: Tensor) -> list[Tensor]:
-        """Every rank's [n, ...], on the CPU. Only n may differ."""
+        """Every rank's `rows` [n, ...], on the CPU. Only n may differ."""
         if self.size == 1:
             return [rows.cpu()]
         sizes = torch.zeros(self.size, dtype=torch.int64)
@@ -61,17 +60,18 @@ class Ranks(NamedTuple):
             dist.all_reduce(sizes, group=self.group)
             gathered = [torch.empty(size, *rows.shape[1:], dtype=rows.dtype) for size in sizes.tolist()]
             gathered[self.rank].copy_(rows)
-            for rank, own in enumerate(gathered):
-                dist.broadcast(own, rank, self.group)
+            for rank, rows_of_rank in enumerate(gathered):
+                dist.broadcast(rows_of_rank, rank, self.group)
         return gathered
 
     def add_up(self, tensors: Mapping[str, Tensor], device: torch.device) -> dict[str, Tensor]:
-        """The sums over all ranks, on `device`. A rank that had no data gives no tensors."""
+        """Each named tensor's sum over all ranks, on `device`. A rank that had no data gives no tensors."""
         if self.size == 1:
             return dict(tensors)
-        kinds = {name: [tensor.shape, str(tensor.dtype).removeprefix("torch.")] for name, tensor in tensors.items()}
+        layouts = {name: [tensor.shape, str(tensor.dtype).removeprefix("torch.")] for name, tensor in tensors.items()}
+        fullest_layouts = max(self.gather(layouts), key=len)
         totals = {}
-        for name, (shape, dtype) in max(self.gather(kinds), key=len).items():
+        for name, (shape, dtype) in fullest_layouts.items():
             total = torch.zeros(shape, dtype=getattr(torch, dtype))
             if name in tensors:
                 total.copy_(tensors[name])
@@ -82,12 +82,23 @@ class Ranks(NamedTuple):
         return totals
 
     def broadcast(self, tensors: Mapping[str, Tensor], source: int, device: torch.device) -> dict[str, Tensor]:
-        """The tensors of one rank, whose shapes the others need not know."""
+        """The tensors of rank `source`, whose shapes the others need not know."""
         return self.add_up(tensors if self.rank == source else {}, device)
 
 
-def bytes_as_tensor(data: bytes) -> Tensor:
-    return torch.from_numpy(np.frombuffer(bytearray(data), np.uint8))
+def _gloo_group() -> "dist.ProcessGroup":
+    """The default process group if it has gloo, and otherwise a twin of it that does."""
+    world = dist.group.WORLD
+    assert world is not None
+    if "gloo" in dist.get_backend():
+        return world
+    if world not in _gloo_twins:
+        _gloo_twins[world] = dist.new_group(backend="gloo", timeout=PATIENCE)
+    return _gloo_twins[world]
+
+
+def bytes_as_tensor(content: bytes) -> Tensor:
+    return torch.from_numpy(np.frombuffer(bytearray(content), np.uint8))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Rows of probabilities that both gradient descent and counting can set."""
+"""Tables of probabilities that both gradient descent and counting can set, and their starting values."""
 
 import torch
 from torch import Tensor, nn
@@ -8,18 +8,18 @@ from torchhmm.ops.numerics import LOG_ZERO
 
 
 class Distributions(nn.Module):
-    """A distribution over the last axis. Calling it gives log-probabilities.
+    """A table in which each row is a distribution over the last axis. Calling it gives log-probabilities.
 
     Zeros are kept in masks rather than as infinite logits, which weight decay would turn to NaN.
     """
 
     allowed: Tensor
-    """What may ever have probability."""
+    """The outcomes that may ever have probability."""
     possible: Tensor
-    """What has it now: counting can leave an allowed outcome with none."""
+    """The outcomes that have probability now: counting can leave an allowed outcome with none."""
 
     def __init__(self, name: str, scores: Tensor) -> None:
-        """`scores` are log-probabilities up to a constant per row."""
+        """`scores` are log-probabilities up to a constant per row. Error messages call them `name`."""
         super().__init__()
         scores = scores.detach()
         allowed = scores != LOG_ZERO
@@ -35,24 +35,33 @@ class Distributions(nn.Module):
 
     @torch.no_grad()
     def update(self, counts: Tensor, pseudo_count: float) -> None:
-        """Set to relative frequencies. A row with no counts stays as it is."""
+        """Sets each row to the relative frequencies of `counts`. A row with no counts stays as it is."""
         counts = counts.where(self.allowed, 0.0)
-        visited = counts.sum(-1, keepdim=True) > 0
-        counts = (counts + pseudo_count).where(self.allowed, 0.0)
-        logits = (counts.log() - counts.sum(-1, keepdim=True).log()).where(counts > 0, 0.0)
-        self.logits.copy_(logits.where(visited, self.logits))
-        self.possible.copy_((counts > 0).where(visited, self.possible))
+        is_visited = counts.sum(-1, keepdim=True) > 0
+        smoothed = (counts + pseudo_count).where(self.allowed, 0.0)
+        is_possible = smoothed > 0
+        log_frequencies = smoothed.log() - smoothed.sum(-1, keepdim=True).log()
+        logits = log_frequencies.where(is_possible, 0.0)
+        self.logits.copy_(logits.where(is_visited, self.logits))
+        self.possible.copy_(is_possible.where(is_visited, self.possible))
 
 
-def seeded(seed: int) -> torch.Generator:
+def seeded_generator(seed: int) -> torch.Generator:
+    """A new generator on the CPU, so that torch's global one is left alone."""
     return torch.Generator().manual_seed(seed)
 
 
 def given_or_random(
     name: str, given: Tensor | None, axes: str, shape: tuple[int, ...], generator: torch.Generator, spread: float = 0.5
 ) -> Tensor:
-    """A copy of the caller's values, or random ones: EM cannot leave a start in which the states are alike."""
+    """A copy of the values that the user has given, or else normal noise whose standard deviation is `spread`.
+
+    The default is random because EM cannot leave a start in which the states are alike.
+    `name` and `axes`, such as "[K, K]", are for the error that reports a wrong shape.
+    """
     if given is None:
-        return (spread * torch.randn(shape, generator=generator, device="cpu")).to(torch.get_default_device())
+        noise = spread * torch.randn(shape, generator=generator, device="cpu")
+        return noise.to(torch.get_default_device())
     check_shape(name, given, shape, axes)
-    return given.detach().to(given.dtype if given.is_floating_point() else torch.get_default_dtype(), copy=True)
+    dtype = given.dtype if given.is_floating_point() else torch.get_default_dtype()
+    return given.detach().to(dtype, copy=True)

@@ -1,70 +1,102 @@
-"""An HMM's own probabilities: how it starts, moves and perhaps stops."""
+"""The probabilities with which an HMM starts, moves from state to state, and perhaps stops."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchhmm.nn.distribution import Distributions, given_or_random, seeded
+from torchhmm.nn.distribution import Distributions, given_or_random, seeded_generator
 from torchhmm.ops.chain.inputs import Banded
 from torchhmm.ops.chain.torch_path.several_paths import draw
 from torchhmm.ops.numerics import LOG_ZERO
 
 
+class LogProbabilities(NamedTuple):
+    start: Tensor
+    """[K]"""
+    transitions: Tensor | Banded
+    """[K, K], or a band of [K, D]."""
+    end: Tensor | None
+    """[K]; None if the model does not stop by itself."""
+
+
 class Topology(nn.Module):
-    """Stopping, if it is modelled, is one more outcome in each row of the transitions."""
+    """Holds the distribution of the `first` state, and for each state that of the `next`.
+
+    If the model `stops`, stopping is one more outcome, in the last column of `next`. If the transitions are banded,
+    `offset` is set, and column d of row i stands for state i + offset + d.
+    """
 
     def __init__(
         self, states: int, start: Tensor | None, transitions: Tensor | Banded | None, end: Tensor | bool, seed: int
     ) -> None:
         super().__init__()
-        generator = seeded(seed)
+        generator = seeded_generator(seed)
         self.offset: int | None = None
-        if isinstance(transitions, Banded):
-            self.offset, width = transitions.offset, transitions.scores.shape[-1]
-            moves = given_or_random("banded transitions", transitions.scores, "[K, D]", (states, width), generator)
-            targets = torch.arange(states)[:, None] + self.offset + torch.arange(width)
-            moves = moves.where(((targets >= 0) & (targets < states)).to(moves.device), LOG_ZERO)
-        else:
-            moves = given_or_random("transitions", transitions, "[K, K]", (states, states), generator)
         self.stops = end is not False
+        if isinstance(transitions, Banded):
+            self.offset = transitions.offset
+            next_scores = _band_scores(transitions, states, generator)
+        else:
+            next_scores = given_or_random("transitions", transitions, "[K, K]", (states, states), generator)
         if end is not False:
-            stopping = given_or_random("end", None if end is True else end, "[K]", (states,), generator)
-            moves = torch.cat([moves, stopping.to(moves).unsqueeze(1)], 1)
-        self.first = Distributions("start", given_or_random("start", start, "[K]", (states,), generator).to(moves))
-        self.next = Distributions("transitions", moves)
+            end_scores = given_or_random("end", None if end is True else end, "[K]", (states,), generator)
+            next_scores = torch.cat([next_scores, end_scores.to(next_scores).unsqueeze(1)], 1)
+        start_scores = given_or_random("start", start, "[K]", (states,), generator)
+        self.first = Distributions("start", start_scores.to(next_scores))
+        self.next = Distributions("transitions", next_scores)
 
-    def forward(self) -> tuple[Tensor, Tensor | Banded, Tensor | None]:
-        """Start, transition and end log-probabilities."""
-        table = self.next()
-        moves, end = (table[:, :-1], table[:, -1]) if self.stops else (table, None)
-        return self.first(), moves if self.offset is None else Banded(moves, self.offset), end
+    def forward(self) -> LogProbabilities:
+        moves = self.next()
+        end = None
+        if self.stops:
+            end = moves[:, -1]
+            moves = moves[:, :-1]
+        transitions = moves if self.offset is None else Banded(scores=moves, offset=self.offset)
+        return LogProbabilities(start=self.first(), transitions=transitions, end=end)
 
     def update(self, statistics: dict[str, Tensor], pseudo_count: float) -> None:
-        moves = statistics["transitions"]
+        """The M-step, from the "start", "transitions" and "end" counts."""
+        next_counts = statistics["transitions"]
+        if self.stops:
+            next_counts = torch.cat([next_counts, statistics["end"].unsqueeze(1)], 1)
         self.first.update(statistics["start"], pseudo_count)
-        self.next.update(torch.cat([moves, statistics["end"].unsqueeze(1)], 1) if self.stops else moves, pseudo_count)
+        self.next.update(next_counts, pseudo_count)
 
     def count_moves(self, leaving: Tensor, entering: Tensor, dtype: torch.dtype) -> Tensor:
-        """The counts of moves [n] → [n], laid out as the transitions are."""
-        allowed = self.next.allowed[:, : self.next.allowed.shape[1] - self.stops]
+        """Counts n moves, from states `leaving` [n] to states `entering` [n], in the layout of the transitions."""
+        allowed = self.next.allowed[:, :-1] if self.stops else self.next.allowed
+        width = allowed.shape[1]
         columns = entering if self.offset is None else entering - leaving - self.offset
-        inside = columns.clamp(0, allowed.shape[1] - 1)
-        if (forbidden := (inside != columns) | ~allowed[leaving, inside]).any():
-            move = f"{int(leaving[forbidden][0])} → {int(entering[forbidden][0])}"
+        nearest_columns = columns.clamp(0, width - 1)
+        is_forbidden = (nearest_columns != columns) | ~allowed[leaving, nearest_columns]
+        if is_forbidden.any():
+            move = f"{int(leaving[is_forbidden][0])} → {int(entering[is_forbidden][0])}"
             raise ValueError(f"states move {move}, which the transitions forbid")
-        return (
-            torch.bincount(leaving * allowed.shape[1] + columns, minlength=allowed.numel())
-            .view(allowed.shape)
-            .to(dtype)
-        )
+        counts = torch.bincount(leaving * width + columns, minlength=allowed.numel())
+        return counts.view(allowed.shape).to(dtype)
 
     def walk(self, batch: int, steps: int, generator: torch.Generator | None) -> Tensor:
-        """[batch, steps] states, and -1 once a row has stopped."""
+        """[batch, steps] states drawn at random, and -1 once a row has stopped."""
         table = self.next()
+        stop_column = table.shape[1] - 1
         states = torch.empty(batch, steps, dtype=torch.int64, device=table.device)
         current, _ = draw(self.first().expand(batch, -1), generator)
         for step in range(steps):
             states[:, step] = current
             column, _ = draw(table[current], generator)
-            stopped = (current < 0) | (column == table.shape[1] - 1) if self.stops else current < 0
-            current = (column if self.offset is None else current + self.offset + column).masked_fill(stopped, -1)
+            has_stopped = current < 0
+            if self.stops:
+                has_stopped |= column == stop_column
+            following = column if self.offset is None else current + self.offset + column
+            current = following.masked_fill(has_stopped, -1)
         return states
+
+
+def _band_scores(band: Banded, states: int, generator: torch.Generator) -> Tensor:
+    """A copy of the band's [K, D] scores, with -inf for the moves that would lead outside the states."""
+    width = band.scores.shape[-1]
+    scores = given_or_random("banded transitions", band.scores, "[K, D]", (states, width), generator)
+    targets = torch.arange(states)[:, None] + band.offset + torch.arange(width)
+    is_inside = (targets >= 0) & (targets < states)
+    return scores.where(is_inside.to(scores.device), LOG_ZERO)

@@ -9,7 +9,7 @@ from torchhmm.ops.semirings import check_count
 
 
 class Emissions(nn.Module, ABC):
-    """Calling it turns observations [B, T, ...] into log-likelihoods [B, T, K]."""
+    """The base of emission models. Calling one turns observations [B, T, ...] into log-likelihoods [B, T, K]."""
 
     def __init__(self, num_states: int) -> None:
         super().__init__()
@@ -21,12 +21,15 @@ class Emissions(nn.Module, ABC):
         return False
 
     def start_from(self, frames: Tensor) -> None:
-        """Place the parameters among some observations [N, ...]."""
+        """Chooses starting parameters that suit a sample of observations, `frames` [N, ...]."""
         raise NotImplementedError
 
     @abstractmethod
     def statistics(self, frames: Tensor, occupancies: Tensor) -> dict[str, Tensor]:
-        """Sufficient statistics of observations [N, ...] with state posteriors [N, K]. They add over batches."""
+        """Sufficient statistics of `frames` [N, ...] whose states have the posteriors `occupancies` [N, K].
+
+        The statistics of different batches can be added.
+        """
 
     @abstractmethod
     def update(self, statistics: dict[str, Tensor], pseudo_count: float) -> None:

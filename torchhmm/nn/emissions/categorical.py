@@ -1,9 +1,9 @@
-"""Discrete emissions."""
+"""Emissions of discrete symbols."""
 
 import torch
 from torch import Tensor
 
-from torchhmm.nn.distribution import Distributions, given_or_random, seeded
+from torchhmm.nn.distribution import Distributions, given_or_random, seeded_generator
 from torchhmm.nn.emissions.base import Emissions
 from torchhmm.ops.chain.inputs import check_shape
 from torchhmm.ops.numerics import LOG_ZERO, in_float64
@@ -11,11 +11,26 @@ from torchhmm.ops.semirings import check_count
 
 
 class Categorical(Emissions):
-    """Observations are [B, T] integers below `num_symbols`.
+    """Emissions for an `HMM` whose observations are [B, T] integers: each state has a distribution over symbols.
 
     Args:
-        log_probs: [K, V] to start from; by default random, from `seed`.
-        allowed: [K, V] bool, a tag dictionary: which symbols each state may emit.
+        num_states: K, the HMM's number of states.
+        num_symbols: V. The symbols are 0 to V - 1.
+        log_probs: [K, V] log-probabilities to start from; random by default. Rows are normalised for you, and
+            a -inf stays impossible through any training.
+        allowed: [K, V] bool, a tag dictionary: which symbols each state may emit. By default, all.
+        seed: decides the random start. Torch's global generator is not touched.
+
+    Raises:
+        ValueError: if a shape is wrong, or a state is left with no symbol to emit.
+
+    Example:
+        >>> import torch
+        >>> from torchhmm.nn import HMM, Categorical
+        >>> allowed = torch.tensor([[True, True, False], [False, False, True]])
+        >>> hmm = HMM(2, Categorical(2, 3, allowed=allowed))
+        >>> hmm.decode(torch.tensor([[0, 2, 1]])).paths
+        tensor([[0, 1, 0]])
     """
 
     def __init__(
@@ -29,7 +44,9 @@ class Categorical(Emissions):
     ) -> None:
         super().__init__(num_states)
         self.num_symbols = check_count("num_symbols", num_symbols)
-        scores = given_or_random("log_probs", log_probs, "[K, V]", (num_states, num_symbols), seeded(seed + 1))
+        # The HMM draws its transitions from `seed` itself, and the two must differ.
+        generator = seeded_generator(seed + 1)
+        scores = given_or_random("log_probs", log_probs, "[K, V]", (num_states, num_symbols), generator)
         if allowed is not None:
             check_shape("allowed", allowed, scores.shape, "[K, V]")
             scores = scores.where(allowed.bool(), LOG_ZERO)
@@ -37,38 +54,59 @@ class Categorical(Emissions):
 
     @property
     def log_probs(self) -> Tensor:
-        """[K, V]"""
+        """[K, V]: log P(symbol v | state k)."""
         return self.table()
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, num_symbols={self.num_symbols}"
 
     def forward(self, observations: Tensor) -> Tensor:
+        """The log-probability of each symbol under each state, in O(K·V + B·T·K) time. Differentiable.
+
+        Args:
+            observations: [B, T] integers from 0 to V - 1.
+
+        Returns:
+            [B, T, K] log-probabilities.
+
+        Raises:
+            ValueError: if the observations have another shape or type, or a symbol is out of range.
+
+        Example:
+            >>> import torch
+            >>> from torchhmm.nn import Categorical
+            >>> emissions = Categorical(2, 2, log_probs=torch.tensor([[0.9, 0.1], [0.4, 0.6]]).log())
+            >>> emissions(torch.tensor([[1]])).detach().exp()
+            tensor([[[0.1000, 0.6000]]])
+        """
         if observations.dim() != 2 or observations.is_floating_point():
-            found = f"{observations.dtype} of shape {list(observations.shape)}"
-            raise ValueError(f"observations must be integers of shape [B, T], got {found}")
+            given = f"{observations.dtype} of shape {list(observations.shape)}"
+            raise ValueError(f"observations must be integers of shape [B, T], got {given}")
         return self.table().T[self._checked(observations)]
 
     def statistics(self, frames: Tensor, occupancies: Tensor) -> dict[str, Tensor]:
         counts = occupancies.new_zeros(self.num_symbols, self.num_states)
-        return {"symbols": counts.index_add_(0, self._checked(frames), occupancies).T.contiguous()}
+        counts.index_add_(0, self._checked(frames), occupancies)
+        return {"symbols": counts.T.contiguous()}
 
     def update(self, statistics: dict[str, Tensor], pseudo_count: float) -> None:
         self.table.update(statistics["symbols"], pseudo_count)
 
     def sample(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
-        # One sorted list for all states, each taking a unit of it, spares an [N, V] table.
-        bounds = in_float64(self.table()).exp().cumsum(1)
-        bounds = bounds / bounds[:, -1:] + torch.arange(self.num_states, device=bounds.device).unsqueeze(1)
-        chances = torch.rand(states.shape, generator=generator, dtype=torch.float32, device=states.device)
-        cells = torch.searchsorted(bounds.flatten(), in_float64(chances) + in_float64(states), right=True)
+        # State k's cumulative probabilities are moved to the range from k to k + 1. One sorted list then serves
+        # all the states, which spares an [N, V] table.
+        cumulative = in_float64(self.table()).exp().cumsum(1)
+        offsets = torch.arange(self.num_states, device=cumulative.device).unsqueeze(1)
+        bounds = cumulative / cumulative[:, -1:] + offsets
+        uniform = torch.rand(states.shape, generator=generator, dtype=torch.float32, device=states.device)
+        cells = torch.searchsorted(bounds.flatten(), in_float64(uniform) + in_float64(states), right=True)
         return cells.to(states.device) - states * self.num_symbols
 
     def _checked(self, symbols: Tensor) -> Tensor:
         symbols = symbols.long()
-        outside = (symbols < 0) | (symbols >= self.num_symbols)
-        if not symbols.is_meta and not torch.compiler.is_compiling() and outside.any():
+        is_outside = (symbols < 0) | (symbols >= self.num_symbols)
+        if not symbols.is_meta and not torch.compiler.is_compiling() and is_outside.any():
             raise ValueError(
-                f"observations must lie between 0 and {self.num_symbols - 1}, got {int(symbols[outside][0])}"
+                f"observations must lie between 0 and {self.num_symbols - 1}, got {int(symbols[is_outside][0])}"
             )
         return symbols
