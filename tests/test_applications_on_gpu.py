@@ -415,7 +415,7 @@ def test_the_synthesize_command(device, shell, recordings):
 
 
 def test_an_experiment(device, shell, monkeypatch):
-    for module in ("runner", "trials"):  # pictures are slow
+    for module in ("runner", "measuring"):  # pictures are slow
         monkeypatch.setattr(f"torchhmm.experiments.{module}.can_draw", lambda: False)
     Path("study.toml").write_text('[data]\ntrain = "train.txt"\ntest = "train.txt"\n[models.hmm]\n')
 

@@ -23,7 +23,7 @@ def experiment(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("TORCHHMM_DATA", raising=False)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     # Pictures are slow, so only the tests that look at them have any.
-    for module in ("runner", "trials"):
+    for module in ("runner", "measuring"):
         monkeypatch.setattr(f"torchhmm.experiments.{module}.can_draw", lambda: False)
     Path("train.txt").write_text(toy.as_columns(toy.chunked(toy.shuffled(50))))
     Path("test.txt").write_text(toy.as_columns(toy.chunked(toy.shuffled(20, seed=1))))

@@ -33,9 +33,10 @@ def dashboard(folder):
     )
 
 
+@pytest.mark.slow
 def test_curves_hyperparameters_and_confusions_are_shown(experiment, monkeypatch):
     pytest.importorskip("matplotlib", reason="needs the plot extra")
-    for module in ("runner", "trials"):
+    for module in ("runner", "measuring"):
         monkeypatch.setattr(f"torchhmm.experiments.{module}.can_draw", lambda: True)
     results, _ = experiment(CONFIG)
     client = dashboard("runs/study/tensorboard")
@@ -54,11 +55,10 @@ def test_curves_hyperparameters_and_confusions_are_shown(experiment, monkeypatch
     columns = get("hparams/experiment", request=json.dumps({"experimentName": ""})).json["hparamInfos"]
     assert {"model", "seed", "smoothing", "dropout"} <= {column["name"] for column in columns}
     request = {"experimentName": "", "allowedStatuses": ["STATUS_UNKNOWN"], "startIndex": 0, "sliceSize": 20}
-    trials = {
-        own["name"]: own for own in get("hparams/session_groups", request=json.dumps(request)).json["sessionGroups"]
-    }
+    groups = get("hparams/session_groups", request=json.dumps(request)).json["sessionGroups"]
+    trials = {group["name"]: group for group in groups}
     assert trials["crf/grid-2"]["hparams"]["dropout"] == 0.2
-    metrics = {own["name"]["tag"]: own["value"] for own in trials["crf/grid-2"]["metricValues"]}
+    metrics = {metric["name"]["tag"]: metric["value"] for metric in trials["crf/grid-2"]["metricValues"]}
     assert metrics["result/dev"] == pytest.approx(results["models"]["crf"]["grid"][1]["dev"])
 
     for run, tag in (("crf/seed-0", "confusions"), ("_report", "speed"), ("_report", "learning_curves")):

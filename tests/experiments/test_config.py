@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import torchhmm
-from torchhmm.experiments.config import Config, read_splits
+from torchhmm.experiments.config import Config
 from torchhmm.experiments.runner import TASKS
 from torchhmm.storage.toml_table import Table
 
@@ -79,20 +79,12 @@ def test_paths_are_found_in_the_data_folder(experiment, monkeypatch):
     assert experiment(f"{DATA}[models.a]")[0] is not None
 
 
-@pytest.mark.parametrize("shuffle", ["false", "true"])
-def test_shares_are_cut_from_the_end_and_never_overlap(tmp_path, shuffle):
-    (tmp_path / "config").write_text(f"train = 'config'\ntest = 0.07\ndev = 0.2\nshuffle = {shuffle}")
-    train, dev, test, _ = read_splits(Table.read(str(tmp_path / "config"), None, None), lambda paths: list(range(100)))
-    assert (len(train), len(dev), len(test)) == (73, 20, 7)
-    assert sorted(train + dev + test) == list(range(100))
-    assert (train + dev + test == list(range(100))) == (shuffle == "false")
-
-
 @pytest.mark.parametrize(
     "path", sorted((Path(torchhmm.__file__).parents[1] / "configs").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_shipped_configs_are_valid(data, path):
     table = Table.read(str(path), str(data), None)
-    config, name = Config.of(table), table.get("task", str, default="tagging")
+    config = Config.of(table)
+    name = table.get("task", str, default="tagging")
     task = TASKS[name](config, name)
     assert all(task.system(entry, point).settings for entry in config.models for point in entry.points())

@@ -10,8 +10,7 @@ import safetensors.torch
 import torchhmm
 from tests.support import toy
 from torchhmm.cli import run
-from torchhmm.experiments import trials
-from torchhmm.experiments.report import markdown
+from torchhmm.experiments.board import Board
 
 DATA = '[data]\ntrain = "train.txt"\ndev = 0.2\ntest = "test.txt"\n'
 STUDY = f"""
@@ -33,20 +32,21 @@ RUN = Path("runs/study")
 def test_the_table_is_what_the_models_score(experiment):
     results, _ = experiment(STUDY)
     assert results == json.loads((RUN / "results.json").read_text())
-    sentences, test = torchhmm.read_tagged("train.txt"), torchhmm.read_tagged("test.txt")
+    sentences = torchhmm.read_tagged("train.txt")
+    test = torchhmm.read_tagged("test.txt")
     plain, crf = results["models"].values()
 
     by_alpha = {
         alpha: torchhmm.Tagger.fit(sentences[:40], preset="bigram-add-alpha", alpha=alpha) for alpha in (1000, 0.01, 30)
     }
     assert [trial["dev"] for trial in plain["grid"]] == [
-        own.evaluate(sentences[40:]).accuracy for own in by_alpha.values()
+        tagger.evaluate(sentences[40:]).accuracy for tagger in by_alpha.values()
     ]
     assert (plain["chosen"], len(plain["runs"])) == ({"alpha": 0.01}, 1)
     expected = by_alpha[0.01].evaluate(test)
     assert all(plain[key] == getattr(expected, key) for key in results["headings"])
 
-    saved = [RUN / own["files"]["model"] for own in crf["runs"]]
+    saved = [RUN / trial["files"]["model"] for trial in crf["runs"]]
     scores = [torchhmm.load(path).evaluate(test).accuracy for path in saved]
     assert (crf["accuracy"], crf["deviation"]) == pytest.approx((fmean(scores), stdev(scores)))
     assert [torchhmm.load(path).info()["training"]["seed"] for path in saved] == [1, 2]
@@ -79,6 +79,7 @@ def test_chunking_is_ranked_by_f1_and_its_models_know_their_columns(experiment, 
     assert json.loads(capsys.readouterr().out)["per_type"] == second["runs"][0]["test"]["per_type"]
 
 
+@pytest.mark.slow
 def test_the_resolved_config_repeats_the_run_from_anywhere(experiment, monkeypatch, capsys):
     first, _ = experiment(STUDY + "[models.presets]\ngrid.preset = ['most-frequent', 'default']")
     assert tomllib.loads((RUN / "config.toml").read_text())["models"]["crf"]["dropout"] == 0.3
@@ -88,9 +89,10 @@ def test_the_resolved_config_repeats_the_run_from_anywhere(experiment, monkeypat
     assert run(["run", "config.toml", "--json"]) == 0
     second = json.loads(capsys.readouterr().out)
     for key in ("accuracy", "settings", "grid", "difference", "learning_curve"):
-        assert [own[key] for own in second["models"].values()] == [own[key] for own in first["models"].values()]
+        assert [model[key] for model in second["models"].values()] == [model[key] for model in first["models"].values()]
 
 
+@pytest.mark.slow
 def test_running_again_trains_only_what_is_new_and_replaces_nothing_unasked(experiment):
     first, _ = experiment(STUDY)
     again, messages = experiment(STUDY + "[models.hmm]")
@@ -113,6 +115,7 @@ def test_running_again_trains_only_what_is_new_and_replaces_nothing_unasked(expe
     assert "not an empty folder or an earlier run" in experiment(changed, "-o", ".", "--overwrite")[1]
 
 
+@pytest.mark.slow
 def test_an_interrupted_bilstm_goes_on_from_its_checkpoint(experiment, monkeypatch):
     def interrupt(board, name, value, step):
         if step == 2:
@@ -120,7 +123,7 @@ def test_an_interrupted_bilstm_goes_on_from_its_checkpoint(experiment, monkeypat
 
     assert experiment(DATA + LSTM, "-o", "whole")[0]
     with monkeypatch.context() as patch:
-        patch.setattr(trials.Board, "add_scalar", interrupt)
+        patch.setattr(Board, "add_scalar", interrupt)
         assert experiment(DATA + LSTM)[0] is None
     assert experiment(DATA + LSTM)[1].count("restored") == 2
     model = "models/bilstm/seed-0.safetensors"
@@ -141,10 +144,10 @@ def test_a_prediction_file_scores_as_the_model_that_wrote_it(experiment, format)
         Path("given").write_text(
             "".join(line.split()[-1] + "\n" for line in Path("given").read_text().splitlines() if line)
         )
-    results, _ = experiment(f"{DATA}[models.own]\npreset = 'most-frequent'\n[models.given]\npredictions = 'given'")
-    own, given = results["models"].values()
-    assert given["accuracy"] == own["accuracy"] < 100
-    assert given["unknown_accuracy"] == own["unknown_accuracy"]
+    results, _ = experiment(f"{DATA}[models.trained]\npreset = 'most-frequent'\n[models.given]\npredictions = 'given'")
+    trained, given = results["models"].values()
+    assert given["accuracy"] == trained["accuracy"] < 100
+    assert given["unknown_accuracy"] == trained["unknown_accuracy"]
     assert (given["difference"], given["train_seconds"]) == ({"value": 0, "low": 0, "high": 0}, None)
 
 
@@ -196,15 +199,14 @@ def test_an_imported_tagger_joins_with_its_grid_and_seeds(experiment, target):
     Path("mine.py").write_text(MINE)
     config = f"seeds = [3, 4]\n{DATA}[models.mine]\nimport = '{target}'\ngrid.answer = ['NUM', 'NOUN', '<b>|x']"
     results, _ = experiment(config)
-    mine, gold = results["models"]["mine"], [tag for own in torchhmm.read_tagged("test.txt") for _, tag in own]
-    assert (mine["chosen"], mine["accuracy"]) == (
-        {"answer": "NOUN"},
-        pytest.approx(100 * gold.count("NOUN") / len(gold)),
-    )
-    first, second = (safetensors.torch.load_file(RUN / own["files"]["model"]) for own in mine["runs"])
+    imported = results["models"]["mine"]
+    gold = [tag for sentence in torchhmm.read_tagged("test.txt") for _, tag in sentence]
+    assert imported["chosen"] == {"answer": "NOUN"}
+    assert imported["accuracy"] == pytest.approx(100 * gold.count("NOUN") / len(gold))
+    first, second = (safetensors.torch.load_file(RUN / trial["files"]["model"]) for trial in imported["runs"])
     assert (first["sizes"].tolist(), second["sizes"].tolist()) == ([40, 10, 3], [40, 10, 4])
     assert first["noise"] != second["noise"]
-    assert "| &#60;b&#62;&#124;x |" in markdown(results, {})
+    assert "| &#60;b&#62;&#124;x |" in (RUN / "results.md").read_text("utf-8")
     Path("mine.py").write_text(MINE + "# edited\n")
     assert "from other data, settings or code" in experiment(config)[1]
 

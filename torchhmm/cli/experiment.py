@@ -48,10 +48,10 @@ def run(
     with redirect_stdout(sys.stderr):
         results = run_config(config_table, folder, device=device, overwrite=overwrite, say=terminal.say)
     if as_json:
-        terminal.print_json(results)
+        terminal.print_json(results.to_json())
     else:
-        headings, *rows = main_table(results)
-        terminal.print_table(headings, rows, piped_width=200)
+        table = main_table(results)
+        terminal.print_table(table.headings, table.rows, piped_width=200)
     terminal.say(
         f"The report is {folder.path / 'results.md'}. For curves: tensorboard --logdir {folder.path / 'tensorboard'}"
     )

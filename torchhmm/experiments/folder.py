@@ -1,78 +1,112 @@
-"""The run folder, and its memory of finished trials."""
+"""The run folder, which holds all that an experiment writes, and remembers its finished trials."""
 
 import json
 import os
 import platform
 import shutil
 from contextlib import suppress
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 import torch
 
+from torchhmm.experiments.config import Settings
+from torchhmm.experiments.task import Figures
+from torchhmm.learning.options import names_of
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.writing import safe_write
 from torchhmm.version import __version__
 
-_PER_MODEL = ("models", "predictions", "confusions", "tensorboard", "checkpoints", "trials")
+# Each of these subfolders has a folder for each model.
+_SUBFOLDERS = ("models", "predictions", "confusions", "tensorboard", "checkpoints", "trials")
+_REPORT_FILES = ("results.json", "results.md", "speed.png", "learning_curves.png")
 _LIBRARIES = ("torch", "numpy", "numba", "safetensors", "tensorboard", "matplotlib")
+
+
+@dataclass
+class TrialRecord:
+    """What came of one trial, which is one training of a model and its scoring."""
+
+    fingerprint: str = ""
+    """A hash of the data, the settings and the code."""
+    seed: int | None = None
+    """None if the model does not depend on one."""
+    files: dict[str, str] = field(default_factory=dict)
+    """The paths of the "predictions", "confusions" and "model" that it wrote, from the run folder."""
+    point: Settings = field(default_factory=dict)
+    train_units: int = 0
+    train_seconds: float | None = None
+    dev: float | None = None
+    """The task's metric on the dev set."""
+    test: float | None = None
+    """The task's metric on the test set."""
+    # Only a final trial, which has the chosen settings and all the training data, measures the rest.
+    figures: Figures = field(default_factory=dict)
+    tallies: list[tuple[float, float]] = field(default_factory=list)
+    units_per_second: float | None = None
+    model_bytes: int | None = None
+
+    def to_json(self) -> dict[str, object]:
+        """Leaves out what the trial did not measure."""
+        content = dict(vars(self))
+        for name in ("dev", "test", "figures", "tallies", "units_per_second", "model_bytes"):
+            if content[name] in (None, {}, []):
+                del content[name]
+        return content
 
 
 class RunFolder:
     def __init__(self, path: str) -> None:
         self.path = Path(path)
-        if (
-            self.path.exists()
-            and not (self.path / "trials").is_dir()
-            and (self.path.is_file() or any(self.path.iterdir()))
-        ):
+        is_taken = self.path.exists() and (self.path.is_file() or any(self.path.iterdir()))
+        if is_taken and not (self.path / "trials").is_dir():
             raise InputError(f"{path}: this is not an empty folder or an earlier run; choose another with -o")
 
-    def begin(self, config: dict[str, Any], device: str) -> None:
+    def begin(self, config: Settings, device: str) -> None:
+        """Records what is about to be run, and on what."""
         (self.path / "trials").mkdir(parents=True, exist_ok=True)
         self.write_text("config.toml", tomli_w.dumps(config))
-        versions = {"torchhmm": __version__, "python": platform.python_version()}
-        for name in _LIBRARIES:
-            with suppress(metadata.PackageNotFoundError):
-                versions[name] = metadata.version(name)
-        machine = {"system": platform.system(), "machine": platform.machine(), "cores": os.cpu_count()}
-        self.write_json("versions.json", versions | machine | {"threads": torch.get_num_threads(), "device": device})
+        self.write_json("versions.json", _describe_environment(device))
         # A report of fewer or other models must not outlast a run that fails.
-        for name in ("results.json", "results.md", "speed.png", "learning_curves.png"):
+        for name in _REPORT_FILES:
             (self.path / name).unlink(missing_ok=True)
 
-    def place(self, part: str, model: str, trial: str) -> Path:
-        """A path in a folder that exists."""
-        (self.path / part / model).mkdir(parents=True, exist_ok=True)
-        return self.path / part / model / trial
+    def place(self, subfolder: str, model: str, name: str) -> Path:
+        """The path for one of a model's files, whose folder this makes."""
+        model_folder = self.path / subfolder / model
+        model_folder.mkdir(parents=True, exist_ok=True)
+        return model_folder / name
 
     def relative(self, path: Path) -> str:
         return path.relative_to(self.path).as_posix()
 
     def has_changed(self, model: str, fingerprint: str) -> bool:
         """Whether some trial of the model was run on other data, settings or code."""
-        trials = (self.path / "trials" / model).glob("*.json")
-        return any(_read(path).get("fingerprint") != fingerprint for path in trials)
+        records = map(_read_record, (self.path / "trials" / model).glob("*.json"))
+        return any(record is None or record.fingerprint != fingerprint for record in records)
 
-    def finished(self, model: str, trial: str) -> dict[str, Any] | None:
-        """A trial's record, if it and its files are all there."""
-        record = _read(self.path / "trials" / model / f"{trial}.json")
-        return record if record and all((self.path / name).exists() for name in record["files"].values()) else None
+    def finished(self, model: str, trial: str) -> TrialRecord | None:
+        """A trial's record, if it and the trial's files are all there."""
+        record = _read_record(self.path / "trials" / model / f"{trial}.json")
+        if record is not None and all((self.path / name).exists() for name in record.files.values()):
+            return record
+        return None
 
-    def finish(self, model: str, trial: str, record: dict[str, Any]) -> None:
+    def finish(self, model: str, trial: str, record: TrialRecord) -> None:
         with safe_write(self.place("trials", model, f"{trial}.json")) as stream:
-            stream.write(json.dumps(record).encode())
+            stream.write(json.dumps(record.to_json()).encode())
 
-    def discard(self, model: str, parts: tuple[str, ...] = _PER_MODEL) -> None:
-        for part in parts:
-            if (self.path / part / model).exists():
-                shutil.rmtree(self.path / part / model)
-        with suppress(OSError):
+    def discard(self, model: str, subfolders: tuple[str, ...] = _SUBFOLDERS) -> None:
+        for subfolder in subfolders:
+            model_folder = self.path / subfolder / model
+            if model_folder.exists():
+                shutil.rmtree(model_folder)
+        with suppress(OSError):  # another model may still have a checkpoint
             (self.path / "checkpoints").rmdir()
 
-    def write_json(self, name: str, content: Any) -> None:
+    def write_json(self, name: str, content: object) -> None:
         self.write_text(name, json.dumps(content, indent=2, default=str) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
@@ -80,13 +114,29 @@ class RunFolder:
             stream.write(text.encode("utf-8", "backslashreplace"))
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _describe_environment(device: str) -> dict[str, object]:
+    versions = {"torchhmm": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return {
+        **versions,
+        "system": platform.system(),
+        "machine": platform.machine(),
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "device": device,
+    }
+
+
+def _read_record(path: Path) -> TrialRecord | None:
     try:
-        record = json.loads(path.read_bytes())
-        if not isinstance(record["files"], dict):
+        content = json.loads(path.read_bytes())
+        if not isinstance(content["files"], dict):
             raise ValueError
     except FileNotFoundError:
-        return {}
+        return None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: this record of a trial is damaged; delete it to run the trial again") from None
-    return record
+    # Another release may have written other keys. Its fingerprint then differs, so the record is not used.
+    return TrialRecord(**{name: content[name] for name in names_of(TrialRecord) if name in content})

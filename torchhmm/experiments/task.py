@@ -1,16 +1,35 @@
-"""What the runner needs from a task, such as tagging, and from the systems that it compares."""
+"""What the runner needs from a task, such as tagging, and from the systems that it compares.
 
+A task has three types. An example is an item of the data with its right answer, such as a tagged sentence. An input is
+what a system is shown of an example, and an answer is what the system gives back.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from torchhmm.experiments.board import Board
-from torchhmm.experiments.config import ModelEntry, Splits
+from torchhmm.experiments.config import ModelEntry, Settings
+from torchhmm.experiments.splits import Splits
+from torchhmm.storage.toml_table import Table
+
+Example = TypeVar("Example")
+Input = TypeVar("Input")
+Answer = TypeVar("Answer")
+
+Figures = dict[str, Any]
+"""An evaluation as JSON, as `torchhmm eval --json` prints it."""
+
+Captions = dict[str, str]
+"""The caption of each picture, by its file's name."""
 
 
-class Training(NamedTuple):
-    train: list[Any]
-    dev: list[Any]
+class Training(NamedTuple, Generic[Example]):
+    """What the runner gives a system for one training."""
+
+    train: list[Example]
+    dev: list[Example]
     seed: int
     device: str
     checkpoint: Path
@@ -19,80 +38,127 @@ class Training(NamedTuple):
     say: Callable[[str], None]
 
 
-class Fitted(NamedTuple):
-    predict: Callable[[list[Any]], list[Any]]
-    """From the task's inputs."""
+class Fitted(NamedTuple, Generic[Input, Answer]):
+    """A trained system."""
+
+    predict: Callable[[list[Input]], list[Answer]]
     save: Callable[[Path], Path | None] = lambda stem: None
-    """Given a path without a suffix, returns the one that it wrote."""
-    reset: Callable[[], Any] = lambda: None
+    """Takes a path without a suffix, and returns the path that it wrote, if any."""
+    reset: Callable[[], object] = lambda: None
     """Empties any cache, so that the next prediction is timed as a first one."""
     earlier_seconds: float = 0.0
-    """Training time that was spent before the call, as by an interrupted run."""
+    """Training time that was spent before this call of `fit`, as by an interrupted run."""
 
 
-def saver(model: Any) -> Callable[[Path], Path]:
+class _Savable(Protocol):
+    def save(self, path: Path, /) -> None: ...
+
+
+def saver(model: _Savable) -> Callable[[Path], Path]:
     """`Fitted.save` for one of this package's models."""
 
     def save(stem: Path) -> Path:
-        model.save(path := Path(f"{stem}.safetensors"))
+        path = Path(f"{stem}.safetensors")
+        model.save(path)
         return path
 
     return save
 
 
-class System(Protocol):
-    """One model with all its settings chosen."""
+class System(ABC, Generic[Example, Input, Answer]):
+    """One model with all its settings chosen, ready to be trained."""
 
-    settings: dict[str, Any]
+    settings: Settings
     """With defaults and absolute paths filled in."""
     files: list[str]
-    """Those that decide the result, besides the data."""
+    """The files that decide the result, besides the data."""
     is_seeded: bool
+    """Whether another seed would give another model."""
 
-    def fit(self, training: Training) -> Fitted: ...
+    @abstractmethod
+    def fit(self, training: Training[Example]) -> Fitted[Input, Answer]: ...
 
-    def warm_up(self, training: Training) -> None:
-        """Does whatever only the first training in a process would pay for."""
+    @abstractmethod
+    def warm_up(self, training: Training[Example]) -> None:
+        """Does whatever only the first training in a process would pay for. The runner does not time this."""
 
 
-class Predictions(NamedTuple):
+class Predictions(NamedTuple, Generic[Answer]):
     """Another system's answers for the test set."""
 
-    settings: dict[str, Any]
-    answers: list[Any]
+    settings: Settings
+    answers: list[Answer]
+
+
+class PredictionSource(NamedTuple):
+    """Where another system's answers are, for a task whose answers have only one format."""
+
+    path: str
+    encoding: str | None
+
+    @classmethod
+    def named_in(cls, table: Table) -> "PredictionSource":
+        table.allow(["predictions", "encoding", "published"])
+        return cls(path=table.path("predictions", table.get("predictions", str)), encoding=table.get("encoding", str))
+
+    def settings(self) -> Settings:
+        if self.encoding:
+            return {"predictions": self.path, "encoding": self.encoding}
+        return {"predictions": self.path}
 
 
 class Score(NamedTuple):
-    figures: dict[str, Any]
-    """With a number or None under each of the task's `headings`."""
+    figures: Figures
+    """Has a number or None under each key of the task's `headings`."""
     tallies: list[tuple[float, float]]
-    """For each example, what it adds to the numerator and to the denominator of the first figure."""
-    draw: Callable[[Path], None] | None
-    """Writes the confusion matrix."""
+    """For each example, what it adds to the numerator and to the denominator of the task's `metric`."""
+    draw_confusions: Callable[[Path], None] | None = None
+    """Writes a picture of the confusion matrix."""
 
 
-class Task(Protocol):
-    splits: Splits[Any]
+class Task(ABC, Generic[Example, Input, Answer]):
+    """Reads a config's data, makes its systems, and scores their answers."""
+
+    splits: Splits[Example]
     headings: dict[str, str]
-    """The figures that the table shows, with their headings. Models are ranked by the first."""
+    """The keys of the figures that the table shows, each with its heading."""
     rate_unit: str = "%"
     is_lower_better: bool = False
     example_name: str
+    """In the plural, such as "sentences"."""
     unit_name: str
-    """In the plural, such as "sentences" and "tokens"."""
+    """What sizes and speeds are counted in, such as "tokens"."""
 
-    def units(self, examples: list[Any]) -> int: ...
+    @property
+    def metric(self) -> str:
+        """The key of the figure by which models are ranked, which is the table's first."""
+        return next(iter(self.headings))
 
-    def inputs(self, examples: list[Any]) -> list[Any]:
+    @abstractmethod
+    def count_units(self, examples: list[Example]) -> int: ...
+
+    @abstractmethod
+    def inputs(self, examples: list[Example]) -> list[Input]:
         """The examples without their answers."""
 
-    def system(self, entry: ModelEntry, point: dict[str, Any]) -> System | Predictions:
-        """Refuses bad settings now, before anything is trained."""
+    @abstractmethod
+    def system(self, entry: ModelEntry, point: Settings) -> System[Example, Input, Answer] | Predictions[Answer]:
+        """The entry's system at one point of its grid. Refuses bad settings now, before anything is trained."""
 
-    def score(self, examples: list[Any], answers: list[Any], train: list[Any]) -> Score: ...
+    @abstractmethod
+    def score(self, examples: list[Example], answers: list[Answer], train: list[Example]) -> Score:
+        """`train` is what the system was trained on, which decides what counts as unknown."""
 
-    def write_predictions(self, stem: Path, answers: list[Any]) -> Path: ...
+    @abstractmethod
+    def write_predictions(self, stem: Path, answers: list[Answer]) -> Path:
+        """Writes answers for the test set to `stem` with a suffix added, and returns that path."""
 
-    def illustrate(self, predictions: dict[str, Path], folder: Path, board: Board) -> dict[str, str]:
-        """Anything more to show of each model's first predictions. Returns the new pictures' names and captions."""
+    def illustrate(self, predictions: dict[str, Path], folder: Path, board: Board) -> Captions:
+        """Shows anything more of each model's first predictions. Returns the pictures that it drew in `folder`."""
         return {}
+
+
+# The runner only hands examples, inputs and answers between a task and its systems, and never looks inside them.
+AnyTask = Task[Any, Any, Any]
+AnySystem = System[Any, Any, Any]
+AnyFitted = Fitted[Any, Any]

@@ -2,10 +2,11 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
-from torchhmm.experiments.task import Fitted, Predictions, Score, System, Task, Training, saver
+from torchhmm.experiments.config import Config, ModelEntry, Settings
+from torchhmm.experiments.splits import SPLIT_KEYS, Splits, read_splits
+from torchhmm.experiments.task import Fitted, Predictions, PredictionSource, Score, System, Task, Training, saver
 from torchhmm.parsing.metrics import compare, score_trees
 from torchhmm.parsing.options import PRESETS
 from torchhmm.parsing.output import FLAGS
@@ -17,85 +18,111 @@ from torchhmm.storage.text import TextFile, find_files
 from torchhmm.storage.writing import safe_write
 from torchhmm.text.words import normal_form
 
+Words = list[str]
 
-class ParsingTask(Task):
-    example_name, unit_name = "sentences", "tokens"
+_HEADINGS = {"f1": "F1", "precision": "precision", "recall": "recall", "exact_match": "exact", "tag_accuracy": "tags"}
+
+
+class _TreeInFile(NamedTuple):
+    path: str
+    line: int
+    tree: Tree
+
+
+class ParsingTask(Task[Tree, Words, Tree | None]):
+    """An answer is None if its sentence got no parse."""
+
+    example_name = "sentences"
+    unit_name = "tokens"
+    headings = _HEADINGS
 
     def __init__(self, config: Config, name: str) -> None:
         data = config.data
         data.allow([*SPLIT_KEYS, "max_length", "encoding"])
-        encoding, longest = data.get("encoding", str), data.get("max_length", int)
-        splits = read_splits(data, lambda paths: read_trees(paths, tagged=True, encoding=encoding))
-        self._is_scored = [longest is None or len(tree.words()) <= longest for tree in splits.test]
-        dev, test = ([tree for tree in part if longest is None or len(tree.words()) <= longest] for part in splits[1:3])
-        if not test or (splits.dev and not dev):
+        encoding = data.get("encoding", str)
+        max_length = data.get("max_length", int)
+        unfiltered = read_splits(data, lambda paths: read_trees(paths, tagged=True, encoding=encoding))
+
+        def is_short_enough(tree: Tree) -> bool:
+            return max_length is None or len(tree.words()) <= max_length
+
+        # Long sentences are trained on, but not scored.
+        dev = list(filter(is_short_enough, unfiltered.dev))
+        test = list(filter(is_short_enough, unfiltered.test))
+        if not test or (unfiltered.dev and not dev):
             raise data.error("max_length", "no sentence to score is that short; raise it")
-        self._whole_test, self.splits = splits.test, splits._replace(dev=dev, test=test)
-        splits.resolved.update({key: data.values[key] for key in ("max_length", "encoding") if key in data.values})
-        self.headings = {
-            "f1": "F1",
-            "precision": "precision",
-            "recall": "recall",
-            "exact_match": "exact",
-            "tag_accuracy": "tags",
-        }
+        self._is_scored = list(map(is_short_enough, unfiltered.test))
+        task_settings = {key: data.values[key] for key in ("max_length", "encoding") if key in data.values}
+        self.splits = Splits(train=unfiltered.train, dev=dev, test=test, settings=unfiltered.settings | task_settings)
 
-    def units(self, examples: list[Tree]) -> int:
-        return sum(map(len, self.inputs(examples)))
+    def count_units(self, examples: list[Tree]) -> int:
+        return sum(len(tree.words()) for tree in examples)
 
-    def inputs(self, examples: list[Tree]) -> list[list[str]]:
+    def inputs(self, examples: list[Tree]) -> list[Words]:
         return [tree.words() for tree in examples]
 
-    def system(self, entry: ModelEntry, point: dict[str, Any]) -> System | Predictions:
-        return self._read_predictions(entry) if "predictions" in entry.table.values else _OwnParser(entry, point)
+    def system(self, entry: ModelEntry, point: Settings) -> "_ParserSystem | Predictions[Tree | None]":
+        if entry.names_predictions:
+            return self._read_predictions(PredictionSource.named_in(entry.table))
+        return _ParserSystem(entry, point)
 
     def score(self, examples: list[Tree], answers: list[Tree | None], train: list[Tree]) -> Score:
-        compared = map(compare, examples, answers)
-        tallies = [(2.0 * (gold & found).total(), float(gold.total() + found.total())) for gold, found in compared]
-        return Score(score_trees(examples, answers).to_dict(), tallies, None)
+        return Score(figures=score_trees(examples, answers).to_dict(), tallies=list(map(_f1_tally, examples, answers)))
 
     def write_predictions(self, stem: Path, answers: list[Tree | None]) -> Path:
-        with safe_write(path := Path(f"{stem}.mrg")) as stream:
-            for gold, tree in zip(self.splits.test, answers, strict=True):
-                stream.write(f"{tree or Tree(FLAGS[NO_PARSE], gold.words())}\n".encode("utf-8", "backslashreplace"))
+        path = Path(f"{stem}.mrg")
+        with safe_write(path) as stream:
+            for gold, answer in zip(self.splits.test, answers, strict=True):
+                tree = answer or Tree(FLAGS[NO_PARSE], gold.words())
+                stream.write(f"{tree}\n".encode("utf-8", "backslashreplace"))
         return path
 
-    def _read_predictions(self, entry: ModelEntry) -> Predictions:
-        """A tree for each test sentence, with or without those over `max_length`. A failure is () or is flagged."""
-        table = entry.table
-        table.allow(["predictions", "encoding", "published"])
-        path, encoding = table.path("predictions", table.get("predictions", str)), table.get("encoding", str)
-        given = [
-            (name, *found)
-            for name in find_files([path])
-            for found in read_brackets(TextFile(name, encoding).lines(), name)
-        ]
-        if len(given) == len(self._whole_test):
-            given = [own for own, is_scored in zip(given, self._is_scored, strict=True) if is_scored]
-        answers: list[Tree | None] = []
-        for (name, line, tree), gold in zip(given, self.splits.test, strict=False):
-            answer = None if tree.label in FLAGS.values() else cleaned(tree)
-            if answer and list(map(normal_form, answer.words())) != list(map(normal_form, gold.words())):
-                message = f"these are not the words of the test sentence that begins {' '.join(gold.words()[:4])!r}"
-                raise error_at(name, line, f"{message}; parse the test set's own tokens, in order")
-            answers.append(answer)
-        if len(given) != len(self.splits.test):
+    def _read_predictions(self, source: PredictionSource) -> Predictions[Tree | None]:
+        """The file has a tree for each test sentence, with or without the sentences over `max_length`."""
+        test = self.splits.test
+        given = []
+        for path in find_files([source.path]):
+            for line, tree in read_brackets(TextFile(path, source.encoding).lines(), path):
+                given.append(_TreeInFile(path=path, line=line, tree=tree))
+        if len(given) == len(self._is_scored):
+            given = [tree for tree, is_scored in zip(given, self._is_scored, strict=True) if is_scored]
+        # The words are checked before the count, since their error shows where a tree is missing.
+        answers = list(map(_checked_answer, given, test))
+        if len(given) != len(test):
             raise InputError(
-                f"{path}: it has {len(given):,} trees for {len(self.splits.test):,} test sentences; give one for each"
+                f"{source.path}: it has {len(given):,} trees for {len(test):,} test sentences; give one for each"
             )
-        return Predictions({"predictions": path} | ({"encoding": encoding} if encoding else {}), answers)
+        return Predictions(settings=source.settings(), answers=answers)
 
 
-class _OwnParser:
-    def __init__(self, entry: ModelEntry, point: dict[str, Any]) -> None:
+def _f1_tally(gold: Tree, answer: Tree | None) -> tuple[float, float]:
+    gold_brackets, predicted_brackets = compare(gold, answer)
+    right_brackets = gold_brackets & predicted_brackets
+    return 2.0 * right_brackets.total(), float(gold_brackets.total() + predicted_brackets.total())
+
+
+def _checked_answer(given: _TreeInFile, gold: Tree) -> Tree | None:
+    """None for a failure to parse, which is written as () or flagged as `torchhmm parse` flags it."""
+    answer = None if given.tree.label in FLAGS.values() else cleaned(given.tree)
+    if answer and _normal_words(answer) != _normal_words(gold):
+        beginning = " ".join(gold.words()[:4])
+        cause = f"these are not the words of the test sentence that begins {beginning!r}"
+        raise error_at(given.path, given.line, f"{cause}; parse the test set's own tokens, in order")
+    return answer
+
+
+def _normal_words(tree: Tree) -> Words:
+    return [normal_form(word) for word in tree.words()]
+
+
+class _ParserSystem(System[Tree, Words, Tree | None]):
+    def __init__(self, entry: ModelEntry, point: Settings) -> None:
         preset, options = entry.preset_options(PRESETS, point)
-        self.settings, self.files, self.is_seeded = (
-            {"preset": preset} | asdict(options),
-            list[str](),
-            options.substates > 1,
-        )
+        self.settings = {"preset": preset, **asdict(options)}
+        self.files = []
+        self.is_seeded = options.substates > 1
 
-    def fit(self, training: Training) -> Fitted:
+    def fit(self, training: Training[Tree]) -> Fitted[Words, Tree | None]:
         parser = Parser.fit(
             training.train,
             seed=training.seed,
@@ -103,7 +130,7 @@ class _OwnParser:
             on_iteration=lambda iteration: training.log("train/loss", iteration.loss, iteration.number),
             **self.settings,
         )
-        return Fitted(lambda sentences: [own.tree for own in parser.parse(sentences)], saver(parser))
+        return Fitted(predict=lambda sentences: [parse.tree for parse in parser.parse(sentences)], save=saver(parser))
 
-    def warm_up(self, training: Training) -> None:
+    def warm_up(self, training: Training[Tree]) -> None:
         Parser.fit(training.train[:2], substates=2, iterations=1, device=training.device)

@@ -1,27 +1,24 @@
 """Tagging and chunking as an experiment."""
 
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
-from torchhmm.experiments.config import SPLIT_KEYS, Config, ModelEntry, read_splits
-from torchhmm.experiments.task import Fitted, Predictions, Score, System, Task, Training, saver
+from torchhmm.experiments.config import Config, ModelEntry, Settings
+from torchhmm.experiments.splits import SPLIT_KEYS, read_splits
+from torchhmm.experiments.task import Predictions, Score, System, Task
 from torchhmm.experiments.tasks.imported_tagger import ImportedTagger
 from torchhmm.experiments.tasks.prediction_file import read_predictions
-from torchhmm.learning.epochs import Epoch
-from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.experiments.tasks.tagger_system import Sentence, TaggerSystem, Tags, Tokens
+from torchhmm.storage.errors import check_choice
+from torchhmm.storage.toml_table import Table
 from torchhmm.storage.writing import safe_write
 from torchhmm.tagging.metrics import Outcome, score_sentences
-from torchhmm.tagging.options import KINDS, option_names, resolve_options
-from torchhmm.tagging.tagger import Tagger
 from torchhmm.text import spans
 from torchhmm.text.corpus import TAGGED_FORMATS, read_tagged
 from torchhmm.text.formats.record import on_one_line
 from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.text.words import normal_form, number_words
-
-Sentence = list[tuple[str, ...]]
 
 _TAG_HEADINGS = {
     "accuracy": "accuracy",
@@ -39,145 +36,140 @@ _CHUNK_HEADINGS = {
 }
 
 
-class TaggingTask(Task):
-    example_name, unit_name = "sentences", "tokens"
+class _Reading(TypedDict):
+    """The keys of [data] that are arguments of `read_tagged`."""
+
+    format: str | None
+    column: str | int | None
+    word_column: int | None
+    input_columns: list[str | int]
+    encoding: str | None
+
+
+class TaggingTask(Task[Sentence, Tokens, Tags]):
+    example_name = "sentences"
+    unit_name = "tokens"
 
     def __init__(self, config: Config, name: str) -> None:
         data = config.data
         data.allow([*SPLIT_KEYS, "format", "column", "word_column", "input_columns", "encoding", "tag_map"])
-        self._reading = reading = {
-            "format": data.get("format", str),
-            "column": data.get("column", str, int),
-            "word_column": data.get("word_column", int),
-            "input_columns": data.items("input_columns", str, int),
-            "encoding": data.get("encoding", str),
-        }
-        with data.blame("format"):
-            check_choice("format", reading["format"] or "conll", TAGGED_FORMATS)
-        source = data.get("tag_map", str, dict)
-        source = data.path("tag_map", source) if isinstance(source, str) and source != "universal" else source
-        with data.blame("tag_map"):
-            self._tag_map = resolve_tag_map(source, reading["encoding"])
-        # The sentences are mapped here, for every system. A model maps them again, to record the mapping.
-        if any(self._tag_map.get(tag, tag) != tag for tag in self._tag_map.values()):
-            raise data.error(
-                "tag_map", "a tag that others are mapped to is itself mapped; map each tag to its last form"
-            )
+        self._reading = _reading_of(data)
+        tag_map_source = _tag_map_source(data)
+        self._tag_map = _read_tag_map(data, tag_map_source, self._reading["encoding"])
         self.splits = read_splits(data, self._read)
-        self.splits.resolved.update({key: value for key, value in (reading | {"tag_map": source}).items() if value})
+        task_settings = {**self._reading, "tag_map": tag_map_source}
+        self.splits.settings.update({key: value for key, value in task_settings.items() if value})
 
-        tags = {row[-1] for part in self.splits[:3] for sentence in part for row in sentence}
-        self._scheme = spans.scheme_of({row[-1] for sentence in self.splits.train for row in sentence})
+        # Tags that spell chunks are scored as chunks, whatever the task is called.
+        self._scheme = spans.scheme_of(_tag_set(self.splits.train))
         if name == "chunking" or self._scheme is not None:
             with data.blame("column"):
-                spans.check_chunk_tags(tags)
+                spans.check_chunk_tags(_tag_set(self.splits.train + self.splits.dev + self.splits.test))
             self._scheme = self._scheme or "BIO"
         self.headings = _CHUNK_HEADINGS if self._scheme else _TAG_HEADINGS
 
-    def units(self, examples: list[Sentence]) -> int:
+    def count_units(self, examples: list[Sentence]) -> int:
         return sum(map(len, examples))
 
-    def inputs(self, examples: list[Sentence]) -> list[list[Any]]:
-        return [[row[0] if len(row) == 2 else row[:-1] for row in sentence] for sentence in examples]
+    def inputs(self, examples: list[Sentence]) -> list[Tokens]:
+        return [_without_tags(sentence) for sentence in examples]
 
-    def system(self, entry: ModelEntry, point: dict[str, Any]) -> System | Predictions:
-        if "predictions" in entry.table.values:
-            return read_predictions(entry, self.splits.test, self._reading["column"], self._tag_map, self._scheme)
+    def system(self, entry: ModelEntry, point: Settings) -> System[Sentence, Tokens, Tags] | Predictions[Tags]:
+        if entry.names_predictions:
+            return read_predictions(entry.table, self.splits.test, self._reading["column"], self._tag_map, self._scheme)
         if "import" in entry.table.values:
             return ImportedTagger(entry, point)
-        recorded = {key: self._reading[key] for key in ("column", "input_columns")} | {"tag_map": self._tag_map}
-        return _OwnKind(entry, point, self._scheme, recorded, f"dev/{next(iter(self.headings))}")
+        data_settings = {
+            "column": self._reading["column"],
+            "input_columns": self._reading["input_columns"],
+            "tag_map": self._tag_map,
+        }
+        return TaggerSystem(entry, point, self._scheme, data_settings, self.metric)
 
-    def score(self, examples: list[Sentence], answers: list[list[str]], train: list[Sentence]) -> Score:
-        # The same words count as known for every system, whatever its own vocabulary.
-        known = number_words(list({normal_form(row[0]) for sentence in train for row in sentence}))
-        outcomes = [
-            Outcome(self._gold(sentence), tags, [normal_form(row[0]) in known for row in sentence])
-            for sentence, tags in zip(examples, answers, strict=True)
-        ]
+    def score(self, examples: list[Sentence], answers: list[Tags], train: list[Sentence]) -> Score:
+        # The same words count as known for every system, whatever its vocabulary.
+        training_words = {normal_form(row[0]) for sentence in train for row in sentence}
+        known_words = number_words(list(training_words))
+        outcomes = []
+        for sentence, tags in zip(examples, answers, strict=True):
+            is_known = [normal_form(row[0]) in known_words for row in sentence]
+            outcomes.append(Outcome(gold=_tags_of(sentence), predicted=tags, known=is_known))
         evaluation = score_sentences(outcomes, self._scheme)
-        return Score(evaluation.to_dict(), list(map(self._tally, outcomes)), evaluation.plot)
+        tally = _accuracy_tally if self._scheme is None else _f1_tally
+        return Score(figures=evaluation.to_dict(), tallies=list(map(tally, outcomes)), draw_confusions=evaluation.plot)
 
-    def write_predictions(self, stem: Path, answers: list[list[str]]) -> Path:
-        """As conlleval reads them: the gold tag and the predicted one come last."""
+    def write_predictions(self, stem: Path, answers: list[Tags]) -> Path:
+        """Writes columns as conlleval reads them: the gold tag and the predicted one come last."""
         path = Path(f"{stem}.conll")
         with safe_write(path) as stream:
             for sentence, tags in zip(self.splits.test, answers, strict=True):
-                rows = zip(sentence, self._gold(sentence), tags, strict=True)
-                lines = ("\t".join(map(on_one_line, [*row[:-1], gold, tag])) + "\n" for row, gold, tag in rows)
+                lines = []
+                for row, tag in zip(sentence, tags, strict=True):
+                    lines.append("\t".join(map(on_one_line, [*row, tag])) + "\n")
                 stream.write(("".join(lines) + "\n").encode("utf-8", "backslashreplace"))
         return path
 
     def _read(self, paths: list[str]) -> list[Sentence]:
-        sentences, mapping = read_tagged(paths, **self._reading), self._tag_map
-        if not mapping:
+        sentences = read_tagged(paths, **self._reading)
+        if not self._tag_map:
             return sentences
-        return [[(*row[:-1], mapping.get(row[-1], row[-1])) for row in sentence] for sentence in sentences]
-
-    def _gold(self, sentence: Sentence) -> list[str]:
-        return [row[-1] for row in sentence]
-
-    def _tally(self, outcome: Outcome) -> tuple[float, float]:
-        if self._scheme is None:
-            return sum(map(str.__eq__, outcome.gold, outcome.predicted)), len(outcome.gold)
-        gold, predicted = spans.read_chunks(outcome.gold), spans.read_chunks(outcome.predicted)
-        return 2 * len({*gold} & {*predicted}), len(gold) + len(predicted)
+        return [_with_mapped_tags(sentence, self._tag_map) for sentence in sentences]
 
 
-class _OwnKind:
-    """One of the kinds that `Tagger.fit` trains."""
+def _reading_of(data: Table) -> _Reading:
+    reading = _Reading(
+        format=data.get("format", str),
+        column=data.get("column", str, int),
+        word_column=data.get("word_column", int),
+        input_columns=data.items("input_columns", str, int),
+        encoding=data.get("encoding", str),
+    )
+    if reading["format"]:
+        with data.blame("format"):
+            check_choice("format", reading["format"], TAGGED_FORMATS)
+    return reading
 
-    def __init__(
-        self, entry: ModelEntry, point: dict[str, Any], scheme: str | None, recorded: dict[str, Any], dev_curve: str
-    ) -> None:
-        given = entry.settings(point)
-        # A table that says no more than [models.crf] means that kind.
-        kind = given.pop("kind", entry.name if entry.name in KINDS else "hmm")
-        with entry.table_of("kind").blame("kind"):
-            check_choice("kind", kind, KINDS)
-        extras = {"hmm": ["preset"], "crf": []}.get(kind, ["vectors", "encoding"])
-        entry.allow(["kind", "import", "predictions", *extras, *option_names(kind), "scheme", "drop_contacts"])
-        self.settings: dict[str, Any] = {"kind": kind, "drop_contacts": False} | (
-            {"preset": "default"} if kind == "hmm" else {}
-        )
-        self.settings |= {key: given.pop(key) for key in (*extras, "scheme", "drop_contacts") if key in given}
-        for key, value in self.settings.items():
-            if type(value) is not (bool if key == "drop_contacts" else str):
-                raise entry.table_of(key).error(key, f"{key} cannot be {value!r:.60}; check its type")
-        with entry.table_of("scheme").blame("scheme"):
-            chosen = self.settings.setdefault("scheme", scheme or "none")
-            if chosen != "none" and scheme is None:
-                raise InputError("the data's tags do not spell chunks; leave out scheme")
-            check_choice("scheme", chosen, [*spans.SCHEMES, "none"])
-        if "vectors" in self.settings:
-            self.settings["vectors"] = entry.table_of("vectors").path("vectors", self.settings["vectors"])
-        preset = self.settings.get("preset", "default")
-        self.settings |= asdict(entry.resolved(partial(resolve_options, kind, preset), given))
-        self.files = [self.settings["vectors"]] if "vectors" in self.settings else []
-        self.is_seeded, self._recorded, self._dev_curve = kind != "hmm", recorded, dev_curve
 
-    def fit(self, training: Training) -> Fitted:
-        restored = []
+def _tag_map_source(data: Table) -> str | dict[str, str] | None:
+    """A table of tags, the name "universal", or a file's absolute path."""
+    source = data.get("tag_map", str, dict)
+    if isinstance(source, str) and source != "universal":
+        return data.path("tag_map", source)
+    return source
 
-        def report(epoch: Epoch) -> None:
-            restored.append(epoch.seconds * epoch.restored)
-            training.say(str(epoch))
-            training.log("train/loss", epoch.loss, epoch.number)
-            if epoch.dev_score is not None:
-                training.log(self._dev_curve, epoch.dev_score, epoch.number)
 
-        tagger = Tagger.fit(
-            training.train,
-            dev=training.dev or None,
-            seed=training.seed,
-            device=training.device,
-            checkpoint=training.checkpoint if self.settings["kind"].startswith("bilstm") else None,
-            on_epoch=report,
-            **self.settings,
-            **self._recorded,
-        )
-        return Fitted(tagger.tag, saver(tagger), lambda: tagger.to(training.device), sum(restored))
+def _read_tag_map(data: Table, source: str | dict[str, str] | None, encoding: str | None) -> dict[str, str]:
+    with data.blame("tag_map"):
+        tag_map = resolve_tag_map(source, encoding)
+    # The task maps the tags for every system. A model maps them again, to record the map, which must change nothing.
+    if any(tag_map.get(tag, tag) != tag for tag in tag_map.values()):
+        raise data.error("tag_map", "a tag that others are mapped to is itself mapped; map each tag to its last form")
+    return tag_map
 
-    def warm_up(self, training: Training) -> None:
-        options: dict[str, Any] = {"epochs": 1} if self.is_seeded else {}
-        Tagger.fit(training.train[:3], kind=self.settings["kind"], scheme="none", device=training.device, **options)
+
+def _with_mapped_tags(sentence: Sentence, tag_map: Mapping[str, str]) -> Sentence:
+    return [(*inputs, tag_map.get(tag, tag)) for *inputs, tag in sentence]
+
+
+def _without_tags(sentence: Sentence) -> Tokens:
+    return [row[0] if len(row) == 2 else row[:-1] for row in sentence]
+
+
+def _tags_of(sentence: Sentence) -> Tags:
+    return [row[-1] for row in sentence]
+
+
+def _tag_set(sentences: list[Sentence]) -> set[str]:
+    return {row[-1] for sentence in sentences for row in sentence}
+
+
+def _accuracy_tally(outcome: Outcome) -> tuple[float, float]:
+    right_tags = sum(1 for gold, predicted in zip(outcome.gold, outcome.predicted, strict=True) if gold == predicted)
+    return right_tags, len(outcome.gold)
+
+
+def _f1_tally(outcome: Outcome) -> tuple[float, float]:
+    gold_chunks = spans.read_chunks(outcome.gold)
+    predicted_chunks = spans.read_chunks(outcome.predicted)
+    right_chunks = set(gold_chunks) & set(predicted_chunks)
+    return 2 * len(right_chunks), len(gold_chunks) + len(predicted_chunks)
