@@ -16,24 +16,39 @@ def python(*arguments, text="", **environment):
     )
 
 
+@pytest.mark.slow
 def test_raw_text_from_the_shell():
-    done = python("-m", "torchhmm", "tag", text="They can't book that flight.\n")
-    assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout == "They/PRON ca/AUX n't/PART book/VERB that/DET flight/NOUN ./PUNCT\n"
+    process = python("-m", "torchhmm", "tag", text="They can't book that flight.\n")
+    assert (process.returncode, process.stderr) == (0, "")
+    assert process.stdout == "They/PRON ca/AUX n't/PART book/VERB that/DET flight/NOUN ./PUNCT\n"
 
 
 @pytest.mark.parametrize(
-    "command", ["", "tag", "parse", "train tagger", "train parser", "train voice", "synthesize", "eval", "run", "info"]
+    "command",
+    [
+        "",
+        "tag",
+        "parse",
+        "diacritize",
+        "synthesize",
+        "eval",
+        "run",
+        "info",
+        "doctor",
+        *(f"train {kind}" for kind in ("tagger", "parser", "diacritizer", "voice")),
+    ],
 )
+@pytest.mark.slow
 def test_help_does_not_import_torch(command):
-    done = python("-X", "importtime", "-m", "torchhmm", *command.split(), "--help")
-    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert done.returncode == 0
-    assert "Usage" in done.stdout
+    process = python("-X", "importtime", "-m", "torchhmm", *command.split(), "--help")
+    imported = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
+    assert process.returncode == 0
+    assert "Usage" in process.stdout
     assert "typer" in imported
     assert "torch" not in imported
 
 
+@pytest.mark.slow
 def test_everything_works_without_numba():
     code = """
 import sys; sys.modules["numba"] = None
@@ -43,9 +58,9 @@ print(torchhmm.viterbi(torch.eye(2)[None], torch.zeros(2, 2)).paths.tolist())
 from torchhmm.cli import run
 sys.exit(run(["tag", "--backend", "fused"]))
 """
-    done = python("-c", code)
-    assert (done.returncode, done.stdout) == (1, "NOUN [[0, 1]]\n")
-    assert done.stderr == "torchhmm: backend 'fused' needs Numba; run `pip install numba`, or use 'auto'\n"
+    process = python("-c", code)
+    assert (process.returncode, process.stdout) == (1, "NOUN [[0, 1]]\n")
+    assert process.stderr == "torchhmm: backend 'fused' needs Numba; run `pip install numba`, or use 'auto'\n"
 
 
 @pytest.mark.parametrize(
@@ -62,6 +77,7 @@ def test_kernels_work_when_their_cache_cannot_be_written(monkeypatch, broken):
     assert kernel(lambda number: number + 1)(1) == 2
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly(tmp_path):
     (tmp_path / "text").write_text("the dog barks\n" * 60_000)
     command = [sys.executable, "-m", "torchhmm", "tag", "--pretokenized", "--backend", "torch", str(tmp_path / "text")]
@@ -118,9 +134,10 @@ def test_swapped_columns_get_a_warning(shell):
     assert "more tags than words" in shell("train tagger - -o other", "DET the\nNOUN dog\nNOUN cat\n")[2]
 
 
+@pytest.mark.slow
 def test_output_is_utf_8_in_any_locale():
-    done = python("-m", "torchhmm", "tag", text="café\n", LC_ALL="C", PYTHONIOENCODING="ascii", PYTHONUTF8="0")
-    assert done.stdout.startswith("café/")
+    process = python("-m", "torchhmm", "tag", text="café\n", LC_ALL="C", PYTHONIOENCODING="ascii", PYTHONUTF8="0")
+    assert process.stdout.startswith("café/")
 
 
 def test_training_goes_on_over_unlabelled_text(shell):

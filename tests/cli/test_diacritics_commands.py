@@ -11,7 +11,7 @@ def trained(shell):
     Path("text.txt").write_text("\n".join(marked.sparse_urdu()), "utf-8")
     Path("words.tsv").write_text("\n".join(map("\t".join, marked.LEXICON + marked.AMBIGUOUS)), "utf-8")
     Path("suffixes.txt").write_text("وں\nیں\n", "utf-8")
-    Path("tagged.txt").write_text("\n".join(" ".join(map("/".join, own)) for own in marked.TAGGED), "utf-8")
+    Path("tagged.txt").write_text("\n".join(" ".join(map("/".join, pairs)) for pairs in marked.TAGGED), "utf-8")
     assert shell("train tagger tagged.txt -o pos")[0] == 0
     status, _, message = shell(
         "train diacritizer text.txt words.tsv --suffixes suffixes.txt --tagger pos --preset paper -o urdu"
@@ -33,8 +33,8 @@ def test_restoring_explaining_and_stripping(trained):
 
 def test_scoring_and_describing(trained):
     Path("gold.tsv").write_text("قلم\tقَلَم\nسبق\tسُبَق\n", "utf-8")
-    found = json.loads(trained("eval urdu gold.tsv --json")[1])
-    assert (found["der"], found["wer"], list(found["by_source"])) == (pytest.approx(100 / 6), 50, ["lexicon"])
+    scores = json.loads(trained("eval urdu gold.tsv --json")[1])
+    assert (scores["der"], scores["wer"], list(scores["by_source"])) == (pytest.approx(100 / 6), 50, ["lexicon"])
     assert "by lexicon" in trained("eval urdu gold.tsv")[1]
     assert "corpus lexicon pos stemmer letters" in trained("info urdu")[1]
 

@@ -33,6 +33,7 @@ def test_each_kind_trains_tags_and_is_scored(shell, kind):
     assert shell("tag -m other --confidence", "Dogs bark")[1].count("/") == 4
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bytes(shell):
     command = f"train tagger train.txt --kind bilstm-crf {SMALL} --epochs 25 -o"
     with subprocess.Popen(
@@ -82,7 +83,8 @@ def test_chunk_scores(chunks):
     assert scores["f1"] > 80
     assert scores["per_type"].keys() == {"NP", "VP"}
     assert chunks("tag -m chunker chunks.txt --output-format conllu -o chunks.conllu")[0] == 0
-    assert torchhmm.read_tagged("chunks.conllu", column="chunk") == [[row[::2] for row in own] for own in CHUNKED]
+    without_pos = [[(word, chunk_tag) for word, _, chunk_tag in sentence] for sentence in CHUNKED]
+    assert torchhmm.read_tagged("chunks.conllu", column="chunk") == without_pos
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_json_lines_keep_their_fields(parsing):
         json.loads, parsing("parse --grammar fish.pcfg --output-format jsonl -k 5 --count", text)[1].splitlines()
     )
     assert (first["id"], first["count"], first["problem"], first["tree"]) == (7, 2, None, first["parses"][0]["tree"])
-    assert [math.exp(own["log_prob"]) for own in first["parses"]] == pytest.approx([0.0008232, 0.00024696])
+    assert [math.exp(parse["log_prob"]) for parse in first["parses"]] == pytest.approx([0.0008232, 0.00024696])
     assert second == {
         "count": 0,
         "tokens": ["with"],

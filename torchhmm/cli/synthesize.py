@@ -73,7 +73,7 @@ def run(
 
     voice = models.load_model(model, Voice, device)
     with terminal.stages() as progress:
-        for done, (stem, label_file) in enumerate(label_files.items(), start=1):
+        for number, (stem, label_file) in enumerate(label_files.items(), start=1):
             speech = voice.generate(label_file.labels, **asdict(options))
             os.makedirs(output, exist_ok=True)
             inputs = [model] if label_file.path == STANDARD_STREAM else [label_file.path, model]
@@ -84,7 +84,7 @@ def run(
             if speech.log_likelihoods:
                 history = " ".join(f"{log_likelihood:.1f}" for log_likelihood in speech.log_likelihoods)
                 terminal.say(f"{stem}: log-likelihood {history}")
-            progress("synthesis", done, len(label_files))
+            progress("synthesis", number, len(label_files))
 
 
 def _suffixes_of(formats: list[str]) -> list[str]:

@@ -52,13 +52,13 @@ def progress(verb: str, wanted: bool = True) -> Iterator[Callable[[int], None]]:
 
 @contextmanager
 def stages() -> Iterator[Callable[[str, int, int], None]]:
-    """Yields a function that takes a stage, how much is done and how much there is. Each finished stage gets a line."""
+    """Yields a function that takes a stage, its steps so far and its steps in all. Each finished stage gets a line."""
     with progress_bar() as bar:
         task = bar.add_task("")
 
-        def report(stage: str, done: int, total: int) -> None:
-            bar.update(task, description=stage, completed=done, total=total)
-            if done == total:
+        def report(stage: str, steps_done: int, steps: int) -> None:
+            bar.update(task, description=stage, completed=steps_done, total=steps)
+            if steps_done == steps:
                 say(f"{stage}: done")
 
         yield report
