@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from torchhmm.storage.errors import InputError
     from torchhmm.tagging.tagger import Tagger
     from torchhmm.text.corpus import read_tagged
-    from torchhmm.text.sentences import tokenize
+    from torchhmm.text.tokenizing.sentences import tokenize
 
 __all__ = [
     "Banded",
@@ -87,7 +87,7 @@ _HOMES = {
     "speech.voice": "Voice",
     "storage.errors": "InputError",
     "text.corpus": "read_tagged",
-    "text.sentences": "tokenize",
+    "text.tokenizing.sentences": "tokenize",
     "tagging.tagger": "Tagger",
 }
 

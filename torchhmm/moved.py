@@ -24,9 +24,9 @@ NEW_HOMES = {
     "torchhmm.speech.synthesis": "torchhmm.speech.generation.synthesis",
     "torchhmm.tagging.corpus": "torchhmm.text.corpus",
     "torchhmm.tagging.epochs": "torchhmm.learning.epochs",
-    "torchhmm.tagging.sentences": "torchhmm.text.sentences",
+    "torchhmm.tagging.sentences": "torchhmm.text.tokenizing.sentences",
     "torchhmm.tagging.spans": "torchhmm.text.spans",
-    "torchhmm.tagging.tokenizer": "torchhmm.text.tokenizer",
+    "torchhmm.tagging.tokenizer": "torchhmm.text.tokenizing.tokenizer",
 }
 
 

@@ -25,9 +25,9 @@ from torchhmm.tagging.options import resolve_options
 from torchhmm.tagging.tokens import Tokens, gold_batches, gold_columns, token_columns, word_lists
 from torchhmm.tagging.training_set import RowTable, TaggedSentence
 from torchhmm.text import spans
-from torchhmm.text.sentences import tokenize
 from torchhmm.text.spool import Spool
 from torchhmm.text.tag_maps import resolve_tag_map
+from torchhmm.text.tokenizing.sentences import tokenize
 from torchhmm.text.words import normal_form
 from torchhmm.version import __version__
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchhmm.ops.kernels.cpu import inline, kernel
 from torchhmm.text.cpu.pretokenized import BLANK, SLASH, Words, ends_line, is_blank, most_pieces
 from torchhmm.text.cpu.word_table import pack
-from torchhmm.text.sentences import (
+from torchhmm.text.tokenizing.sentences import (
     BLANK_LINE,
     HOLDS_FULL_STOP,
     LINE_BREAK,
@@ -24,7 +24,7 @@ from torchhmm.text.sentences import (
     find_sentence_ends,
     traits_of,
 )
-from torchhmm.text.tokenizer import split_tokens
+from torchhmm.text.tokenizing.tokenizer import split_tokens
 from torchhmm.text.word_cache import WordCache
 
 _DOT, _ZERO, _NINE, _CAPITAL_A, _CAPITAL_Z, _A, _E, _L, _T, _V, _W, _Z = b".09AZaeltvwz"

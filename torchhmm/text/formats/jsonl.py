@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from torchhmm.storage.json_lines import JsonLine, read_json_lines
 from torchhmm.text.formats.record import Labels, Record, Source
-from torchhmm.text.sentences import tokenize
+from torchhmm.text.tokenizing.sentences import tokenize
 
 
 @dataclass(slots=True, kw_only=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torchhmm.storage.text import LINE_END, Cuts, line_end
 from torchhmm.text.formats.record import Record, Source
 from torchhmm.text.formats.tables import FIELD
-from torchhmm.text.sentences import has_final_punctuation, looks_wrapped, split_sentences
+from torchhmm.text.tokenizing.sentences import has_final_punctuation, looks_wrapped, split_sentences
 
 # This much of the lines on either side shows whether a sentence ends between them.
 _CONTEXT_BYTES = 1000

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from torchhmm.storage.text import split_lines
-from torchhmm.text.tokenizer import TITLES, Token, split_tokens
+from torchhmm.text.tokenizing.tokenizer import TITLES, Token, split_tokens
 
 _FULL_STOP = re.compile(r"[.…]*[!?][.!?…]*|[.。！？۔؟।]")
 _ELLIPSIS = re.compile(r"[.…]+")

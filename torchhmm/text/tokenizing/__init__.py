@@ -1,0 +1,1 @@
+"""Splitting raw English text into tokens and sentences."""
