@@ -30,9 +30,9 @@ def test_every_format_version_opens_and_answers_as_when_it_was_saved(saved):
     expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
     tagger = torchhmm.load(saved)
     assert tagger.info() == expected["info"]
-    (found,) = tagger.tag_with_confidence([expected["words"]])
-    assert [tag for tag, _ in found] == expected["tags"]
-    assert [confidence for _, confidence in found] == pytest.approx(expected["confidences"], abs=1e-4)
+    (tagged,) = tagger.tag_with_confidence([expected["words"]])
+    assert [tag for tag, _ in tagged] == expected["tags"]
+    assert [confidence for _, confidence in tagged] == pytest.approx(expected["confidences"], abs=1e-4)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -77,16 +77,8 @@ def test_a_missing_model_lists_the_bundled_ones():
 
 def spoilt(saved, data):
     file = copy.deepcopy(read_model(saved))
-    holder = data.draw(
-        st.sampled_from(
-            [
-                file.arrays,
-                file.arrays,
-                file.metadata,
-                *(own for own in file.metadata.values() if own and isinstance(own, dict)),
-            ]
-        )
-    )
+    inner_tables = [value for value in file.metadata.values() if value and isinstance(value, dict)]
+    holder = data.draw(st.sampled_from([file.arrays, file.arrays, file.metadata, *inner_tables]))
     key = data.draw(st.sampled_from(sorted(holder)))
     old = holder.pop(key)
     if holder is file.arrays:
@@ -126,9 +118,9 @@ every_parser = pytest.mark.parametrize(
 def test_every_saved_parser_opens_and_answers_as_when_it_was_saved(saved):
     expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
     parser = torchhmm.load(saved)
-    (found,) = parser.parse([expected["words"]])
-    assert (parser.info(), str(found.tree)) == (expected["info"], expected["tree"])
-    assert found.log_prob == pytest.approx(expected["log_prob"], abs=1e-3)
+    (parse,) = parser.parse([expected["words"]])
+    assert (parser.info(), str(parse.tree)) == (expected["info"], expected["tree"])
+    assert parse.log_prob == pytest.approx(expected["log_prob"], abs=1e-3)
 
 
 @every_parser
@@ -141,15 +133,17 @@ def test_an_inconsistent_parser_is_refused_or_harmless(tmp_path_factory, saved, 
         parser = torchhmm.load(path)
     except InputError:
         return
-    (found,) = parser.parse([words := ["people", "fish", "tanks"]])
-    assert found.tree is None or found.tree.words() == words
+    words = ["people", "fish", "tanks"]
+    (parse,) = parser.parse([words])
+    assert parse.tree is None or parse.tree.words() == words
 
 
 VOICE = FIXTURES / "voice-v1.safetensors"
 
 
 def test_the_saved_voice_opens_and_speaks_as_when_it_was_saved():
-    expected, voice = json.loads(VOICE.with_suffix(".json").read_text(encoding="utf-8")), torchhmm.load(VOICE)
+    expected = json.loads(VOICE.with_suffix(".json").read_text(encoding="utf-8"))
+    voice = torchhmm.load(VOICE)
     speech = voice.generate(expected["phones"])
     assert (voice.info(), speech.durations.tolist()) == (expected["info"], expected["durations"])
     assert [*speech.mel_cepstra[30].tolist(), speech.f0[30]] == pytest.approx(expected["frame"], abs=1e-3)
@@ -171,9 +165,10 @@ every_diacritizer = pytest.mark.parametrize(
 
 @every_diacritizer
 def test_every_saved_diacritizer_opens_and_answers_as_when_it_was_saved(saved):
-    expected, model = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8")), torchhmm.load(saved)
+    expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
+    model = torchhmm.load(saved)
     assert model.info() == expected["info"]
-    assert [list(own[:2]) for own in model.explain([expected["line"]])[0]] == expected["decisions"]
+    assert [list(decision[:2]) for decision in model.explain([expected["line"]])[0]] == expected["decisions"]
 
 
 @every_diacritizer

@@ -4,21 +4,23 @@ import json
 import os
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
 from torchhmm.storage.errors import InputError
+from torchhmm.storage.json_lines import JsonValue
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import safe_write
 
 BUNDLED_FOLDER = Path(__file__).parent.parent / "models"
 CHECKPOINT_KIND = "checkpoint"
-"""An unfinished training, which only the release that wrote it can resume."""
+"""The kind of a file that holds an unfinished training, which only the release that wrote it can resume."""
 
 _METADATA_KEY = "torchhmm"
 
@@ -29,7 +31,7 @@ class ModelFile:
 
     kind: str
     format_version: int
-    metadata: dict[str, Any]
+    metadata: dict[str, JsonValue]
     arrays: dict[str, np.ndarray]
 
     def array(self, name: str, dtype: type[np.generic], *shape: int | None) -> np.ndarray:
@@ -37,10 +39,7 @@ class ModelFile:
         if name not in self.arrays:
             raise ValueError(f"{name} is missing")
         array = self.arrays[name]
-        fits = array.ndim == len(shape) and all(
-            wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
-        )
-        if array.dtype != dtype or not fits:
+        if array.dtype != dtype or not _has_shape(array, shape):
             raise ValueError(f"{name} has the wrong type or shape")
         if not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite")
@@ -49,16 +48,24 @@ class ModelFile:
     def strings(self, name: str) -> list[str]:
         """A list of distinct strings stored by `pack_strings`."""
         strings = json.loads(self.array(name, np.uint8, None).tobytes())
-        if not isinstance(strings, list) or set(map(type, strings)) - {str} or len(set(strings)) < len(strings):
+        are_strings = isinstance(strings, list) and set(map(type, strings)) <= {str}
+        if not are_strings or len(set(strings)) < len(strings):
             raise ValueError(f"{name} is not a list of distinct strings")
         return strings
+
+
+def _has_shape(array: np.ndarray, shape: tuple[int | None, ...]) -> bool:
+    if array.ndim != len(shape):
+        return False
+    return all(wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True))
 
 
 class SavedModel(ABC):
     """What every kind of model shares. `pack` and `unpack` are for this package's own use."""
 
     @abstractmethod
-    def pack(self) -> ModelFile: ...
+    def pack(self) -> ModelFile:
+        """The model as its file holds it, in the newest format version."""
 
     @classmethod
     @abstractmethod
@@ -66,14 +73,35 @@ class SavedModel(ABC):
         """Reads every format version so far, and checks all that kernels will index."""
 
     def save(self, path: PathLike) -> None:
+        """Write the model to one file, which `torchhmm.load` opens.
+
+        Taggers, parsers, diacritizers and voices are all saved alike: as safetensors arrays with JSON metadata, so
+        nothing is pickled. The model may be on any device. The file is written under a temporary name and then
+        renamed, so a failure leaves an earlier file of that name as it was.
+
+        Args:
+            path: the file to write, in a folder that exists. "-" is standard output.
+
+        Raises:
+            InputError: if `path` is a folder, or its folder does not exist.
+            OSError: if the file cannot be written.
+
+        Example:
+            >>> import torchhmm
+            >>> model = torchhmm.Tagger.fit([[("Dogs", "NOUN"), ("bark", "VERB")]])
+            >>> model.save("model.safetensors")
+            >>> torchhmm.load("model.safetensors").tag([["Dogs", "bark"]])
+            [['NOUN', 'VERB']]
+        """
         write_model(path, self.pack())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[ModelFile], Self], tuple[ModelFile]]:
         """Pickles as its file would load: on the CPU, with nothing cached."""
         return type(self).unpack, (self.pack(),)
 
 
 def pack_strings(strings: list[str]) -> np.ndarray:
+    """Strings as the bytes of a JSON list, since safetensors holds only arrays. `ModelFile.strings` reads them."""
     return np.frombuffer(json.dumps(strings, separators=(",", ":")).encode("ascii"), dtype=np.uint8)
 
 
@@ -105,6 +133,7 @@ def write_model(path: PathLike, model: ModelFile) -> None:
 
 
 def read_model(path: Path) -> ModelFile:
+    """Read a file and check its header and checksum. Its kind's `unpack` checks the rest."""
     # safetensors would report a file that may not be read as a missing one.
     open(path, "rb").close()
     try:
@@ -119,18 +148,24 @@ def read_model(path: Path) -> ModelFile:
     if entry is None:
         raise InputError(f"{path}: a safetensors file, but not a torchhmm model; make one with `torchhmm train`")
     try:
-        header = json.loads(entry)
-        model = ModelFile(header["kind"], header["format_version"], header["metadata"], arrays)
-        if (type(model.kind), type(model.format_version), type(model.metadata)) != (str, int, dict):
-            raise ValueError("its header is malformed")
-        if header["crc32"] != _checksum(arrays):
-            raise ValueError("its checksum does not match")
+        return _checked_model(json.loads(entry), arrays)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path, error) from None
+
+
+def _checked_model(header: JsonValue, arrays: dict[str, np.ndarray]) -> ModelFile:
+    model = ModelFile(
+        kind=header["kind"], format_version=header["format_version"], metadata=header["metadata"], arrays=arrays
+    )
+    if (type(model.kind), type(model.format_version), type(model.metadata)) != (str, int, dict):
+        raise ValueError("its header is malformed")
+    if header["crc32"] != _checksum(arrays):
+        raise ValueError("its checksum does not match")
     return model
 
 
 def damaged(path: Path, cause: Exception) -> InputError:
+    """The error to show when checking a model file has raised `cause`."""
     reason = f"{cause} is missing" if isinstance(cause, KeyError) else cause
     return InputError(f"{path}: the model file is damaged ({reason}); copy or train it again")
 

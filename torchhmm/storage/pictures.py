@@ -1,4 +1,4 @@
-"""Whether a picture can be drawn and saved."""
+"""Checks, made before any long work, that a picture can be drawn and saved."""
 
 from importlib.util import find_spec
 from pathlib import Path

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,8 +22,11 @@ MAX_RECORD_BYTES = 64_000_000
 LINE_END = re.compile(rb"\r?\n|\r(?=[^\n])")
 
 _BLOCK_BYTES = 1 << 18
+# From this size NumPy counts the lines, in pieces of this size, which fit the cache.
 _MANY_BYTES = 1 << 18
-_SAMPLE_LINES, _SAMPLE_BYTES = 200, 1 << 16
+_SAMPLE_LINES = 200
+_SAMPLE_BYTES = 1 << 16
+# In UTF-8, every byte but these begins a character.
 _CONTINUATION_BYTES = bytes(range(0x80, 0xC0))
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"\.|(readme|licen[cs]e|copying|changelog|contributing)(\.\w+)?$", re.IGNORECASE)
@@ -36,64 +40,80 @@ def split_lines(text: str) -> list[str]:
 
 
 def suffix_of(path: str) -> str:
-    """In lower case, and ignoring that of any compression."""
+    """A file name's suffix in lower case, ignoring that of any compression: ".txt" for "a.TXT.gz"."""
     return Path(_COMPRESSED.sub("", path)).suffix.lower()
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
     """Replace each folder by the files below it in name order, less hidden files, READMEs and licences."""
+    named = [paths] if isinstance(paths, str | os.PathLike) else paths
     files = []
-    for path in (os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)):
-        if path == STANDARD_STREAM or not os.path.isdir(path):
-            if path != STANDARD_STREAM and not os.path.exists(path):
-                raise InputError(f"{path}: no such file or folder; check the path")
+    for path in map(os.fspath, named):
+        if path != STANDARD_STREAM and os.path.isdir(path):
+            files += _data_files_below(path)
+        elif path == STANDARD_STREAM or os.path.exists(path):
             files.append(path)
-            continue
-        below = [
-            str(file)
-            for file in sorted(Path(path).rglob("*"))
-            if file.is_file() and not any(map(_NOT_DATA.match, file.relative_to(path).parts))
-        ]
-        if not below:
-            raise InputError(f"{path}: the folder holds no data files; check the path")
-        files += below
+        else:
+            raise InputError(f"{path}: no such file or folder; check the path")
     return files
 
 
-def line_end(data: bytearray | bytes, start: int) -> int | None:
-    """The `RecordEnd` of formats with a record on each line."""
-    return found.end() if (found := LINE_END.search(data, start)) else None
+def _data_files_below(folder: str) -> list[str]:
+    files = []
+    for path in sorted(Path(folder).rglob("*")):
+        if path.is_file() and not any(map(_NOT_DATA.match, path.relative_to(folder).parts)):
+            files.append(str(path))
+    if not files:
+        raise InputError(f"{folder}: the folder holds no data files; check the path")
+    return files
+
+
+def end_of_match(pattern: re.Pattern[bytes], data: bytearray | bytes, start: int) -> int | None:
+    """Where the pattern's first match from `start` ends. With the pattern given, this is a `RecordEnd`."""
+    match = pattern.search(data, start)
+    return match.end() if match else None
+
+
+line_end: RecordEnd = partial(end_of_match, LINE_END)
+"""The `RecordEnd` of formats with a record on each line."""
 
 
 def blank_line_end(padding: bytes = b"") -> RecordEnd:
-    """That of formats with a blank line after each record. A blank line may hold `padding` beside white space."""
-    blank = re.compile(rb"(?:\n|\r\n|\r(?!\n))[ \t%b]*+(?:%b)" % (padding, LINE_END.pattern))
-    return lambda data, start: found.end() if (found := blank.search(data, start)) else None
+    """The `RecordEnd` of formats with a blank line after each record. That line may hold `padding` and white space."""
+    blank_line = re.compile(rb"(?:\n|\r\n|\r(?!\n))[ \t%b]*+(?:%b)" % (padding, LINE_END.pattern))
+    return partial(end_of_match, blank_line)
 
 
-def _count_lines(data: bytearray | bytes) -> int:
+def _count_line_ends(data: bytearray | bytes) -> int:
+    has_crs = b"\r" in data
     if len(data) < _MANY_BYTES:
-        return data.count(b"\n") + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
-    # NumPy counts ten times as fast, in pieces that fit the cache. `--help` should not wait for it to load.
+        lone_crs = data.count(b"\r") - data.count(b"\r\n") if has_crs else 0
+        return data.count(b"\n") + lone_crs
+    # NumPy counts ten times as fast. It is imported here, since `--help` should not wait for it to load.
     import numpy as np
 
-    whole = np.frombuffer(data, np.uint8)
-    has_crs = b"\r" in data
-    lines = 0
-    for first in range(0, len(whole), _MANY_BYTES):
-        piece = whole[first : first + _MANY_BYTES + 1]
+    all_bytes = np.frombuffer(data, np.uint8)
+    line_ends = 0
+    for first in range(0, len(all_bytes), _MANY_BYTES):
+        # One byte more shows whether a CR at the piece's end has an LF.
+        piece = all_bytes[first : first + _MANY_BYTES + 1]
         is_lf = piece == ord("\n")
-        lines += int(np.count_nonzero(is_lf[:_MANY_BYTES]))
+        line_ends += int(np.count_nonzero(is_lf[:_MANY_BYTES]))
         if has_crs:
             is_cr = piece == ord("\r")
-            lines += int(np.count_nonzero(is_cr[:_MANY_BYTES]) - np.count_nonzero(is_cr[:-1] & is_lf[1:]))
-    return lines
+            line_ends += int(np.count_nonzero(is_cr[:_MANY_BYTES]) - np.count_nonzero(is_cr[:-1] & is_lf[1:]))
+    return line_ends
+
+
+def _count_characters(data: bytes) -> int:
+    return len(data if data.isascii() else data.translate(None, _CONTINUATION_BYTES))
 
 
 class Block(NamedTuple):
     """Whole records of a file, in what should be UTF-8."""
 
     name: str
+    """The file's name, for messages."""
     data: bytes
     line: int
     """The number of its first line."""
@@ -101,21 +121,19 @@ class Block(NamedTuple):
     """How many characters come before it, if the reader was asked to count them."""
 
     def text(self, comment_mark: str | None = None) -> str:
-        """Lines that begin with `comment_mark` need not be valid UTF-8, as grammars' credits often are not."""
-        if (nul := self.data.find(0)) >= 0:
+        """The bytes decoded, or an error that names the line of a NUL or an invalid byte.
+
+        Lines that begin with `comment_mark` need not be valid UTF-8, as grammars' credits often are not.
+        """
+        nul = self.data.find(0)
+        if nul >= 0:
             raise self._error(nul, "a NUL byte: this is not a text file, or it needs --encoding (such as utf-16-le)")
         try:
             return self.data.decode()
         except UnicodeDecodeError as error:
             stray = error.start
         if comment_mark is not None:
-            lines = enumerate(self.data.splitlines(keepends=True), self.line)
-            return "".join(
-                line.decode("utf-8", "surrogateescape")
-                if line.lstrip().startswith(comment_mark.encode())
-                else self._replace(data=line, line=number).text()
-                for number, line in lines
-            )
+            return "".join(self._decode_by_line(comment_mark.encode()))
         raise self._error(stray, f"byte 0x{self.data[stray]:02x} is not valid utf-8; {NAME_ENCODING}")
 
     def check(self) -> None:
@@ -129,108 +147,141 @@ class Block(NamedTuple):
     def after(self, size: int, counts_characters: bool = True) -> "Block":
         """What is left without the first `size` bytes."""
         head = self.data[:size]
-        characters = counts_characters and len(head if head.isascii() else head.translate(None, _CONTINUATION_BYTES))
-        return Block(self.name, self.data[size:], self.line + _count_lines(head), self.offset + characters)
+        offset = self.offset + _count_characters(head) if counts_characters else self.offset
+        return Block(name=self.name, data=self.data[size:], line=self.line + _count_line_ends(head), offset=offset)
+
+    def _decode_by_line(self, comment_mark: bytes) -> Iterator[str]:
+        for number, line in enumerate(self.data.splitlines(keepends=True), self.line):
+            if line.lstrip().startswith(comment_mark):
+                yield line.decode("utf-8", "surrogateescape")
+            else:
+                yield self._replace(data=line, line=number).text()
 
     def _error(self, place: int, message: str) -> InputError:
-        return error_at(self.name, self.line + _count_lines(self.data[:place]), message)
+        return error_at(self.name, self.line + _count_line_ends(self.data[:place]), message)
 
 
 class Cuts(NamedTuple):
-    """Where a format's text may be cut."""
+    """Where a format's text may be cut into blocks."""
 
     record_end: RecordEnd = line_end
     counts_characters: bool = False
+    """Whether the format's reader needs `Block.offset`."""
     seems_whole: Callable[[bytes | bytearray], bool] | None = None
     """Whether whole lines, after which a pipe has paused, may be answered although no record is known to end."""
     likely_end: RecordEnd | None = None
-    """For a broken record, which may have swallowed those after it."""
+    """A guess at the end of a broken record, which may have swallowed those after it."""
 
     def halves(self, block: Block, is_broken: bool) -> tuple[Block, Block] | None:
-        """None if it is one record."""
-        for find in filter(None, (self.record_end, self.likely_end if is_broken else None)):
-            for start in (len(block.data) >> shift for shift in range(1, len(block.data).bit_length() + 1)):
-                if (end := find(block.data, start)) and end < len(block.data):
-                    return block._replace(data=block.data[:end]), block.after(end, self.counts_characters)
-        return None
+        """The block cut in two between records, or None if it is one record."""
+        cut = _inner_cut(block.data, self.record_end)
+        if cut is None and is_broken and self.likely_end is not None:
+            cut = _inner_cut(block.data, self.likely_end)
+        if cut is None:
+            return None
+        return block._replace(data=block.data[:cut]), block.after(cut, self.counts_characters)
 
 
 BY_LINE = Cuts()
 
 
+def _inner_cut(data: bytes, record_end: RecordEnd) -> int | None:
+    """A record's end before that of the text. It is looked for from the middle, then from a quarter, and so on."""
+    start = len(data)
+    while start > 0:
+        start //= 2
+        end = record_end(data, start)
+        if end and end < len(data):
+            return end
+    return None
+
+
 class TextFile:
-    """A file, or standard input for "-", to be read once."""
+    """A file, or standard input for "-", to be read once. `Decoder` and `Block.text` explain the options."""
 
     def __init__(
         self, path: str, encoding: str | None = None, comment_mark: str | None = None, is_live: bool = False
     ) -> None:
         self.decoder = Decoder(path, encoding, is_live)
-        self.path, self.name, self._comment_mark = path, self.decoder.name, comment_mark
-        self._chunks, self._waiting = self.decoder.chunks(), bytearray()
-        self._place = Block(self.name, b"", 1, 0)
-        self._open_line = 0
+        self.path = path
+        self.name = self.decoder.name
+        self._comment_mark = comment_mark
+        self._chunks = self.decoder.chunks()
+        self._waiting = bytearray()
+        """What has been read, and not yet given out in a block."""
+        self._place = Block(name=self.name, data=b"", line=1, offset=0)
+        """An empty block at the place where the waiting bytes begin."""
+        self._open_line_bytes = 0
         """How many of the waiting bytes follow the last line end."""
-        self._is_paused = self._is_over = False
+        self._is_paused = False
+        self._is_over = False
         self._failure: str | None = None
+        """Why the file could not be read to its end. This is raised once the sound blocks have been given out."""
 
     def sample(self) -> list[str]:
         """The first lines, without using them up. Of a pipe that has paused, only those that have come."""
         while not self._is_over and not self._has_sample():
-            self._read()
-        whole = (
-            self._waiting
-            if self._is_over and not self._failure
-            else self._waiting[: len(self._waiting) - self._open_line]
-        )
-        head = whole[: line_end(whole, _SAMPLE_BYTES)]
+            self._read_chunk()
+        is_complete = self._is_over and not self._failure
+        whole_lines = self._waiting if is_complete else self._waiting[: self._whole_line_bytes()]
+        head = whole_lines[: line_end(whole_lines, _SAMPLE_BYTES)]
         return split_lines(head.decode("utf-8", "replace"))[:_SAMPLE_LINES]
 
     def lines(self) -> Iterator[str]:
-        """Each with its line end."""
+        """The lines, each with its line end."""
         for block in self.blocks(_BLOCK_BYTES):
             yield from split_lines(block.text(self._comment_mark))
 
     def blocks(self, size: int = _BLOCK_BYTES, cuts: Cuts = BY_LINE) -> Iterator[Block]:
-        """Each runs to the first record end past `size` bytes, so the cuts depend on the text alone; or to a pause."""
-        waiting, wanted = self._waiting, size
+        """The text in blocks, each of which runs to the first record end past `size` bytes.
+
+        So the cuts depend on the text alone, except that a block also ends where a live pipe pauses.
+        """
+        waiting = self._waiting
+        next_search = size
         while not self._is_over or len(waiting) > size:
             end = None
-            if len(waiting) > wanted or self._is_over:
+            if len(waiting) > next_search or self._is_over:
+                end = cuts.record_end(waiting, size)
                 # Searching again only when there is twice as much keeps a long record's cost linear.
-                end, wanted = cuts.record_end(waiting, size), min(2 * len(waiting), MAX_RECORD_BYTES)
+                next_search = min(2 * len(waiting), MAX_RECORD_BYTES)
             if end is None and len(waiting) > MAX_RECORD_BYTES:
-                message = (
-                    f"the sentence that starts here runs past {MAX_RECORD_BYTES:,} bytes; check --format, or end it"
-                )
-                raise error_at(self.name, self._place.line, message)
+                cause = f"the sentence that starts here runs past {MAX_RECORD_BYTES:,} bytes"
+                raise error_at(self.name, self._place.line, f"{cause}; check --format, or end it")
             if end is None and self._is_paused:
                 end = self._end_at_pause(cuts)
             if end:
-                wanted = size
+                next_search = size
                 yield self._take(end, cuts.counts_characters)
             elif self._is_over:
                 break
             else:
-                self._read()
+                self._read_chunk()
         if self._failure is not None:
-            raise error_at(self.name, self._place.line + _count_lines(waiting), self._failure)
+            raise error_at(self.name, self._place.line + _count_line_ends(waiting), self._failure)
         if waiting:
             yield self._take(len(waiting), cuts.counts_characters)
 
+    def _whole_line_bytes(self) -> int:
+        return len(self._waiting) - self._open_line_bytes
+
     def _has_sample(self) -> bool:
-        whole = len(self._waiting) - self._open_line
-        if self._is_paused:
-            return any(line.strip() and not line.startswith(b"#") for line in self._waiting[:whole].splitlines()) or (
-                self.decoder.is_typed and whole > 0
-            )
-        return whole > _SAMPLE_BYTES + 1
+        size = self._whole_line_bytes()
+        if not self._is_paused:
+            return size > _SAMPLE_BYTES + 1
+        if self.decoder.is_typed and size > 0:
+            return True
+        # Blank lines and comments say too little about the format.
+        return any(line.strip() and not line.startswith(b"#") for line in self._waiting[:size].splitlines())
 
     def _end_at_pause(self, cuts: Cuts) -> int:
-        if cuts.seems_whole and not self._open_line and (self.decoder.is_typed or cuts.seems_whole(self._waiting)):
+        """How many of the waiting bytes can be answered without waiting for more."""
+        ends_with_line = self._open_line_bytes == 0
+        if cuts.seems_whole and ends_with_line and (self.decoder.is_typed or cuts.seems_whole(self._waiting)):
             return len(self._waiting)
         end = 0
-        while following := cuts.record_end(self._waiting, end):
-            end = following
+        while next_end := cuts.record_end(self._waiting, end):
+            end = next_end
         return end
 
     def _take(self, end: int, counts_characters: bool) -> Block:
@@ -240,17 +291,30 @@ class TextFile:
         self._place = block.after(end, counts_characters)
         return block
 
-    def _read(self) -> None:
+    def _read_chunk(self) -> None:
         try:
             chunk = next(self._chunks, None)
         except UnreadableError as error:
-            chunk, self._failure = None, str(error)
-        self._is_over, self._is_paused = chunk is None, chunk == b""
-        if chunk:
-            last = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
-            is_long = self._open_line + len(chunk) > MAX_LINE_BYTES
-            if is_long and self._open_line + len(re.split(rb"[\r\n]", chunk, maxsplit=1)[0]) > MAX_LINE_BYTES:
-                self._is_over, self._failure = True, f"the line is longer than {MAX_LINE_BYTES:,} bytes; break it up"
-                return
-            self._open_line = len(chunk) - 1 - last + (self._open_line if last < 0 else 0)
-            self._waiting += chunk
+            chunk = None
+            self._failure = str(error)
+        self._is_over = chunk is None
+        self._is_paused = chunk == b""
+        if not chunk:
+            return
+        if self._makes_line_too_long(chunk):
+            self._is_over = True
+            self._failure = f"the line is longer than {MAX_LINE_BYTES:,} bytes; break it up"
+            return
+        last_line_end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+        if last_line_end < 0:
+            self._open_line_bytes += len(chunk)
+        else:
+            self._open_line_bytes = len(chunk) - 1 - last_line_end
+        self._waiting += chunk
+
+    def _makes_line_too_long(self, chunk: bytes) -> bool:
+        room = MAX_LINE_BYTES - self._open_line_bytes
+        if len(chunk) <= room:
+            return False
+        rest_of_line = re.split(rb"[\r\n]", chunk, maxsplit=1)[0]
+        return len(rest_of_line) > room

@@ -13,7 +13,10 @@ from torchhmm.storage.text import STANDARD_STREAM, PathLike
 
 
 def is_stream(path: PathLike) -> bool:
-    """Standard input or output, a device or a named pipe: none can be read twice, renamed over or taken back."""
+    """Whether a path is standard input or output, a device or a named pipe.
+
+    None of these can be read twice, renamed over or taken back.
+    """
     return path == STANDARD_STREAM or (os.path.exists(path) and not os.path.isfile(path))
 
 
@@ -22,21 +25,22 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     if path == STANDARD_STREAM:
         # Appending to an input would feed it for ever.
         for file in inputs:
-            if os.path.isfile(file) and _is_same(path, sys.stdout, file):
+            if os.path.isfile(file) and _is_same_file(path, sys.stdout, file):
                 raise InputError(f"{file}: the output would overwrite its own input; redirect it elsewhere")
         return
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder; give a file name for the output")
     if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
         raise InputError(f"{path}: its folder does not exist; create it first")
-    if os.path.isfile(path) and any(_is_same(file, sys.stdin, path) for file in inputs):
+    if os.path.isfile(path) and any(_is_same_file(file, sys.stdin, path) for file in inputs):
         raise InputError(f"{path}: the output would overwrite its own input; choose another name")
 
 
-def _is_same(path: PathLike, stream: TextIO, other: PathLike) -> bool:
-    """`stream` is what "-" stands for."""
+def _is_same_file(path: PathLike, standard_stream: TextIO, other_path: PathLike) -> bool:
+    """`standard_stream` is what `path` stands for if it is "-"."""
     try:
-        return os.path.samestat(os.stat(stream.fileno() if path == STANDARD_STREAM else path), os.stat(other))
+        status = os.stat(standard_stream.fileno() if path == STANDARD_STREAM else path)
+        return os.path.samestat(status, os.stat(other_path))
     except (OSError, ValueError):
         return False
 
@@ -64,6 +68,7 @@ def safe_write(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         os.replace(temporary, target)
     except OSError as error:
+        # The user has never heard of the temporary file.
         if error.filename in (None, temporary):
             error.filename = os.fspath(path)
         raise
