@@ -25,12 +25,12 @@ if __name__ == "__main__":
     rank = torch.distributed.get_rank()
     adapted = torchhmm.load("model").adapt(TEXT[rank::2], weight=1, distributed=True)
     history, hmm = fitted_hmm(slice(4) if rank == 0 else slice(4, 6), distributed=True)
-    found = {
+    results = {
         "confidences": [confidence for _, confidence in adapted.tag_with_confidence(TEXT[:1])[0]],
         "history": history,
         "history_from_one": fitted_hmm(slice(6 * rank), distributed=True)[0],
         "means": hmm.emissions.means.tolist(),
     }
-    Path(f"rank{rank}.json").write_text(json.dumps(found))
+    Path(f"rank{rank}.json").write_text(json.dumps(results))
     sys.argv[1:] = "tag -m model --pretokenized bad.txt --backend torch -o out".split()
     cli.main()

@@ -94,7 +94,8 @@ def test_a_bad_record_stops_the_run_or_is_passed_through(shell, format, bad, lin
     good = b"(S (NOUN dog))\n" * 9 if format == "penn" else FILES[format].encode()
     Path("good").write_bytes(good)
     Path("in").write_bytes(good + bad + good)
-    command, place = f"tag -m model --format {format} --backend fused", f"in:{len(good.splitlines()) + 1 + line}: "
+    command = f"tag -m model --format {format} --backend fused"
+    place = f"in:{len(good.splitlines()) + 1 + line}: "
     status, _, message = shell(f"{command} in -o out")
     assert (status, place in message, Path("out").exists()) == (1, True, False)
     status, _, message = shell(f"{command} in -o out --keep-going")
@@ -140,8 +141,10 @@ def small_device(monkeypatch):
 
 
 def test_a_batch_that_the_device_cannot_hold_is_halved(shell, small_device):
-    command, tagger = "tag -m model --pretokenized", torchhmm.load("model")
-    printed, tags = shell(command, FILES["pretokenized"]), tagger.tag(WORDS)
+    command = "tag -m model --pretokenized"
+    tagger = torchhmm.load("model")
+    printed = shell(command, FILES["pretokenized"])
+    tags = tagger.tag(WORDS)
     small_device()
     assert shell(command, FILES["pretokenized"]) == printed
     assert list(tagger.stream(WORDS)) == tags

@@ -57,7 +57,9 @@ def test_launches_do_not_grow_with_the_block(shell, standin, triton, no_records)
 def test_the_next_block_is_sent_while_this_one_is_decoded(shell, gpu, block_bytes, monkeypatch):
     block_bytes(len(TEXT) // 2)
     expected = shell("tag --pretokenized -m model", TEXT)
-    sent, send, answer = threading.Semaphore(0), file_tagging.send_bytes_ahead, DeviceBlocks.answer
+    sent = threading.Semaphore(0)
+    send = file_tagging.send_bytes_ahead
+    answer = DeviceBlocks.answer
 
     def answer_once_both_are_sent(blocks, block, *others):
         assert block.line > 1 or (sent.acquire(timeout=30) and sent.acquire(timeout=30))

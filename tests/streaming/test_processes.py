@@ -15,7 +15,7 @@ import torch
 import torchhmm
 from tests.support import toy
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and POSIX signals")]
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
@@ -61,11 +61,11 @@ def test_two_ranks_learn_what_one_does(shell):
     """Runs `tests/streaming/on_each_rank.py`, whose checks share one start-up."""
     Path("big.txt").write_text(toy.as_columns(toy.chunked(toy.shuffled(9000))))
     Path("bad.txt").write_text("the dog barks\n" * 100_000 + "\0\n")
-    done = subprocess.run(
+    launcher = subprocess.run(
         [*TORCHRUN, "-m", "tests.streaming.on_each_rank"], env=ENVIRONMENT, capture_output=True, text=True, timeout=240
     )
-    assert "torchhmm: bad.txt:100001: a NUL byte" in done.stderr, done.stderr
-    assert done.stderr.count("Trained on") == 1
+    assert "torchhmm: bad.txt:100001: a NUL byte" in launcher.stderr, launcher.stderr
+    assert launcher.stderr.count("Trained on") == 1
 
     assert shell("train tagger big.txt --input-column 2 -o alone")[0] == 0
     assert Path("shared").read_bytes() == Path("alone").read_bytes()
@@ -75,8 +75,8 @@ def test_two_ranks_learn_what_one_does(shell):
     adapted = torchhmm.load("model").adapt(TEXT, weight=1).tag_with_confidence(TEXT[:1])[0]
     history, hmm = fitted_hmm(slice(None), distributed=False)
     for rank in range(2):
-        found = json.loads(Path(f"rank{rank}.json").read_text())
-        assert found["confidences"] == pytest.approx([confidence for _, confidence in adapted], abs=1e-5)
-        assert found["history"] == pytest.approx(history, rel=1e-5)
-        assert found["history_from_one"] == pytest.approx(history, rel=1e-5)
-        torch.testing.assert_close(torch.tensor(found["means"]), hmm.emissions.means.detach(), atol=1e-4, rtol=0)
+        results = json.loads(Path(f"rank{rank}.json").read_text())
+        assert results["confidences"] == pytest.approx([confidence for _, confidence in adapted], abs=1e-5)
+        assert results["history"] == pytest.approx(history, rel=1e-5)
+        assert results["history_from_one"] == pytest.approx(history, rel=1e-5)
+        torch.testing.assert_close(torch.tensor(results["means"]), hmm.emissions.means.detach(), atol=1e-4, rtol=0)

@@ -17,7 +17,8 @@ def broken(shell, block_bytes, monkeypatch):
     Path("in").write_text(Path("train.txt").read_text() * 3)
     expected = shell(COMMAND.replace("-o out", ""))[1]
     Path("out").write_text("earlier")
-    write, written = journal.write_all, []
+    write = journal.write_all
+    written = []
 
     def fills_up(stream, data):
         written.append(data)
@@ -38,7 +39,8 @@ def hidden():
 
 @pytest.fixture
 def answered(monkeypatch):
-    lines, answer = [], driver.answer_block
+    lines = []
+    answer = driver.answer_block
     monkeypatch.setattr(driver, "answer_block", lambda *given: lines.append(given[1].line) or answer(*given))
     return lines
 

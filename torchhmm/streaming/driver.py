@@ -1,193 +1,207 @@
 """The one loop behind `tag`, `parse` and `diacritize`.
 
 A thread cuts the input into blocks and sends them to the device, the caller's thread answers them, and a third writes
-the answers in order.
-The cuts depend on the text alone. So a resumed run, and each of N ranks that takes every Nth block, has the very
-blocks of an unbroken run in one process.
+the answers in order. Under torchrun, each of N ranks reads the whole input and answers every Nth block. Rank 0 leads:
+the others send it their answers, and it alone writes.
+
+The cuts depend on the text alone. So a resumed run, and each rank, has the very blocks of an unbroken run in one
+process.
 """
 
-import hashlib
-import json
-import os
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, Block, TextFile
 from torchhmm.storage.writing import is_stream
 from torchhmm.streaming.batches import is_out_of_memory
+from torchhmm.streaming.description import Description, check_ranks_agree, describe_run
 from torchhmm.streaming.heap import release_free_memory
-from torchhmm.streaming.journal import AFRESH, difference
+from torchhmm.streaming.journal import AFRESH, Mark
 from torchhmm.streaming.output import Output
-from torchhmm.streaming.ranks import receive_from, send_to_leader
+from torchhmm.streaming.ranks import receive_answer, send_answer, send_error
 from torchhmm.streaming.recovery import answer_block
 from torchhmm.streaming.threads import Behind, ahead
 from torchhmm.streaming.work import BAD_RECORDS, PIPE_AMONG_RANKS, Answer, Job, Settings, Tally, Work
-from torchhmm.version import __version__
 
 RESUMABLE = "--resume goes on from here"
 """Added as a note to whatever stops a run that has finished some of its work."""
 
 _BLOCKS_BETWEEN_RELEASES = 16
+_WAITING_WRITES_PER_RANK = 2
 
 Report = Callable[[int, Tally], None]
-"""Told how many bytes of the input, as it is stored, are done."""
+"""Told after each block how many bytes of the input, as it is stored, are done, and the counts so far."""
 
 
 class Run(NamedTuple):
+    """What a run reads and writes, and how it deals with failure."""
+
     paths: list[str]
     output: str
     encoding: str | None = None
     resume: bool = False
+    """Whether to go on with a run to this output that was broken off."""
     keep_going: bool = False
+    """Whether to pass bad records through and count them, rather than stop at the first."""
 
 
 class _Piece(NamedTuple):
+    """A block and its place in the run. The sizes and the checksum cover all the input up to the block's end."""
+
     number: int
+    """Counted from 0, through all the files."""
     work: Work
     block: Block
     bytes_read: int
     stored_bytes_read: int
+    """The same before unpacking and decoding, as far as reading has come."""
     checksum: int
-    """Of all the input so far."""
 
 
 def drive(job: Job, run: Run, settings: Settings, ranks: Ranks, report: Report = lambda *_: None) -> Tally:
-    """Only rank 0 writes, reports, raises errors in the input, and returns the counts."""
-    if ranks.size > 1 and any(map(is_stream, run.paths)):
+    """Answer every block of the input. Only rank 0 writes, reports, raises errors in the input, and returns counts."""
+    is_shared = ranks.size > 1
+    if is_shared and any(map(is_stream, run.paths)):
         raise InputError(PIPE_AMONG_RANKS)
-    described = (
-        json.loads(json.dumps(_describe(job, run, settings))) if ranks.size > 1 or not is_stream(run.output) else {}
-    )
-    if ranks.size > 1:
-        # Each machine may have a copy of the input, with its own path and times.
-        own = described | {"the input": [size for _, size, _ in described["the input"]]}
-        for rank, other in enumerate(gathered := ranks.gather(own)):
-            if other != gathered[0]:
-                raise InputError(f"{difference(other, gathered[0])} is not the same for ranks 0 and {rank}")
-    if ranks.rank > 0:
-        _help(job, run, ranks)
-        return Tally()
-    output = Output(run.output, described, run.resume)
+    # Describing a run reads its models, which one process that writes to a stream can do without.
+    needs_description = is_shared or not is_stream(run.output)
+    description = describe_run(run.paths, settings, job.block_bytes) if needs_description else {}
+    if is_shared:
+        check_ranks_agree(description, run.paths, ranks)
+    if ranks.rank == 0:
+        tally = _lead(job, run, description, ranks, report)
+    else:
+        _help_leader(job, run, ranks)
+        tally = Tally()
+    # A rank that left early would have torchrun stop rank 0 before it has written, or said what is wrong.
+    ranks.gather(None)
+    return tally
+
+
+def _lead(job: Job, run: Run, description: Description, ranks: Ranks, report: Report) -> Tally:
+    """Rank 0's part: open the output, fill it, and finish it or leave it ready to be resumed."""
+    output = Output(run.output, description, run.resume)
     try:
         if output.start.tally.counts[BAD_RECORDS] and not run.keep_going:
             raise InputError(f"{run.output}: cannot resume without --keep-going, which has passed records; {AFRESH}")
-        _lead(job, run, ranks, output, report)
+        ranks.gather(output.start.blocks)  # tells the other ranks where to begin
+        _fill(output, job, run, ranks, report)
         output.finish()
     except BaseException as error:
         if isinstance(error, OSError) and error.errno and error.filename is None and run.output != STANDARD_STREAM:
             error.filename = run.output
-        if output.abandon() and not isinstance(error, InputError):
+        can_resume = output.abandon()
+        if can_resume and not isinstance(error, InputError):
             error.add_note(RESUMABLE)
         raise
-    ranks.gather(None)
     return output.tally
 
 
-def _describe(job: Job, run: Run, settings: Settings) -> dict[str, Any]:
-    def stamp(path: str) -> list[Any]:
-        status = None if is_stream(path) else os.stat(path)
-        return [status and os.path.realpath(path), status and status.st_size, status and status.st_mtime_ns]
+def _fill(output: Output, job: Job, run: Run, ranks: Ranks, report: Report) -> None:
+    """Answer rank 0's blocks, and write them and the other ranks' in order."""
 
-    def digest(path: str) -> str | None:
-        if is_stream(path):
-            return None
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    return {
-        "torchhmm's version": [__version__, job.block_bytes],
-        "the command": settings.command,
-        "the input": list(map(stamp, run.paths)),
-        "the model": list(map(digest, settings.models)),
-        **{f"--{name.replace('_', '-')}": value for name, value in settings.options.items()},
-    }
-
-
-def _pieces(job: Job, run: Run) -> Iterator[_Piece]:
-    number = bytes_read = stored = checksum = 0
-    for index, path in enumerate(run.paths):
-        work = job.open(TextFile(path, run.encoding, is_live=is_stream(run.output)), index == len(run.paths) - 1)
-        for block in work.file.blocks(job.block_bytes, work.cuts):
-            bytes_read, checksum = bytes_read + len(block.data), zlib.crc32(block.data, checksum)
-            yield _Piece(number, work, block, bytes_read, stored + work.file.decoder.bytes_read, checksum)
-            number += 1
-            if number % _BLOCKS_BETWEEN_RELEASES == 0:
-                release_free_memory()
-        stored += work.file.decoder.bytes_read
-
-
-def _preloaded(piece: _Piece) -> _Piece:
-    work = piece.work
-    if work.preload is None:
-        return piece
-    try:
-        return piece._replace(work=work._replace(answer=work.preload(piece.block)))
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_memory(error):
-            raise
-        return piece  # which is then sent in its turn, in parts if need be
-
-
-def _lead(job: Job, run: Run, ranks: Ranks, output: Output, report: Report) -> None:
     def write(piece: _Piece, answer: Answer | None) -> None:
-        output.write(answer or _received(ranks, piece), piece.checksum)
+        output.write(_answer_from_helper(piece, ranks) if answer is None else answer, piece.checksum)
         report(piece.stored_bytes_read, output.tally)
 
-    def is_to_answer(piece: _Piece) -> bool:
-        return piece.number >= start.blocks and piece.number % ranks.size == 0
-
-    start, seen = output.start, 0
-    prepared = (_preloaded(piece) if is_to_answer(piece) else piece for piece in _pieces(job, run))
-    changed = InputError(f"{run.output}: cannot resume, since the input changed; {AFRESH}")
-    ranks.gather(start.blocks)
-    writer = Behind(2 * ranks.size)
+    remaining = _after_mark(_pieces(job, run), output.start, run.output)
+    prepared = (_preloaded(piece) if _is_mine(piece, ranks) else piece for piece in remaining)
+    writer = Behind(_WAITING_WRITES_PER_RANK * ranks.size)
     try:
         with closing(ahead(prepared)) as pieces:
-            for seen, piece in enumerate(pieces, 1):
-                if seen == start.blocks and piece.checksum != start.input_checksum:
-                    raise changed
-                if seen > start.blocks:
-                    answer = None
-                    if is_to_answer(piece):
-                        answer = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
-                    writer.submit(partial(write, piece._replace(block=piece.block._replace(data=b"")), answer))
+            for piece in pieces:
+                answer = _answer(piece, run) if _is_mine(piece, ranks) else None
+                # The input's bytes need not be kept while the answer waits to be written.
+                emptied = piece._replace(block=piece.block._replace(data=b""))
+                writer.submit(partial(write, emptied, answer))
     except (InputError, OSError):
         # What came before is still written, and an earlier error on another rank comes first.
         writer.finish()
         raise
     writer.finish()
-    if seen < start.blocks:
-        raise changed
 
 
-def _help(job: Job, run: Run, ranks: Ranks) -> None:
-    def send(header: dict[str, Any], data: bytes = b"") -> None:
-        send_to_leader(ranks, json.dumps(header).encode())
-        send_to_leader(ranks, data)
-
-    first, sender = ranks.gather(None)[0], Behind()
-    own = (piece for piece in _pieces(job, run) if piece.number >= first and piece.number % ranks.size == ranks.rank)
+def _help_leader(job: Job, run: Run, ranks: Ranks) -> None:
+    """The part of every other rank: answer its blocks, and send rank 0 the answers or the first error."""
+    blocks_done = ranks.gather(None)[0]
+    my_pieces = (piece for piece in _pieces(job, run) if piece.number >= blocks_done and _is_mine(piece, ranks))
+    sender = Behind()
     try:
-        for piece in ahead(map(_preloaded, own)):
-            data, tally = answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
-            sender.submit(partial(send, {"checksum": piece.checksum, "tally": tally.to_json()}, bytes(data)))
+        for piece in ahead(map(_preloaded, my_pieces)):
+            answer = _answer(piece, run)
+            sender.submit(partial(send_answer, ranks, bytes(answer.data), answer.tally, piece.checksum))
     except InputError as error:
-        sender.submit(partial(send, {"error": str(error)}))
+        sender.submit(partial(send_error, ranks, str(error)))
     sender.finish()
-    # Leaving early would have torchrun stop rank 0 before it has written, or said what is wrong.
-    ranks.gather(None)
 
 
-def _received(ranks: Ranks, piece: _Piece) -> Answer:
+def _pieces(job: Job, run: Run) -> Iterator[_Piece]:
+    """Every block of every input file."""
+    number = 0
+    bytes_read = 0
+    stored_bytes_of_earlier_files = 0
+    checksum = 0
+    for index, path in enumerate(run.paths):
+        is_last = index == len(run.paths) - 1
+        work = job.open(TextFile(path, run.encoding, is_live=is_stream(run.output)), is_last)
+        for block in work.file.blocks(job.block_bytes, work.cuts):
+            bytes_read += len(block.data)
+            checksum = zlib.crc32(block.data, checksum)
+            yield _Piece(
+                number=number,
+                work=work,
+                block=block,
+                bytes_read=bytes_read,
+                stored_bytes_read=stored_bytes_of_earlier_files + work.file.decoder.bytes_read,
+                checksum=checksum,
+            )
+            number += 1
+            if number % _BLOCKS_BETWEEN_RELEASES == 0:
+                release_free_memory()
+        stored_bytes_of_earlier_files += work.file.decoder.bytes_read
+
+
+def _after_mark(pieces: Iterator[_Piece], mark: Mark, output_path: str) -> Iterator[_Piece]:
+    """Skip the pieces that an earlier run has written, and check that they are the same as then."""
+    if mark.blocks > 0:
+        last_done = next(islice(pieces, mark.blocks - 1, None), None)
+        if last_done is None or last_done.checksum != mark.input_checksum:
+            raise InputError(f"{output_path}: cannot resume, since the input changed; {AFRESH}")
+        del last_done  # whose block would otherwise be kept for the whole run
+    yield from pieces
+
+
+def _is_mine(piece: _Piece, ranks: Ranks) -> bool:
+    return piece.number % ranks.size == ranks.rank
+
+
+def _preloaded(piece: _Piece) -> _Piece:
+    """The piece with its block sent to the device, if its work does that and the device has room."""
+    work = piece.work
+    if work.preload is None:
+        return piece
+    try:
+        answer_preloaded = work.preload(piece.block)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return piece  # which is then sent in its turn, in parts if need be
+    return piece._replace(work=work._replace(answer=answer_preloaded))
+
+
+def _answer(piece: _Piece, run: Run) -> Answer:
+    return answer_block(piece.work, piece.block, piece.bytes_read, run.keep_going)
+
+
+def _answer_from_helper(piece: _Piece, ranks: Ranks) -> Answer:
     rank = piece.number % ranks.size
-    header, data = json.loads(receive_from(ranks, rank)), receive_from(ranks, rank)
-    if "error" in header:
-        raise InputError(header["error"])
-    if header["checksum"] != piece.checksum:
+    received = receive_answer(ranks, rank)
+    if received.input_checksum != piece.checksum:
         raise InputError(f"{piece.block.name}: ranks 0 and {rank} read different text; give every machine the same")
-    return Answer(data, Tally.from_json(header["tally"]))
+    return received.answer

@@ -1,7 +1,8 @@
 """An output file that takes its name only when whole, with a journal from which a broken run goes on.
 
-The journal's first line describes the run. Each later one is a `Mark`, written after its block's output. Neither
-file is synced on the way: a mark counts only if the output's checksum bears it out.
+A run that writes `out` keeps two hidden files beside it: `.out.partial`, the output so far, and `.out.journal`. The
+journal's first line describes the run. Each later one is a `Mark`, written after its block's output. Neither file is
+synced on the way: a mark counts only if the output's checksum bears it out.
 """
 
 import hashlib
@@ -11,46 +12,77 @@ import shutil
 import sys
 import threading
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from torchhmm.storage.errors import InputError
+from torchhmm.streaming.description import Description, first_difference
 from torchhmm.streaming.work import Tally
 
 AFRESH = "run again without --resume to start afresh"
 
 _CHUNK_BYTES = 1 << 20
+# An output's name that is longer than this is hashed, to leave room for the hidden files' endings.
 _MAX_NAME_BYTES = 200
+_PERMISSIONS = 0o777
+_OWNER_READS_AND_WRITES = 0o600
 
 
 class Mark(NamedTuple):
-    """How far a run has come."""
+    """How far a run has come. Both checksums are CRC-32s of everything so far."""
 
     blocks: int
     input_checksum: int
-    size: int
-    checksum: int
+    output_bytes: int
+    output_checksum: int
     tally: Tally
 
     @classmethod
     def start(cls) -> "Mark":
-        return cls(0, 0, 0, 0, Tally())
+        return cls(blocks=0, input_checksum=0, output_bytes=0, output_checksum=0, tally=Tally())
+
+    @classmethod
+    def from_line(cls, line: bytes) -> "Mark":
+        blocks, input_checksum, output_bytes, output_checksum, tally = json.loads(line)
+        return cls(
+            blocks=int(blocks),
+            input_checksum=int(input_checksum),
+            output_bytes=int(output_bytes),
+            output_checksum=int(output_checksum),
+            tally=Tally.from_json(tally),
+        )
+
+    def to_line(self) -> bytes:
+        fields = [self.blocks, self.input_checksum, self.output_bytes, self.output_checksum, self.tally.to_json()]
+        return _json_line(fields)
 
 
 class Journal:
-    """`mark` is where to go on from. Raises InputError if `resume` is set and `run` is not the journal's own."""
+    """Writes the output for `path`, and a mark after each block.
 
-    def __init__(self, path: str, run: dict[str, Any], resume: bool) -> None:
-        self._path, self._target = path, os.path.realpath(path)
-        folder, name = os.path.split(self._target)
-        name = name if len(os.fsencode(name)) <= _MAX_NAME_BYTES else hashlib.sha256(os.fsencode(name)).hexdigest()
-        self._names = [os.path.join(folder, f".{name}.{ending}") for ending in ("journal", "partial")]
+    With `resume`, it goes on from an earlier run's last sound mark, and raises InputError if that run had another
+    `description`.
+    """
+
+    def __init__(self, path: str, description: Description, resume: bool) -> None:
+        self._path = path
+        self._target = os.path.realpath(path)
+        self._journal_path = _hidden_beside(self._target, "journal")
+        self._partial_path = _hidden_beside(self._target, "partial")
+        self._header = _json_line(description)
         # After Ctrl-C, the writer's thread may still be at work while the files are closed.
         self._lock = threading.Lock()
-        self._files: list[BinaryIO] = []
-        self.mark, self._journal_size, self._has_written = Mark.start(), 0, False
+        self._open_files: list[BinaryIO] = []
+        self.mark = Mark.start()
+        """Where to go on from."""
+        self._resumed_journal_bytes = 0
+        """How much of an earlier run's journal is kept."""
+        self._has_written = False
         try:
-            self._open(run, resume)
+            self._open()
+            if resume:
+                self._recover(description)
         except BaseException as error:
             self._close()
             if isinstance(error, OSError):
@@ -58,27 +90,33 @@ class Journal:
             raise
 
     def write(self, data: bytes | memoryview, input_checksum: int, tally: Tally) -> None:
-        blocks, _, size, checksum, _ = self.mark
-        mark = Mark(blocks + 1, input_checksum, size + len(data), zlib.crc32(data, checksum), tally)
+        """Add one block's output. The checksum and the tally are those of the whole run so far."""
+        mark = Mark(
+            blocks=self.mark.blocks + 1,
+            input_checksum=input_checksum,
+            output_bytes=self.mark.output_bytes + len(data),
+            output_checksum=zlib.crc32(data, self.mark.output_checksum),
+            tally=tally,
+        )
         with self._lock:
             self._cut_to_mark()
-            journal, partial = self._files
-            write_all(partial, data)
-            write_all(journal, json.dumps([*mark[:-1], tally.to_json()]).encode() + b"\n")
+            write_all(self._partial, data)
+            write_all(self._journal, mark.to_line())
             self.mark = mark
 
     def finish(self) -> None:
+        """Give the output its name, and remove the journal."""
         self._cut_to_mark()
-        os.fsync(self._files[1].fileno())
+        os.fsync(self._partial.fileno())
         with suppress(FileNotFoundError):
-            shutil.copymode(self._target, self._names[1])
+            shutil.copymode(self._target, self._partial_path)
         if os.name != "posix":  # an open file cannot be renamed
             self._close()
-        os.replace(self._names[1], self._target)
+        os.replace(self._partial_path, self._target)
         self._remove()
 
     def abandon(self) -> bool:
-        """Returns whether there is anything to resume. If not, nothing is left behind."""
+        """Close the files, and return whether there is anything to resume. If not, nothing is left behind."""
         with self._lock:
             if self.mark.blocks:
                 self._close()
@@ -86,75 +124,116 @@ class Journal:
                 self._remove()
             return self.mark.blocks > 0
 
-    def _open(self, run: dict[str, Any], resume: bool) -> None:
-        self._files.append(journal := _open_for_update(self._names[0]))
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{self._path}: another run is writing it; wait, or choose another name") from None
-            except OSError:  # some network file systems have no locks
-                pass
-        self._files.append(_open_for_update(self._names[1]))
+    def _open(self) -> None:
+        self._journal = _open_for_update(self._journal_path)
+        self._open_files.append(self._journal)
+        if not _try_to_lock(self._journal):
+            raise InputError(f"{self._path}: another run is writing it; wait, or choose another name")
+        self._partial = _open_for_update(self._partial_path)
+        self._open_files.append(self._partial)
         if os.path.exists(self._target):
-            os.chmod(self._names[1], os.stat(self._target).st_mode & 0o777 | 0o600)
-        self._header = json.dumps(run).encode() + b"\n"
-        if resume:
-            self._recover(run)
+            # The new text is no more widely readable than the file that it will replace.
+            permissions = os.stat(self._target).st_mode & _PERMISSIONS
+            os.chmod(self._partial_path, permissions | _OWNER_READS_AND_WRITES)
 
-    def _recover(self, run: dict[str, Any]) -> None:
-        with open(self._names[0], "rb") as lines, open(self._names[1], "rb") as output:
-            header, checksum = lines.readline(), 0
-            with suppress(ValueError, TypeError, LookupError):  # the last line may be torn
-                earlier = json.loads(header)
-                while (line := lines.readline()).endswith(b"\n"):
-                    *numbers, tally = json.loads(line)
-                    mark = Mark._make([*map(int, numbers), Tally.from_json(tally)])
-                    while (missing := mark.size - output.tell()) > 0 and (
-                        chunk := output.read(min(missing, _CHUNK_BYTES))
-                    ):
-                        checksum = zlib.crc32(chunk, checksum)
-                    if (output.tell(), checksum) != (mark.size, mark.checksum):
-                        break
-                    self.mark, self._journal_size = mark, lines.tell()
-        if self.mark.blocks and earlier != run:
-            raise InputError(f"{self._path}: cannot resume, since {difference(earlier, run)} changed; {AFRESH}")
+    def _recover(self, description: Description) -> None:
+        """Move to the last mark whose output has reached the disk."""
+        with (
+            open(self._journal_path, "rb") as journal,
+            open(self._partial_path, "rb") as partial,
+            suppress(ValueError, TypeError, LookupError),  # the last line may be torn
+        ):
+            earlier_description = json.loads(journal.readline())
+            for mark in _sound_marks(journal, partial):
+                self.mark = mark
+                self._resumed_journal_bytes = journal.tell()
+        if self.mark.blocks and earlier_description != description:
+            changed = first_difference(earlier_description, description)
+            raise InputError(f"{self._path}: cannot resume, since {changed} changed; {AFRESH}")
 
     def _cut_to_mark(self) -> None:
-        """Put off until there is something to write, so that a run which fails at once spoils no earlier one."""
-        if not self._has_written:
-            for file, size in zip(self._files, (self._journal_size, self.mark.size), strict=True):
-                file.truncate(file.seek(size))
-            write_all(self._files[0], b"" if self._journal_size else self._header)
-            self._has_written = True
+        """Drop whatever an earlier run has left in the files past the mark.
+
+        This is put off until there is something to write, so that a run which fails at once spoils no earlier one.
+        """
+        if self._has_written:
+            return
+        _cut(self._journal, self._resumed_journal_bytes)
+        _cut(self._partial, self.mark.output_bytes)
+        if self._resumed_journal_bytes == 0:
+            write_all(self._journal, self._header)
+        self._has_written = True
 
     def _remove(self) -> None:
-        is_earlier_run = not self._has_written and os.fstat(self._files[0].fileno()).st_size > 0
-        if os.name != "posix":
+        """Delete the hidden files, unless they still hold an earlier run."""
+        holds_earlier_run = not self._has_written and os.fstat(self._journal.fileno()).st_size > 0
+        if os.name != "posix":  # an open file cannot be deleted
             self._close()
-        for name in () if is_earlier_run else reversed(self._names):
-            with suppress(OSError):
-                os.unlink(name)
+        if not holds_earlier_run:
+            for path in (self._partial_path, self._journal_path):
+                with suppress(OSError):
+                    os.unlink(path)
         self._close()
 
     def _close(self) -> None:
-        for file in self._files:
+        for file in self._open_files:
             file.close()
 
 
-def difference(earlier: Any, run: dict[str, Any]) -> str:
-    """Names the first part of two runs' descriptions that is not the same."""
-    earlier = earlier if isinstance(earlier, dict) else {}
-    return next(name for name in (*run, *earlier) if earlier.get(name) != run.get(name))
-
-
-def write_all(stream: Any, data: bytes | memoryview) -> None:
-    """An unbuffered stream may take only a part."""
+def write_all(stream: BinaryIO, data: bytes | memoryview) -> None:
+    """Write until all is written, since an unbuffered stream may take only a part."""
     rest = memoryview(data)
     while rest:
-        rest = rest[stream.write(rest) or 0 :]
+        written = stream.write(rest)
+        if written is not None:  # which a stream that does not block returns when it is full
+            rest = rest[written:]
+
+
+def _json_line(content: object) -> bytes:
+    return json.dumps(content).encode() + b"\n"
+
+
+def _sound_marks(journal: BinaryIO, partial: BinaryIO) -> Iterator[Mark]:
+    """The journal's marks, up to the first that the output does not bear out."""
+    checksum = 0
+    for line in journal:
+        if not line.endswith(b"\n"):
+            return
+        mark = Mark.from_line(line)
+        while partial.tell() < mark.output_bytes:
+            chunk = partial.read(min(mark.output_bytes - partial.tell(), _CHUNK_BYTES))
+            if not chunk:
+                return
+            checksum = zlib.crc32(chunk, checksum)
+        if partial.tell() != mark.output_bytes or checksum != mark.output_checksum:
+            return
+        yield mark
+
+
+def _hidden_beside(path: str, ending: str) -> str:
+    folder, name = os.path.split(path)
+    if len(os.fsencode(name)) > _MAX_NAME_BYTES:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()
+    return os.path.join(folder, f".{name}.{ending}")
+
+
+def _try_to_lock(file: BinaryIO) -> bool:
+    """Lock a file until it is closed, where the system has locks. False if another run holds the lock."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # some network file systems have no locks
+            pass
+    return True
+
+
+def _cut(file: BinaryIO, size: int) -> None:
+    file.seek(size)
+    file.truncate(size)
 
 
 def _open_for_update(path: str) -> BinaryIO:

@@ -10,29 +10,31 @@ from torchhmm.streaming.work import BAD_RECORDS, Answer, Tally, Work
 
 
 def answer_block(work: Work, block: Block, bytes_read: int, keep_going: bool) -> Answer:
-    bad_record = None
+    """With `keep_going`, a single record that cannot be answered is counted and passed through to the output."""
+    problem = None
     try:
         return work.answer(block, bytes_read)
     except LineError as error:
         if not keep_going:
             raise
-        bad_record = str(error)
+        problem = str(error)
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
     # Only here, outside the handlers, has the traceback let go of the tensors.
-    if halves := work.cuts.halves(block, is_broken=bad_record is not None):
+    if halves := work.cuts.halves(block, is_broken=problem is not None):
         first, second = (answer_block(work, half, bytes_read, keep_going) for half in halves)
         return first.then(second)
-    if bad_record is None:
+    if problem is None:
         too_large = error_at(block.name, block.line, "out of memory on this record alone; break it up")
         if not keep_going:
             raise too_large
-        bad_record = str(too_large)
-    return Answer(_passed(work, block, bad_record), Tally(Counter([BAD_RECORDS]), {BAD_RECORDS: bad_record}))
+        problem = str(too_large)
+    tally = Tally(counts=Counter([BAD_RECORDS]), examples={BAD_RECORDS: problem})
+    return Answer(data=_passed_through(work, block, problem), tally=tally)
 
 
-def _passed(work: Work, block: Block, problem: str) -> bytes:
+def _passed_through(work: Work, block: Block, problem: str) -> bytes:
     if work.passes_as_json:
         fields = {"problem": problem, "record": block.data.decode("utf-8", "backslashreplace")}
         return json.dumps(fields).encode() + b"\n"

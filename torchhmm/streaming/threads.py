@@ -3,26 +3,35 @@
 import threading
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from queue import Empty, Queue
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 
+# How many items or tasks may wait between two threads.
 _DEPTH = 2
+
+
+@dataclass
+class _Delivery(Generic[Item]):
+    """An item on its way between threads. The wrapper tells it from an error, and from the None that ends them."""
+
+    item: Item
 
 
 def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
     """The items, each made on another thread while the caller works on the one before."""
-    waiting: Queue[tuple[Any, ...] | BaseException] = Queue(_DEPTH)
+    waiting: Queue[_Delivery[Item] | BaseException | None] = Queue(_DEPTH)
     is_abandoned = threading.Event()
 
     def produce() -> None:
         try:
             for item in items:
-                waiting.put((item,))
+                waiting.put(_Delivery(item))
                 if is_abandoned.is_set():
                     return
-            waiting.put(())
+            waiting.put(None)
         except BaseException as error:
             waiting.put(error)
 
@@ -31,9 +40,10 @@ def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
         while message := waiting.get():
             if isinstance(message, BaseException):
                 raise message
-            yield message[0]
+            yield message.item
     finally:
         is_abandoned.set()
+        # Making room wakes the thread if it is waiting to put an item, so that it can stop.
         with suppress(Empty):
             while True:
                 waiting.get_nowait()
@@ -54,6 +64,7 @@ class Behind:
         self._waiting.put(task)
 
     def finish(self) -> None:
+        """Wait for every task, and raise the error of any that failed."""
         self._waiting.put(None)
         self._thread.join()
         if self._failure is not None:

@@ -1,16 +1,23 @@
-"""What the driver needs from a command."""
+"""What a command such as `tag` gives the driver, and what it answers for each block of its input."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torchhmm.storage.text import Block, Cuts, TextFile
 
-WORDS, BAD_RECORDS = "words", "bad records"
+# What every command counts in its `Tally`.
+WORDS = "words"
+BAD_RECORDS = "bad records"
+
 PIPE_AMONG_RANKS = "every rank has to read the input for itself, which a pipe does not allow; name files"
 NUMBERED = "# sent_id = \0"
-"""Only the writer knows how many sentences came before, so it puts the running number in place of the NUL."""
+"""Stands in an answer for a sentence's ID line. Only the writer knows how many sentences came before, so it puts the
+running number in place of the NUL."""
+
+TallyJson = tuple[Mapping[str, int], dict[str, str]]
+"""A tally's counts and examples, as the journal and the messages between ranks hold them."""
 
 
 @dataclass
@@ -21,29 +28,39 @@ class Tally:
     examples: dict[str, str] = field(default_factory=dict)
 
     def __add__(self, later: "Tally") -> "Tally":
-        return Tally(self.counts + later.counts, later.examples | self.examples)
+        return Tally(counts=self.counts + later.counts, examples=later.examples | self.examples)
 
-    def to_json(self) -> list[Any]:
-        return [self.counts, self.examples]
+    def to_json(self) -> TallyJson:
+        return self.counts, self.examples
 
     @classmethod
-    def from_json(cls, content: list[Any]) -> "Tally":
-        return cls(Counter(content[0]), content[1])
+    def from_json(cls, content: TallyJson) -> "Tally":
+        return cls(counts=Counter(content[0]), examples=content[1])
 
 
 class Answer(NamedTuple):
+    """The output for a block, and what was counted in making it."""
+
     data: bytes | memoryview
-    """A view saves copying a device's answer. It never holds `NUMBERED`."""
+    """A view saves copying a device's answer. A view never holds `NUMBERED`."""
     tally: Tally
 
     @classmethod
     def of(cls, text: str | bytes | memoryview, words: int) -> "Answer":
         # Only JSON can bring in a lone surrogate, and this writes it as JSON's own escape.
         data = text.encode("utf-8", "backslashreplace") if isinstance(text, str) else text
-        return cls(data, Tally(Counter({WORDS: words})))
+        return cls(data=data, tally=Tally(Counter({WORDS: words})))
 
     def then(self, later: "Answer") -> "Answer":
-        return Answer(b"".join([self.data, later.data]), self.tally + later.tally)
+        """This answer followed by that for the next part of the text."""
+        return Answer(data=b"".join([self.data, later.data]), tally=self.tally + later.tally)
+
+
+Answerer = Callable[[Block, int], Answer]
+"""Answers a block, given how many bytes the run has read up to the block's end.
+
+The answer must depend on nothing else, such as the blocks that this process happens to have seen.
+"""
 
 
 class Work(NamedTuple):
@@ -51,27 +68,29 @@ class Work(NamedTuple):
 
     file: TextFile
     cuts: Cuts
-    answer: Callable[[Block, int], Answer]
-    """Also told how many bytes the run has read with this block. It must depend on nothing else, such as the
-    blocks that this process happens to have seen."""
+    answer: Answerer
     passes_as_json: bool = False
     """Whether a bad record has to be wrapped in an object, to keep the output JSON Lines."""
-    preload: Callable[[Block], Callable[[Block, int], Answer]] | None = None
+    preload: Callable[[Block], Answerer] | None = None
     """Sends a block to the device, on the reading thread, while the one before is answered. Returns an `answer` that
     uses what was sent."""
 
 
 class Job(Protocol):
+    """A command, as the driver sees it."""
+
     block_bytes: int
+    """Each block runs to the first end of a record past this many bytes."""
 
     def open(self, file: TextFile, is_last: bool) -> Work:
         """Called for every file in order, on every rank."""
 
 
 class Settings(NamedTuple):
-    """All that decides the output, beside the input."""
+    """All that decides the output, beside the input. A run is resumed only with the settings that it began with."""
 
     command: str
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
+    """The command's options by name. They must be values that JSON can hold."""
     models: list[str]
     """The paths of models and grammars."""
