@@ -9,11 +9,11 @@ from torchhmm.streaming.work import Answer
 from torchhmm.tagging.model import Batch, Decoded
 from torchhmm.text.cpu import conllu, pretokenized
 from torchhmm.text.cpu.pretokenized import Tags, Words
-from torchhmm.text.cpu.raw_text import TextReader
 from torchhmm.text.cpu.word_table import pack
 from torchhmm.text.formats.conllu import COLUMNS
 from torchhmm.text.formats.record import MAX_SENTENCE_WORDS, on_one_line
 from torchhmm.text.formats.slash import NO_BREAKS
+from torchhmm.text.fused_reader import TextReader
 
 
 class FusedBlocks:

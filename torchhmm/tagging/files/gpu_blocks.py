@@ -19,7 +19,7 @@ from torchhmm.text.gpu import conllu, pretokenized
 from torchhmm.text.gpu.text import Spans, is_plain_utf8
 
 if TYPE_CHECKING:
-    from torchhmm.text.cpu.raw_text import TextReader
+    from torchhmm.text.fused_reader import TextReader
 
 
 class DeviceBlocks:
@@ -58,7 +58,7 @@ class DeviceBlocks:
 
     @cached_property
     def _text_reader(self) -> "TextReader":
-        from torchhmm.text.cpu.raw_text import TextReader
+        from torchhmm.text.fused_reader import TextReader
 
         return TextReader()
 

@@ -4,11 +4,11 @@ import numpy as np
 from numpy import ndarray
 
 from torchhmm.ops.kernels.cpu import inline, kernel
-from torchhmm.text.cpu.pretokenized import BLANK, CR, LF, TAB, most_pieces, size_of_tags
+from torchhmm.text.cpu.pretokenized import BLANK, CR, LF, TAB, most_pieces, total_size
 from torchhmm.text.cpu.word_table import copy_bytes
 
 _HASH, _HYPHEN, _DOT, _ZERO, _ONE, _NINE = b"#-.019"
-_TABS = 9
+_TABS_IN_ROW = 9
 
 
 @inline
@@ -18,54 +18,79 @@ def _after_digits(data: ndarray, index: int) -> int:
     return index
 
 
+@inline
+def _scan_line(data: ndarray, start: int, tabs: ndarray) -> tuple[int, int]:
+    """Where the line from `start` ends, and how many tabs it has. The places of the first nine go into `tabs`."""
+    end = start
+    tab_count = 0
+    # Unsigned indices need no test for wrapping round.
+    while end < len(data) and data[np.uint64(end)] != LF and data[np.uint64(end)] != CR:
+        # Every place is written, and only a tab's is kept, which spares a branch.
+        tabs[np.uint64(min(tab_count, _TABS_IN_ROW))] = end
+        if data[np.uint64(end)] == TAB:
+            tab_count += 1
+        end += 1
+    return end, tab_count
+
+
+@inline
+def _is_range_or_empty_node(data: ndarray, start: int, end: int) -> bool:
+    """Whether the ID from `start` to the tab at `end` is like 1-2 or 1.1."""
+    mark = _after_digits(data, start)
+    return mark > start and data[mark] in (_HYPHEN, _DOT) and mark + 1 < _after_digits(data, mark + 1) == end
+
+
 @kernel
 def read(data: ndarray, column: int) -> tuple[bool, ndarray, ndarray, ndarray]:
-    """Whether every line is strict; and if so the fields of `Words`, and the [N, 2] spans of a column."""
-    most = most_pieces(data, TAB) // _TABS + 1
-    spans, cells, lengths = np.empty((most, 2), np.int32), np.empty((most, 2), np.int32), np.empty(most, np.int64)
-    tabs = np.empty(_TABS + 1, np.int64)
-    words = sentences = first_word = start = 0
+    """Whether every line is strict; and if so the fields of `Words`, and the [N, 2] spans of each word's `column`."""
+    most_words = most_pieces(data, TAB) // _TABS_IN_ROW + 1
+    spans = np.empty((most_words, 2), np.int32)
+    cells = np.empty((most_words, 2), np.int32)
+    lengths = np.empty(most_words, np.int64)
+    tabs = np.empty(_TABS_IN_ROW + 1, np.int64)
+    word_count = 0
+    sentence_count = 0
+    words_before_sentence = 0
+    start = 0
     is_strict = True
     while start < len(data) and is_strict:
-        end, found = start, 0
-        while end < len(data) and data[np.uint64(end)] != LF and data[np.uint64(end)] != CR:
-            tabs[np.uint64(min(found, _TABS))] = end
-            found += data[np.uint64(end)] == TAB
-            end += 1
-        if end == start and words > first_word:
-            lengths[sentences] = words - first_word
-            sentences, first_word = sentences + 1, words
+        end, tab_count = _scan_line(data, start, tabs)
+        is_in_sentence = word_count > words_before_sentence
+        if end == start and is_in_sentence:
+            lengths[sentence_count] = word_count - words_before_sentence
+            sentence_count += 1
+            words_before_sentence = word_count
         elif end > start and data[start] != _HASH:
-            if found != _TABS:
+            if tab_count != _TABS_IN_ROW:
                 is_strict = False
-                break
-            stop = _after_digits(data, start)
-            if start < stop == tabs[0]:
-                restarts = stop == start + 1 and data[start] == _ONE and words > first_word
+            elif start < _after_digits(data, start) == tabs[0]:  # the ID is a word's
+                restarts = is_in_sentence and tabs[0] == start + 1 and data[start] == _ONE
                 is_padded = data[tabs[0] + 1] == BLANK or data[tabs[1] - 1] == BLANK
                 is_strict = tabs[1] > tabs[0] + 1 and not restarts and not is_padded
-                spans[words, 0], spans[words, 1] = tabs[0] + 1, tabs[1]
-                cells[words, 0], cells[words, 1] = tabs[column - 1] + 1, tabs[column]
-                words += 1
+                spans[word_count, 0] = tabs[0] + 1
+                spans[word_count, 1] = tabs[1]
+                cells[word_count, 0] = tabs[column - 1] + 1
+                cells[word_count, 1] = tabs[column]
+                word_count += 1
             else:
-                is_strict = (
-                    stop > start
-                    and data[stop] in (_HYPHEN, _DOT)
-                    and stop + 1 < _after_digits(data, stop + 1) == tabs[0]
-                )
-        start = end + 1 + (end + 1 < len(data) and data[end] == CR and data[end + 1] == LF)
-    if words > first_word:
-        lengths[sentences] = words - first_word
-        sentences += 1
-    return is_strict, spans[:words], lengths[:sentences], cells[:words]
+                is_strict = _is_range_or_empty_node(data, start, tabs[0])
+        is_crlf = end + 1 < len(data) and data[end] == CR and data[end + 1] == LF
+        start = end + 2 if is_crlf else end + 1
+    if word_count > words_before_sentence:
+        lengths[sentence_count] = word_count - words_before_sentence
+        sentence_count += 1
+    return is_strict, spans[:word_count], lengths[:sentence_count], cells[:word_count]
 
 
 @kernel
 def rewrite(data: ndarray, cells: ndarray, numbers: ndarray, tags: ndarray, offsets: ndarray) -> ndarray:
-    written = np.empty(len(data) + size_of_tags(numbers, offsets), np.uint8)
-    place = copied = 0
+    """The text with the tag `numbers[i]` in cell i. `tags` and `offsets` are the fields of `Tags`."""
+    written = np.empty(len(data) + total_size(numbers, offsets), np.uint8)
+    place = 0
+    copied_to = 0
     for word in range(len(cells)):
-        place = copy_bytes(data, copied, cells[word, 0], written, place)
+        place = copy_bytes(data, copied_to, cells[word, 0], written, place)
         place = copy_bytes(tags, offsets[numbers[word]], offsets[numbers[word] + 1], written, place)
-        copied = cells[word, 1]
-    return written[: copy_bytes(data, copied, len(data), written, place)]
+        copied_to = cells[word, 1]
+    place = copy_bytes(data, copied_to, len(data), written, place)
+    return written[:place]
