@@ -46,7 +46,8 @@ def test_words_get_one_number_each_even_when_their_hashes_collide(hash_bits, bat
     with pytest.MonkeyPatch.context() as patch:
         if hash_bits < 64:
             patch.setattr(word_table._Pieces, "hashes", lambda *given: hashes(*given) % (1 << hash_bits))
-        number, vocabulary = word_table.DeviceWordNumbers(CPU), []
+        number = word_table.DeviceWordNumbers(CPU)
+        vocabulary = []
         for index, words in enumerate(batches):
             # By turns as bytes, and as a few strings that the host numbers alone.
             numbers, new = number([words] if index % 3 == 1 else Spans.of(words, CPU), np.array([len(words)]))
@@ -64,7 +65,8 @@ def test_lists_of_any_strings_are_numbered(monkeypatch, odd_word):
 
 
 def test_the_host_sees_only_words_that_it_has_not_met(monkeypatch):
-    seen, number_on_host = [], WordNumbers.__call__
+    seen = []
+    number_on_host = WordNumbers.__call__
     monkeypatch.setattr(WordNumbers, "__call__", lambda *given: seen.append(given[1][0]) or number_on_host(*given))
     number = word_table.DeviceWordNumbers(CPU)
     for text in (b"a b a b", b"b a", b"a c c"):
@@ -116,7 +118,8 @@ def test_conllu_comes_out_as_from_records(answers, rows, cut):
 
 def test_one_loose_sentence_leaves_the_rest_of_a_block_on_the_device(answers, monkeypatch):
     monkeypatch.setattr(file_tagging, "_MAX_RECORDS_BYTES", 100)
-    sizes, from_records = [], file_tagging.TaggingJob._answer_records
+    sizes = []
+    from_records = file_tagging.TaggingJob._answer_records
     monkeypatch.setattr(
         file_tagging.TaggingJob,
         "_answer_records",

@@ -10,59 +10,74 @@ from torchhmm.text.formats.record import on_one_line
 from torchhmm.text.gpu.text import BLANK, TAB, Spans, by_turns, first_bytes, lines_of, places_of
 
 _HASH, _HYPHEN, _DOT, _ZERO, _ONE, _NINE = b"#-.019"
-_TABS = 9
+_TABS_IN_ROW = 9
 _MAX_ID_BYTES = 16
 
 
 class Treebank(NamedTuple):
+    """Where the words of a block of CoNLL-U lie."""
+
     words: Spans
     lengths: Tensor
-    """[sentences]"""
+    """[sentences]: how many words each has."""
     cells: Spans
     """Where each word's tag goes."""
 
 
 def read(data: Tensor, column: int) -> Treebank | None:
-    """None unless there are words, and every line is strict."""
+    """None unless there are words, and every line is strict. The tags go in `column`, which counts from 0."""
     lines = lines_of(data)
     is_empty = lines.sizes == 0
-    row_lines = places_of(~is_empty & (data[lines.starts] != _HASH))
-    rows = lines.pick(row_lines)
+    # A row is a line that is neither empty nor a comment.
+    line_of_row = places_of(~is_empty & (data[lines.starts] != _HASH))
+    rows = lines.pick(line_of_row)
     tabs = places_of(data == TAB)
     first_tabs = torch.searchsorted(tabs, rows.starts)
-    if len(row_lines) == 0 or (torch.searchsorted(tabs, rows.ends) - first_tabs != _TABS).any():
+    if len(line_of_row) == 0:
         return None
-    ids = Spans(data, rows.starts, tabs[first_tabs])
-    is_word, is_other = _kinds_of(ids)
-    word_rows = places_of(is_word)
-    first_tabs = first_tabs[word_rows]
-    words = Spans(data, tabs[first_tabs] + 1, tabs[first_tabs + 1])
+    tab_counts = torch.searchsorted(tabs, rows.ends) - first_tabs
+    if (tab_counts != _TABS_IN_ROW).any():
+        return None
 
-    sentences = is_empty.cumsum(0)[row_lines[word_rows]]
-    is_one = ((ids.sizes == 1) & (data[ids.starts] == _ONE))[word_rows]
-    restarts = is_one[1:] & (sentences[1:] == sentences[:-1])
-    is_loose = (words.sizes == 0) | (data[words.starts] == BLANK) | (data[words.ends - 1] == BLANK)
-    if len(word_rows) == 0 or restarts.any() | is_loose.any() | ~(is_word | is_other).all():
+    ids = Spans(data=data, starts=rows.starts, ends=tabs[first_tabs])
+    is_word, is_range_or_empty_node = _kinds_of(ids)
+    row_of_word = places_of(is_word)
+    if len(row_of_word) == 0:
         return None
-    return Treebank(
-        words=words,
-        lengths=sentences.unique_consecutive(return_counts=True)[1],
-        cells=Spans(data, tabs[first_tabs + column - 1] + 1, tabs[first_tabs + column]),
-    )
+    first_tabs = first_tabs[row_of_word]
+    words = Spans(data=data, starts=tabs[first_tabs] + 1, ends=tabs[first_tabs + 1])
+
+    sentence_of_word = is_empty.cumsum(0)[line_of_row[row_of_word]]
+    has_id_one = ((ids.sizes == 1) & (data[ids.starts] == _ONE))[row_of_word]
+    restarts = has_id_one[1:] & (sentence_of_word[1:] == sentence_of_word[:-1])
+    is_empty_or_padded = (words.sizes == 0) | (data[words.starts] == BLANK) | (data[words.ends - 1] == BLANK)
+    # Joined on the device, so that the host waits once.
+    if restarts.any() | is_empty_or_padded.any() | ~(is_word | is_range_or_empty_node).all():
+        return None
+    _, lengths = sentence_of_word.unique_consecutive(return_counts=True)
+    cells = Spans(data=data, starts=tabs[first_tabs + column - 1] + 1, ends=tabs[first_tabs + column])
+    return Treebank(words=words, lengths=lengths, cells=cells)
 
 
 def _kinds_of(ids: Spans) -> tuple[Tensor, Tensor]:
-    """Whether each is a word's, such as 12; and whether it is a range's or an empty node's, such as 1-2 or 1.1."""
+    """Whether each ID is a word's, such as 12; and whether it is a range's or an empty node's, such as 1-2 or 1.1."""
     sizes = ids.sizes.unsqueeze(1)
     characters = first_bytes(ids.data, ids.starts, _MAX_ID_BYTES)
     places = torch.arange(_MAX_ID_BYTES, device=sizes.device)
-    digits = ((characters >= _ZERO) & (characters <= _NINE) & (places < sizes)).sum(1)
-    inner_marks = (((characters == _HYPHEN) | (characters == _DOT)) & (places > 0) & (places < sizes - 1)).sum(1)
-    return (digits > 0) & (digits == ids.sizes), (inner_marks == 1) & (digits + 1 == ids.sizes)
+    is_digit = (characters >= _ZERO) & (characters <= _NINE) & (places < sizes)
+    is_inner_mark = ((characters == _HYPHEN) | (characters == _DOT)) & (places > 0) & (places < sizes - 1)
+    digits = is_digit.sum(1)
+    is_word = (digits > 0) & (digits == ids.sizes)
+    is_range_or_empty_node = (is_inner_mark.sum(1) == 1) & (digits + 1 == ids.sizes)
+    return is_word, is_range_or_empty_node
 
 
 def rewrite(cells: Spans, names: list[str], numbers: Tensor) -> Tensor:
     """The text with `names[numbers[i]]` in cell i."""
+    # The text around the cells has one span more than they, so an empty tag follows the last.
     tags = Spans.of([*map(on_one_line, names), ""], numbers.device)
-    untouched = Spans(cells.data, pad(cells.ends, (1, 0)), pad(cells.starts, (0, 1), value=len(cells.data)))
-    return by_turns(untouched, tags.pick(pad(numbers, (0, 1), value=len(names)))).joined()
+    padded_numbers = pad(numbers, (0, 1), value=len(names))
+    around_cells = Spans(
+        data=cells.data, starts=pad(cells.ends, (1, 0)), ends=pad(cells.starts, (0, 1), value=len(cells.data))
+    )
+    return by_turns(around_cells, tags.pick(padded_numbers)).joined()

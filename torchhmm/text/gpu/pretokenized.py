@@ -11,27 +11,34 @@ from torchhmm.text.gpu.text import BLANK, CR, LF, TAB, Spans, by_turns, lines_of
 def read(data: Tensor) -> tuple[Spans, Tensor]:
     """The words, and how many each line has."""
     is_blank = pad((data == BLANK) | (data == LF) | (data == TAB) | (data == CR), (1, 1), value=True)
-    starts, ends = places_of(is_blank[1:] != is_blank[:-1]).view(-1, 2).T.contiguous()
+    # Where blanks and other bytes meet, a word starts and ends by turns.
+    edges = places_of(is_blank[1:] != is_blank[:-1])
+    starts, ends = edges.view(-1, 2).T.contiguous()
     words_so_far = torch.searchsorted(starts, lines_of(data).ends)
     return Spans(data, starts, ends), pad(words_so_far, (1, 0)).diff()
 
 
 def write(words: Spans, lengths: Tensor, names: list[str], numbers: Tensor) -> Tensor:
-    """Word i has the tag `names[numbers[i]]`."""
+    """The bytes of `word/TAG` lines with `lengths` words each, in which word i has the tag `names[numbers[i]]`."""
+    device = lengths.device
     tags = [name.translate(NO_BREAKS) for name in names]
     # What follows a word within a line; what follows a line's last; and an empty line.
-    endings = Spans.of([*(f"/{tag} " for tag in tags), *(f"/{tag}\n" for tag in tags), "\n"], lengths.device)
+    endings = Spans.of([*(f"/{tag} " for tag in tags), *(f"/{tag}\n" for tag in tags), "\n"], device)
+    empty_line_ending = 2 * len(tags)
 
-    # An empty line counts as one empty word.
+    # The output is a row of items, each a word and its ending. An empty line is one item, whose word is empty.
     items_so_far = lengths.clamp(min=1).cumsum(0)
-    items = int(items_so_far[-1])
-    lines = torch.repeat_interleave(lengths, output_size=len(numbers))
-    places = torch.arange(len(numbers), device=lengths.device) + (lengths == 0).cumsum(0)[lines]
-    is_last = places + 1 == items_so_far[lines]
+    item_count = int(items_so_far[-1])
+    line_of_word = torch.repeat_interleave(lengths, output_size=len(numbers))
+    empty_lines_so_far = (lengths == 0).cumsum(0)
+    item_of_word = torch.arange(len(numbers), device=device) + empty_lines_so_far[line_of_word]
+    is_last_in_line = item_of_word + 1 == items_so_far[line_of_word]
+    word_endings = (numbers + len(tags)).where(is_last_in_line, numbers)
 
-    def among_items(values: Tensor, for_empty_line: int) -> Tensor:
-        return places.new_full((items,), for_empty_line).index_copy_(0, places, values.long())
+    def for_items(word_values: Tensor, empty_line_value: int) -> Tensor:
+        item_values = item_of_word.new_full((item_count,), empty_line_value)
+        return item_values.index_copy_(0, item_of_word, word_values.long())
 
-    item_words = Spans(words.data, among_items(words.starts, 0), among_items(words.ends, 0))
-    item_endings = among_items((numbers + len(tags)).where(is_last, numbers), 2 * len(tags))
-    return by_turns(item_words, endings.pick(item_endings)).joined()
+    item_words = Spans(data=words.data, starts=for_items(words.starts, 0), ends=for_items(words.ends, 0))
+    item_endings = endings.pick(for_items(word_endings, empty_line_ending))
+    return by_turns(item_words, item_endings).joined()
