@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 
 from torchhmm.storage.errors import InputError, check_choice, error_at
@@ -26,13 +27,26 @@ OUTPUT_FORMATS = {
     "brackets": brackets.write,
 }
 OWN_OUTPUT_FORMATS = ("conllu", "conll", "jsonl")
-"""Those whose records can be written back with all that they held."""
+"""The formats whose records can be written back with all that they held."""
 
+# The formats with a word on each line, and a blank line after each sentence.
+_TABLE_FORMATS = ("conllu", "conll")
+# This much of a table's end shows whether its last sentence is closed.
+_TAIL_BYTES = 1000
 _CUTS = {"conllu": conllu.CUTS, "penn": penn.CUTS, "text": plain.TEXT_CUTS}
 
 
 class CorpusFile:
-    """One file, opened and with its format known. Iterating gives its records."""
+    """One file, opened and with its format known. Iterating gives its records, once.
+
+    Args:
+        file: a path, or a file that is already open.
+        needs_tags: whether every word must have a gold tag.
+        usual_column: the column that a model was trained on, which is read if `column` is None and the file has it.
+        text_format: how to read a file that is detected as plain text: as "text" or as "pretokenized".
+
+    `read_tagged` explains the other options.
+    """
 
     def __init__(
         self,
@@ -47,26 +61,33 @@ class CorpusFile:
         encoding: str | None = None,
         text_format: str = "text",
     ) -> None:
-        """`text_format` is how to read a file that is detected as plain text."""
         if format is not None:
             check_choice("format", format, TAGGED_FORMATS if needs_tags else INPUT_FORMATS)
         if word_column is not None and word_column < 1:
             raise InputError(f"the word column counts from 1, got {word_column}")
         self.text = file if isinstance(file, TextFile) else TextFile(file, encoding)
         sample = self.text.sample()
-        self.format = format or detect_format(self.text.path, sample, needs_tags)
-        self.format = text_format if format is None and self.format == "text" else self.format
-        self.cuts = columns.cuts_for(sample) if self.format == "conll" else _CUTS.get(self.format, BY_LINE)
-        self._wanted = (sample, needs_tags, column, usual_column, word_column, input_columns)
+        if format is None:
+            detected = detect_format(self.text.path, sample, needs_tags)
+            format = text_format if detected == "text" else detected
+        self.format = format
+        self.cuts = columns.cuts_for(sample) if format == "conll" else _CUTS.get(format, BY_LINE)
+        self._source_of = partial(
+            Source,
+            sample=sample,
+            needs_tags=needs_tags,
+            column=column,
+            usual_column=usual_column,
+            word_column=word_column,
+            input_columns=input_columns,
+        )
+        is_one_input_to_tag = len(input_columns) == 1 and not needs_tags
         # These formats have one string beside each word, which is then the input.
-        self._tags_are_inputs = self.format in ("slash", "penn") and len(input_columns) == 1 and not needs_tags
-        if input_columns and not self._tags_are_inputs and self.format not in OWN_OUTPUT_FORMATS:
-            remedy = (
-                "use CoNLL columns" if needs_tags or len(input_columns) > 1 else "give --pos-model, such as en-xpos"
-            )
-            raise InputError(
-                f"{self.text.name}: the model reads an input with each word, and {self.format} has none; {remedy}"
-            )
+        self._tags_are_inputs = format in ("slash", "penn") and is_one_input_to_tag
+        if input_columns and not self._tags_are_inputs and format not in OWN_OUTPUT_FORMATS:
+            cause = f"the model reads an input with each word, and {format} has none"
+            remedy = "give --pos-model, such as en-xpos" if is_one_input_to_tag else "use CoNLL columns"
+            raise InputError(f"{self.text.name}: {cause}; {remedy}")
 
     def __iter__(self) -> Iterator[Record]:
         return chain.from_iterable(map(self.records, self.blocks()))
@@ -75,29 +96,39 @@ class CorpusFile:
         return self.text.blocks(cuts=self.cuts)
 
     def records(self, block: Block) -> Iterator[Record]:
-        for record in INPUT_FORMATS[self.format](Source(block, *self._wanted)):
+        """The records of one of this file's blocks."""
+        read = INPUT_FORMATS[self.format]
+        for record in read(self._source_of(block)):
             if max(record.sentence_lengths or [len(record.words)]) > MAX_SENTENCE_WORDS:
-                before = (
-                    block.text()[: record.spans[0][0] - block.offset + 1]
-                    if self.format == "text" and record.spans
-                    else "-"
-                )
                 message = f"the sentence that starts here has more than {MAX_SENTENCE_WORDS:,} words; break it up"
-                raise error_at(block.name, record.line + len(split_lines(before)) - 1, message)
+                raise error_at(block.name, self._first_line(record, block), message)
             yield replace(record, inputs=[record.tags]) if self._tags_are_inputs else record
 
     def closing(self, block: Block) -> bytes:
         """What a block of a table lacks to end its last sentence, as it must if another file follows."""
-        if self.format not in ("conllu", "conll"):
+        if self.format not in _TABLE_FORMATS:
             return b""
         for added in (b"", b"\n"):
-            *_, before, last = [b"\n", *(block.data[-1000:] + added).splitlines(keepends=True)]
-            if self.cuts.record_end(before[-1:] + last + b"-", 0):
+            if self._ends_in_blank_line(block.data[-_TAIL_BYTES:] + added):
                 return added
         return b"\n\n"
 
     def tagged_sentences(self) -> Iterator[list[tuple[str, ...]]]:
+        """The non-empty sentences, as `read_tagged` returns them."""
         return (record.rows() for record in self if record.words)
+
+    def _first_line(self, record: Record, block: Block) -> int:
+        if self.format != "text" or not record.spans:
+            return record.line
+        # A record of raw text knows only its block's line, and its words' offsets.
+        first_word_start, _ = record.spans[0]
+        through_first_letter = block.text()[: first_word_start - block.offset + 1]
+        return record.line + len(split_lines(through_first_letter)) - 1
+
+    def _ends_in_blank_line(self, tail: bytes) -> bool:
+        *_, previous_line, last_line = [b"\n", *tail.splitlines(keepends=True)]
+        # A blank line is known by the line end before it. The "-" shows that no LF is to follow a final CR.
+        return bool(self.cuts.record_end(previous_line[-1:] + last_line + b"-", 0))
 
 
 def read_tagged(
@@ -109,45 +140,69 @@ def read_tagged(
     input_columns: Sequence[str | int] = (),
     encoding: str | None = None,
 ) -> list[list[tuple[str, ...]]]:
-    """The non-empty sentences of files or folders, as lists of (word, tag), or of (word, inputs..., tag).
+    """Read a tagged corpus, as the sentences that `Tagger.fit` and `Tagger.evaluate` take.
+
+    A file may be compressed with gzip, bzip2 or xz. The whole corpus is held in memory.
 
     Args:
-        format: "conllu", "conll", "slash", "jsonl" or "penn"; by default detected for each file.
+        paths: a file or a folder, or several. A folder stands for the files below it in name order, less hidden
+            files, READMEs and licences. "-" is standard input.
+        format: "conllu", "conll" (a word to a line, in columns), "slash" (word/TAG), "jsonl" or "penn" (the leaves
+            of bracketed trees). By default it is detected for each file.
         column: where the tags are: "upos" (default) or "xpos" in CoNLL-U, a number from 1 or a heading in
             CoNLL columns, a key in JSON Lines.
         word_column: where the words are in CoNLL columns, counting from 1.
         input_columns: further columns to read with each word, such as [2] for the POS tags of CoNLL-2000.
-        encoding: for files that are not UTF-8 and have no byte-order mark.
+        encoding: for files that are not UTF-8 and have no byte-order mark, such as "cp1252".
+
+    Returns:
+        The non-empty sentences. Each is a list of (word, tag), or with `input_columns` of (word, inputs..., tag).
+
+    Raises:
+        InputError: if a file is missing, cannot be decoded or has a malformed line, or if an option does not fit its
+            format. The message names the file and the line.
+
+    Example:
+        >>> import torchhmm
+        >>> from pathlib import Path
+        >>> _ = Path("chunks.txt").write_text("Dogs NNS B-NP\\nbark VBP B-VP\\n")
+        >>> torchhmm.read_tagged("chunks.txt")
+        [[('Dogs', 'NNS'), ('bark', 'VBP')]]
+        >>> torchhmm.read_tagged("chunks.txt", column=3, input_columns=[2])
+        [[('Dogs', 'NNS', 'B-NP'), ('bark', 'VBP', 'B-VP')]]
     """
     if isinstance(input_columns, str | int):
         raise InputError(f"input_columns must be a list, such as [{input_columns!r}]")
-    inputs = list(map(str, input_columns))
-    name = None if column is None else str(column)
-    return [
-        sentence
-        for path in find_files(paths)
-        for sentence in CorpusFile(
+    input_names = list(map(str, input_columns))
+    sentences: list[list[tuple[str, ...]]] = []
+    for path in find_files(paths):
+        file = CorpusFile(
             path,
             needs_tags=True,
             format=format,
-            column=name,
+            column=None if column is None else str(column),
             word_column=word_column,
-            input_columns=inputs,
+            input_columns=input_names,
             encoding=encoding,
-        ).tagged_sentences()
-    ]
+        )
+        sentences += file.tagged_sentences()
+    return sentences
 
 
 def shared_records(files: Iterable[CorpusFile], rank: int, ranks: int) -> Iterator[Record]:
-    """Those of every `ranks`-th block."""
+    """One rank's share of the records, when `ranks` ranks take the files' blocks by turns."""
     blocks = ((file, block) for file in files for block in file.blocks())
-    return (record for file, block in islice(blocks, rank, None, ranks) for record in file.records(block))
+    for file, block in islice(blocks, rank, None, ranks):
+        yield from file.records(block)
 
 
 def write_records(records: Iterable[Record], answers: Iterable[Labels], format: str) -> str:
-    return "".join(
-        record.rewrite(labels) if record.format == format else OUTPUT_FORMATS[format](record, labels)
-        for record, labels in zip(records, answers, strict=True)
+    """The records with their new tags. One that was read in this format keeps all else that it held."""
+    texts = []
+    for record, labels in zip(records, answers, strict=True):
+        if record.format == format:
+            texts.append(record.rewrite(labels))
         # Blank lines between the sentences of a table are no sentences.
-        if record.words or record.format == format or record.format not in ("conllu", "conll")
-    )
+        elif record.words or record.format not in _TABLE_FORMATS:
+            texts.append(OUTPUT_FORMATS[format](record, labels))
+    return "".join(texts)

@@ -12,7 +12,8 @@ def write(record: Record, labels: Labels) -> str:
     pieces = [word.translate(_ESCAPES) for word in record.words]
     if labels.confidences:
         pieces = list(map("/".join, zip(pieces, labels.confidence_texts(), strict=True)))
-    for name, start, end in read_chunks(labels.tags):
-        pieces[start] = f"[{name and name.translate(_ESCAPES) + ' '}{pieces[start]}"
-        pieces[end - 1] += "]"
+    for chunk in read_chunks(labels.tags):
+        opening = f"[{chunk.type.translate(_ESCAPES)} " if chunk.type else "["
+        pieces[chunk.start] = opening + pieces[chunk.start]
+        pieces[chunk.end - 1] += "]"
     return " ".join(pieces) + "\n"

@@ -4,20 +4,22 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, count, pairwise
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, excerpt
 from torchhmm.storage.text import Cuts, blank_line_end
 from torchhmm.text.formats.conllu import CHUNK
 from torchhmm.text.formats.record import Labels, Record, Source, on_one_line
-from torchhmm.text.formats.tables import BLANKS, Dialect
+from torchhmm.text.formats.tables import BLANKS, NOT_ROWS, Dialect
 
 LAST = "last"
-"""Names the last column, or the one that `tag` has headed."""
+"""Names the last column, or the one that `torchhmm tag` has headed "predicted"."""
 
 _PREDICTED = "predicted"
 _WORD_HEADINGS = ("word", "token", "form", "words", "tokens")
 _TAG_HEADINGS = ("tag", "pos", "upos", "xpos", "label", "tags", "pos_tag", "postag")
+_ROW_NUMBER = re.compile("[0-9]{1,9}")
+# A comment such as "# sent_id = 1".
 _METADATA = re.compile(r"#\s*[\w.]+( \w+)? ?= ")
 
 
@@ -27,8 +29,11 @@ class ColumnsRecord(Record):
 
     dialect: Dialect
     lines: list[str]
+    """All the record's lines as they were read, with its comments and the blank line after it."""
     word_lines: list[int]
+    """Each word's index in `lines`."""
     header_line: int | None = None
+    """The index in `lines` of the table's headings, if they stand before this sentence."""
 
     def line_of(self, word: int) -> int:
         return self.line + self.word_lines[word]
@@ -44,12 +49,16 @@ class ColumnsRecord(Record):
 
 
 def _new_cells(labels: Labels) -> list[list[str]]:
-    confidences = labels.confidence_texts()
-    return [[on_one_line(tag), *confidences[index : index + 1]] for index, tag in enumerate(labels.tags)]
+    """What each word's row gains: its tag, and its confidence if there is one."""
+    if not labels.confidences:
+        return [[on_one_line(tag)] for tag in labels.tags]
+    pairs = zip(labels.tags, labels.confidence_texts(), strict=True)
+    return [[on_one_line(tag), confidence] for tag, confidence in pairs]
 
 
 def sample_rows(sample: list[str], dialect: Dialect) -> list[list[str]]:
-    rows = (dialect.cells(line) for line in sample if not line.startswith(("#", "-DOCSTART-")))
+    """The cells of those lines that are surely rows of the table."""
+    rows = (dialect.cells(line) for line in sample if not line.startswith(NOT_ROWS))
     return [cells for cells in rows if cells]
 
 
@@ -58,71 +67,107 @@ def is_header(cells: list[str]) -> bool:
     return not names.isdisjoint(_WORD_HEADINGS) and not names.isdisjoint(_TAG_HEADINGS)
 
 
-def _choose_columns(source: Source, rows: list[list[str]], width: int) -> tuple[int, list[int], int]:
+class _Layout(NamedTuple):
     """Where the word, the inputs and the tag are, counting from 0."""
-    headings = [cell.lower() for cell in rows[0]] if rows and is_header(rows[0]) else []
-    if source.word_column is not None:
-        word = source.word_column - 1
-    elif headings:
-        word = next(headings.index(name) for name in _WORD_HEADINGS if name in headings)
-    else:
-        firsts = [cells[0] for cells in rows]
-        numbered = all(re.fullmatch("[0-9]{1,9}", first) for first in firsts) and all(
-            int(following) in (0, 1, int(first) + 1) for first, following in pairwise(firsts)
-        )
-        word = 1 if numbered and width > 1 + source.needs_tags else 0
 
-    def find(name: str | None) -> int | None:
-        if name is not None and name.lower() in headings:
-            return headings.index(name.lower())
-        if name == LAST:
-            return headings.index(_PREDICTED) if _PREDICTED in headings else width - 1
-        return int(name) - 1 if name is not None and name.isdecimal() and int(name) > 0 else None
+    word: int
+    inputs: list[int]
+    tag: int
+
+
+def _choose_layout(source: Source, rows: list[list[str]], header: list[str] | None, width: int) -> _Layout:
+    """What the user has named comes first, then the table's headings, and then the usual order of columns."""
+    headings = [cell.lower() for cell in header or []]
+    word = _choose_word_column(source, rows, headings, width)
 
     def required(name: str, flag: str) -> int:
-        if (column := find(name)) is None:
+        column = _find_column(name, headings, width)
+        if column is None:
             raise InputError(f"{source.name}: there is no column {name!r}; give {flag} a number, counting from 1")
         return column
 
-    names = enumerate(source.input_columns, start=word + 1)
-    inputs = [required(name, "--input-column") if name else following for following, name in names]
-    tag = required(source.column, "--column") if source.column and source.needs_tags else find(source.usual_column)
-    if tag is None and source.usual_column == CHUNK and not inputs and width > word + 2:
-        # A chunker that is not reading the POS tags would otherwise take them for its own.
-        tag = width - 1
-    if tag is None:
-        usual = chain((headings.index(name) for name in _TAG_HEADINGS if name in headings), count(word + 1))
-        tag = next(column for column in usual if column not in inputs)
+    # Inputs without a name follow the word.
+    inputs = [
+        required(name, "--input-column") if name else place
+        for place, name in enumerate(source.input_columns, start=word + 1)
+    ]
+    if source.column and source.needs_tags:
+        tag = required(source.column, "--column")
+    else:
+        tag = _usual_tag_column(source.usual_column, headings, width, word, inputs)
     if source.needs_tags and tag in inputs:
         raise InputError(f"{source.name}: column {tag + 1} cannot be both an input and the tags; check --column")
-    return word, inputs, tag
+    return _Layout(word=word, inputs=inputs, tag=tag)
+
+
+def _choose_word_column(source: Source, rows: list[list[str]], headings: list[str], width: int) -> int:
+    if source.word_column is not None:
+        return source.word_column - 1
+    if headings:
+        return next(headings.index(name) for name in _WORD_HEADINGS if name in headings)
+    needed_width = 2 if source.needs_tags else 1
+    return 1 if width > needed_width and _are_numbered(rows) else 0
+
+
+def _are_numbered(rows: list[list[str]]) -> bool:
+    """Whether the first column counts the words of each sentence, from 0 or from 1."""
+    if not all(_ROW_NUMBER.fullmatch(cells[0]) for cells in rows):
+        return False
+    numbers = [int(cells[0]) for cells in rows]
+    return all(number in (0, 1, previous + 1) for previous, number in pairwise(numbers))
+
+
+def _find_column(name: str, headings: list[str], width: int) -> int | None:
+    """The column that is named by a heading, by `LAST` or by a number from 1."""
+    if name.lower() in headings:
+        return headings.index(name.lower())
+    if name == LAST:
+        return headings.index(_PREDICTED) if _PREDICTED in headings else width - 1
+    return int(name) - 1 if name.isdecimal() and int(name) > 0 else None
+
+
+def _usual_tag_column(model_column: str | None, headings: list[str], width: int, word: int, inputs: list[int]) -> int:
+    """Where the tags are if the user has not said. `model_column` is the one that the model was trained on."""
+    column = None if model_column is None else _find_column(model_column, headings, width)
+    if column is not None:
+        return column
+    if model_column == CHUNK and not inputs and width > word + 2:
+        # A chunker that is not reading the POS tags would otherwise take them for its own.
+        return width - 1
+    headed = [headings.index(name) for name in _TAG_HEADINGS if name in headings]
+    return next(column for column in chain(headed, count(word + 1)) if column not in inputs)
+
+
+def _needed_columns(layout: _Layout, needs_tags: bool) -> dict[int, tuple[str, str]]:
+    """The columns that no row may leave empty. For messages, each has what it holds and the flag that chooses it."""
+    needed = dict.fromkeys(layout.inputs, ("input", "--input-column"))
+    if needs_tags:
+        needed[layout.tag] = ("tag", "--column")
+    needed[layout.word] = ("word", "--word-column")
+    return needed
 
 
 def cuts_for(sample: list[str]) -> Cuts:
-    return Cuts(blank_line_end(Dialect.of(sample).separator.encode()))
+    """A spreadsheet saves a blank line as a row of separators, so that ends a sentence too."""
+    separator = Dialect.of(sample).separator
+    return Cuts(record_end=blank_line_end(padding=separator.encode()))
 
 
 def read(source: Source) -> Iterator[Record]:
-    numbered = source.numbered()
+    """A record for each sentence, and one without words for each further blank line."""
+    numbered_lines = source.numbered()  # first, so that an undecodable byte is reported before a missing column
     dialect = Dialect.of(source.sample)
     rows = sample_rows(source.sample, dialect)
-    word_column, input_columns, tag_column = _choose_columns(source, rows, dialect.width)
-    needed = dict.fromkeys(input_columns, ("input", "--input-column"))
-    needed |= {tag_column: ("tag", "--column")} if source.needs_tags else {}
-    needed |= {word_column: ("word", "--word-column")}
     header = rows[0] if rows and is_header(rows[0]) else None
-
-    def new_record(line: int) -> ColumnsRecord:
-        inputs: list[list[str]] = [[] for _ in input_columns]
-        return ColumnsRecord(words=[], inputs=inputs, line=line, dialect=dialect, lines=[], word_lines=[])
-
-    record = new_record(source.block.line)
-    for number, line in numbered:
+    layout = _choose_layout(source, rows, header, dialect.width)
+    needed = _needed_columns(layout, source.needs_tags)
+    record = _empty_record(source, dialect, source.block.line)
+    for number, line in numbered_lines:
         record.lines.append(line)
         cells = dialect.cells(line.lstrip("\ufeff"))
         if not cells:
             yield record
-            record = new_record(number + 1)
+            record = _empty_record(source, dialect, number + 1)
             continue
         if cells[0] == "-DOCSTART-" or (not record.words and line[0] == "#" and _is_comment(line, cells, dialect)):
             continue
@@ -139,17 +184,22 @@ def read(source: Source) -> Iterator[Record]:
                 message = f"no {what} in column {column + 1} of {excerpt(line.strip(BLANKS))}"
                 raise source.error(number, f"{message}; mend the line, or choose another {flag}")
         record.word_lines.append(len(record.lines) - 1)
-        record.words.append(cells[word_column])
-        for values, column in zip(record.inputs, input_columns, strict=True):
+        record.words.append(cells[layout.word])
+        for values, column in zip(record.inputs, layout.inputs, strict=True):
             values.append(cells[column])
         if source.needs_tags:
-            record.tags.append(cells[tag_column])
+            record.tags.append(cells[layout.tag])
     if record.lines:
         yield record
 
 
+def _empty_record(source: Source, dialect: Dialect, line: int) -> ColumnsRecord:
+    inputs: list[list[str]] = [[] for _ in source.input_columns]
+    return ColumnsRecord(words=[], inputs=inputs, line=line, dialect=dialect, lines=[], word_lines=[])
+
+
 def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:
-    """A "#" or a hashtag can also be a word, and then its row looks like any other."""
+    """Whether a line that begins with "#" is a comment. That sign, or a hashtag, can also be the word of a row."""
     if _METADATA.match(line) or len(cells) != dialect.width:
         return True
     if dialect.separator == " ":
@@ -158,6 +208,10 @@ def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:
 
 
 def write(record: Record, labels: Labels) -> str:
-    rows = zip(zip(record.words, *record.inputs, strict=True), _new_cells(labels), strict=True)
-    lines = ["\t".join([*(on_one_line(cell) or "_" for cell in given), *new]) + "\n" for given, new in rows]
-    return "".join(lines) + "\n" * bool(lines)
+    """A sentence that was read from another format, with tabs between its columns."""
+    given_rows = zip(record.words, *record.inputs, strict=True)
+    lines = []
+    for given_cells, new_cells in zip(given_rows, _new_cells(labels), strict=True):
+        cells = [on_one_line(cell) or "_" for cell in given_cells]
+        lines.append("\t".join(cells + new_cells))
+    return "\n".join(lines) + "\n\n" if lines else ""

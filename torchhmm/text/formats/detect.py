@@ -3,76 +3,116 @@
 import re
 
 from torchhmm.storage.text import suffix_of
-from torchhmm.text.formats import columns, penn, slash
+from torchhmm.text.formats import columns, conllu, penn, slash
 from torchhmm.text.formats.tables import BLANKS, FIELD, Dialect
 
 _BY_SUFFIX = {".conllu": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".mrg": "penn", ".ptb": "penn"}
 _COLUMN_SUFFIXES = (".conll", ".tsv", ".csv", ".iob", ".bio")
 
 _CONLLU_ROW = re.compile(r"\d+([-.]\d+)?[ \t]")
+_CONLLU_ROWS_CHECKED = 10
 _JSON_START = re.compile(r'\{\s*("|\}|$)|\[\s*("[^"]*"\s*[,\]]|\{|\[\s*"|\]$|$)')
+# A word without small letters, other than the pronoun I.
 _CAPITALS = re.compile(r"(?!I$)[A-Z][^a-z]*$")
+# Open brackets down to a leaf with a tag in capitals, which prose in brackets does not have.
 _TREE_START = re.compile(r"(\(\s*[^()\s]*\s*)+\([^()\sa-z]+\s+[^()\s]+\s*\)\s*[()]")
+_TREE_START_CHARACTERS = 2000
+_NESTED_BRACKETS = re.compile(r"\(\s*\w*\s*\(\w")
+_MAX_TAG_CHARACTERS = 6
+_MAX_SPACED_COLUMNS = 6
 
 
 def detect_format(name: str, sample: list[str], needs_tags: bool) -> str:
-    """When tags are optional, prose is the default, and a corpus format needs good evidence."""
+    """The format of the file that has this name, and whose first lines are `sample`.
+
+    When tags are optional, prose is the default, and a corpus format needs good evidence.
+    """
     suffix = suffix_of(name)
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
-    lines = [stripped for line in sample if (stripped := line.strip(BLANKS))]
-    content = [line for line in lines if not line.startswith(penn.COMMENT_MARKS)]
-    if not content:
+    lines = [line.strip(BLANKS) for line in sample if line.strip(BLANKS)]
+    uncommented = [line for line in lines if not line.startswith(penn.COMMENT_MARKS)]
+    if not uncommented:
         return "conll" if needs_tags else "text"
-    if _is_conllu(lines, content):
+    if _is_conllu(lines, uncommented):
         return "conllu"
     if suffix in _COLUMN_SUFFIXES:
         return "conll"
-    if _JSON_START.match(content[0]):
+    if _JSON_START.match(uncommented[0]):
         return "jsonl"
-    if _TREE_START.match(" ".join(content)[:2000]) or (needs_tags and re.match(r"\(\s*\w*\s*\(\w", " ".join(content))):
+    if _is_penn(" ".join(uncommented), needs_tags):
         return "penn"
-    if _is_slash([item for line in lines for item in FIELD.findall(line)], needs_tags):
+    if _is_slash(FIELD.findall(" ".join(lines)), needs_tags):
         return "slash"
     return "conll" if needs_tags or _is_columns(sample) else "text"
 
 
-def _is_conllu(lines: list[str], content: list[str]) -> bool:
-    if not _CONLLU_ROW.match(content[0]):
+def _is_conllu(lines: list[str], uncommented: list[str]) -> bool:
+    if not _CONLLU_ROW.match(uncommented[0]):
         return False
     if any(line.startswith(("# sent_id", "# text =")) for line in lines):
         return True
-    return any(line.count("\t") == 9 or (len(fields := line.split()) == 10 and "_" in fields) for line in content[:10])
+    return any(map(_has_conllu_fields, uncommented[:_CONLLU_ROWS_CHECKED]))
+
+
+def _has_conllu_fields(line: str) -> bool:
+    if line.count("\t") == conllu.WIDTH - 1:
+        return True
+    # Where the tabs have become spaces, an empty field tells a row from a sentence of ten words.
+    fields = line.split()
+    return len(fields) == conllu.WIDTH and "_" in fields
+
+
+def _is_penn(text: str, needs_tags: bool) -> bool:
+    if _TREE_START.match(text[:_TREE_START_CHARACTERS]):
+        return True
+    return needs_tags and _NESTED_BRACKETS.match(text) is not None
 
 
 def _is_slash(items: list[str], needs_tags: bool) -> bool:
-    pairs = [pair for item in items if all(pair := slash.split_item(item)) and "://" not in item]
+    pairs = [slash.split_item(item) for item in items if "://" not in item]
+    tags = [tag for word, tag in pairs if word and tag]
     if needs_tags:
         # Two columns of which one is full of slashes make exactly half.
-        return len(pairs) > len(items) / 2
+        return len(tags) > len(items) / 2
     # "and/or" and "24/7" are prose.
-    tags = [tag for _, tag in pairs if not tag.isdigit()]
-    return len(tags) >= 0.75 * len(items) and len(tags) >= (2 if all(map(_looks_like_tag, tags)) else 5)
+    tags = [tag for tag in tags if not tag.isdigit()]
+    fewest_tags = 2 if all(map(_looks_like_tag, tags)) else 5
+    return len(tags) >= max(0.75 * len(items), fewest_tags)
 
 
 def _looks_like_tag(cell: str) -> bool:
-    return cell == cell.upper() and not cell.isdigit() and (len(cell) <= 6 or "-" in cell or cell.isalpha())
+    if cell != cell.upper() or cell.isdigit():
+        return False
+    return len(cell) <= _MAX_TAG_CHARACTERS or "-" in cell or cell.isalpha()
 
 
 def _is_columns(sample: list[str]) -> bool:
     dialect = Dialect.of(sample)
     rows = columns.sample_rows(sample, dialect)
-    regular = [cells for cells in rows if len(cells) == dialect.width]
-    if len(rows) < 2 or len(regular) < 0.75 * len(rows):
+    regular_rows = [cells for cells in rows if len(cells) == dialect.width]
+    if len(rows) < 2 or len(regular_rows) < 0.75 * len(rows):
         return False
     if dialect.width == 1:
-        # One word to a line: "Hello." alone on its line is a sentence, not a token.
-        bare = sum(" " not in word and not (word[0].isalpha() and word[-1] in ".!?") for (word,) in regular)
-        return len(rows) >= 3 and bare >= 0.9 * len(rows)
+        tokens = [cell for (cell,) in regular_rows if _looks_like_token(cell)]
+        return len(rows) >= 3 and len(tokens) >= 0.9 * len(rows)
     if columns.is_header(rows[0]):
         return True
     if dialect.separator == "\t":
-        return sum(" " in "".join(cells) for cells in regular) <= 0.1 * len(rows)
-    tagged = sum(not cells[0].isupper() and any(map(_CAPITALS.match, cells[1:3])) for cells in regular)
-    closed = sum(all(map(_looks_like_tag, cells[2:])) and _looks_like_tag(cells[-1]) for cells in regular)
-    return dialect.width <= 6 and closed >= 0.9 * len(regular) and tagged >= 0.5 * len(regular)
+        # Cells with spaces in them are more likely to be sentences.
+        rows_with_spaces = [cells for cells in regular_rows if " " in "".join(cells)]
+        return len(rows_with_spaces) <= 0.1 * len(rows)
+    return dialect.width <= _MAX_SPACED_COLUMNS and _are_words_with_tags(regular_rows)
+
+
+def _looks_like_token(line: str) -> bool:
+    """Whether a line is one word. "Hello." alone on its line is a sentence, not a token."""
+    is_sentence = line[0].isalpha() and line[-1] in ".!?"
+    return " " not in line and not is_sentence
+
+
+def _are_words_with_tags(rows: list[list[str]]) -> bool:
+    """Tells columns that spaces or commas divide from short lines of prose."""
+    ending_in_tags = [cells for cells in rows if all(map(_looks_like_tag, [*cells[2:], cells[-1]]))]
+    word_then_capitals = [cells for cells in rows if not cells[0].isupper() and any(map(_CAPITALS.match, cells[1:3]))]
+    return len(ending_in_tags) >= 0.9 * len(rows) and len(word_then_capitals) >= 0.5 * len(rows)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from torchhmm.storage.json_lines import JsonLine, read_json_lines
+from torchhmm.storage.json_lines import JsonLine, JsonValue, read_json_lines
 from torchhmm.text.formats.record import Labels, Record, Source
 from torchhmm.text.tokenizing.sentences import tokenize
 
@@ -16,11 +16,12 @@ class JsonRecord(Record):
     original: JsonLine
 
     def rewrite(self, labels: Labels) -> str:
-        return _line(self.original, self, labels)
+        return _tagged_line(self.original, self, labels)
 
 
-def _line(original: JsonLine, record: Record, labels: Labels) -> str:
-    fields: dict[str, Any] = {} if isinstance(original.content, dict) else {"tokens": record.words}
+def _tagged_line(original: JsonLine, record: Record, labels: Labels) -> str:
+    """The original line with the tags in it, and with the tokens if it does not hold them as they were tagged."""
+    fields: dict[str, object] = {} if isinstance(original.content, dict) else {"tokens": record.words}
     if record.spans is not None:
         fields |= {"tokens": record.words, "offsets": record.spans}
     fields["tags"] = list(labels.tags)
@@ -41,6 +42,7 @@ def read(source: Source) -> Iterator[Record]:
 
 
 def _parse(original: JsonLine, source: Source) -> JsonRecord:
+    """Raises ValueError with a message to which the caller adds the place."""
     fields = original.content
     if isinstance(fields, list) and all(isinstance(word, str) for word in fields):
         fields = {"tokens": fields}
@@ -50,24 +52,33 @@ def _parse(original: JsonLine, source: Source) -> JsonRecord:
     if words is None and isinstance(fields.get("text"), str) and not source.needs_tags:
         if source.input_columns:
             raise ValueError("raw text has no POS tags for this model to read; give --pos-model")
-        sentences = tokenize(fields["text"])
-        tokens = [token for sentence in sentences for token in sentence]
-        words, spans = [token.word for token in tokens], [(token.start, token.end) for token in tokens]
-        return JsonRecord(words=words, spans=spans, sentence_lengths=list(map(len, sentences)), original=original)
+        return _tokenized(fields["text"], original)
     if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
         raise ValueError('"tokens" must be a list of strings; add or mend it')
     inputs = [_strings(fields, key or "pos", len(words), "inputs", "--input-column") for key in source.input_columns]
     if not source.needs_tags:
         return JsonRecord(words=words, inputs=inputs, original=original)
-    key = source.column or (source.usual_column if source.usual_column in fields else None) or "tags"
+    usual_key = source.usual_column if source.usual_column in fields else None
+    key = source.column or usual_key or "tags"
     if key in source.input_columns:
         raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
+    tags = _strings(fields, key, len(words), "tags", "--column")
+    return JsonRecord(words=words, inputs=inputs, tags=tags, original=original)
+
+
+def _tokenized(text: str, original: JsonLine) -> JsonRecord:
+    sentences = tokenize(text)
+    tokens = [token for sentence in sentences for token in sentence]
     return JsonRecord(
-        words=words, inputs=inputs, tags=_strings(fields, key, len(words), "tags", "--column"), original=original
+        words=[token.word for token in tokens],
+        spans=[(token.start, token.end) for token in tokens],
+        sentence_lengths=list(map(len, sentences)),
+        original=original,
     )
 
 
-def _strings(fields: dict[str, Any], key: str, count: int, what: str, flag: str) -> list[str]:
+def _strings(fields: dict[str, JsonValue], key: str, count: int, what: str, flag: str) -> list[str]:
+    """The `count` strings or whole numbers under a key. Messages call them `what`, and suggest the `flag`."""
     values = fields.get(key)
     if not isinstance(values, list) or not all(type(value) in (str, int) and value != "" for value in values):
         raise ValueError(f'"{key}" must be a list of {what}; add it, or name another key with {flag}')
@@ -77,4 +88,4 @@ def _strings(fields: dict[str, Any], key: str, count: int, what: str, flag: str)
 
 
 def write(record: Record, labels: Labels) -> str:
-    return _line(JsonLine(), record, labels)
+    return _tagged_line(JsonLine(), record, labels)

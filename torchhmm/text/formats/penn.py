@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator
 
-from torchhmm.storage.errors import excerpt
-from torchhmm.storage.text import LINE_END, Cuts
+from torchhmm.storage.errors import InputError, excerpt
+from torchhmm.storage.text import LINE_END, Cuts, end_of_match
 from torchhmm.text.formats.record import Record, Source
 from torchhmm.text.formats.tables import BLANKS
 
 PIECE = re.compile(r"[()]|[^() \t\r\n\ufeff]+")
+"""A bracket, a label or a word."""
 # The Treebank's own files open with a banner of "*x*" lines.
 COMMENT_MARKS = ("*x*", "#")
 MAX_TREE_DEPTH = 100_000
@@ -20,58 +21,73 @@ _UNINDENTED_BRACKET = re.compile(rb"[\r\n](?=\()")
 _MOST_LINES_SEARCHED = 100_000
 
 
-def _opened(text: bytes | bytearray) -> int:
-    text = _COMMENT.sub(b"", text) if b"#" in text or b"*x*" in text else text
+def _depth_change(text: bytes | bytearray) -> int:
+    """How many more brackets the text opens than it closes, outside comments."""
+    if b"#" in text or b"*x*" in text:
+        text = _COMMENT.sub(b"", text)
     return text.count(b"(") - text.count(b")")
 
 
 def _tree_end(data: bytes | bytearray, start: int) -> int | None:
-    depth = counted = 0
-    for number, found in enumerate(LINE_END.finditer(data, start)):
-        depth, counted = depth + _opened(data[counted : found.end()]), found.end()
+    """The first line end after `start` at which no bracket is open."""
+    depth = 0
+    counted_to = 0
+    for lines_searched, match in enumerate(LINE_END.finditer(data, start)):
+        depth += _depth_change(data[counted_to : match.end()])
+        counted_to = match.end()
         if depth <= 0:
-            return counted
-        if number == _MOST_LINES_SEARCHED and (end := _likely_tree_end(data[:counted], start)):
+            return counted_to
+        if lines_searched == _MOST_LINES_SEARCHED and (end := _likely_tree_end(data[:counted_to], start)):
             return end
     return None
 
 
 def _likely_tree_end(data: bytes | bytearray, start: int) -> int | None:
-    return found.end() if (found := _UNINDENTED_BRACKET.search(data, start)) else None
+    """A bracket at the very start of a line most likely opens the next tree."""
+    return end_of_match(_UNINDENTED_BRACKET, data, start)
 
 
-CUTS = Cuts(_tree_end, likely_end=_likely_tree_end)
+CUTS = Cuts(record_end=_tree_end, likely_end=_likely_tree_end)
 
 
 def read(source: Source) -> Iterator[Record]:
     words: list[str] = []
     tags: list[str] = []
-    # The label and the word of the innermost bracket, or None once it has a child.
+    # What the innermost bracket has held so far: nothing, a label, or a label and a word. None once it has a child.
     atoms: list[str] | None = None
-    depth = opened = 0
+    depth = 0
+    first_line = 0
     for number, line in source.numbered():
         if depth == 0 and line.lstrip(BLANKS).startswith(COMMENT_MARKS):
             continue
         for piece in PIECE.findall(line):
-            if piece == "(" and len(atoms or ()) < 2:
-                opened = opened if depth else number
-                depth, atoms = depth + 1, []
+            if piece == "(" and (atoms is None or len(atoms) < 2):
+                if depth == 0:
+                    first_line = number
+                depth += 1
+                atoms = []
                 if depth > MAX_TREE_DEPTH:
                     raise source.error(number, TOO_DEEP)
-            elif piece == ")" and depth and len(atoms or ()) != 1:
+            elif piece == ")" and depth > 0 and (atoms is None or len(atoms) != 1):
                 if atoms and atoms[0] != "-NONE-":
-                    tags.append(atoms[0])
-                    words.append(atoms[1])
-                depth, atoms = depth - 1, None
+                    tag, word = atoms
+                    tags.append(tag)
+                    words.append(word)
+                depth -= 1
+                atoms = None
                 if depth == 0:
-                    yield Record(words=words, tags=tags, line=opened)
-                    words, tags = [], []
+                    yield Record(words=words, tags=tags, line=first_line)
+                    words = []
+                    tags = []
             elif piece not in "()" and atoms is not None and len(atoms) < 2:
                 atoms.append(piece)
             else:
-                place = f"after {excerpt(' '.join(atoms))}" if atoms else "here"
-                raise source.error(
-                    number, f"unexpected {excerpt(piece)} {place}; check the brackets, and write leaves as (TAG word)"
-                )
-    if depth:
-        raise source.error(opened, "the tree that starts here is never closed; add the missing ')'")
+                raise _unexpected(source, number, piece, atoms)
+    if depth > 0:
+        raise source.error(first_line, "the tree that starts here is never closed; add the missing ')'")
+
+
+def _unexpected(source: Source, line: int, piece: str, atoms: list[str] | None) -> InputError:
+    place = f"after {excerpt(' '.join(atoms))}" if atoms else "here"
+    remedy = "check the brackets, and write leaves as (TAG word)"
+    return source.error(line, f"unexpected {excerpt(piece)} {place}; {remedy}")

@@ -15,7 +15,8 @@ _MOST_LINES_SEARCHED = 1000
 
 def read_text(source: Source) -> Iterator[Record]:
     for tokens in split_sentences(source.block.lines(), source.block.offset):
-        words, spans = [token.word for token in tokens], [(token.start, token.end) for token in tokens]
+        words = [token.word for token in tokens]
+        spans = [(token.start, token.end) for token in tokens]
         yield Record(words=words, spans=spans, line=source.block.line)
 
 
@@ -25,26 +26,40 @@ def read_pretokenized(source: Source) -> Iterator[Record]:
 
 
 def _line_before(data: bytes | bytearray, end: int) -> str:
-    return data[max(end - _CONTEXT_BYTES, 0) : end].splitlines(keepends=True)[-1].decode("utf-8", "ignore")
+    """The line that stops at `end`, or the last part of it if it is long."""
+    context = data[max(end - _CONTEXT_BYTES, 0) : end]
+    return context.splitlines(keepends=True)[-1].decode("utf-8", "ignore")
+
+
+def _line_after(data: bytes | bytearray, start: int) -> str | None:
+    """The line from `start`, or the first part of it if it is long. None if too little of it has been read."""
+    context = data[start : start + _CONTEXT_BYTES]
+    end = line_end(context, 0)
+    if end is None and len(context) < _CONTEXT_BYTES:
+        return None
+    return context[:end].decode("utf-8", "ignore")
 
 
 def _sentence_end(data: bytes | bytearray, start: int) -> int | None:
-    for number, found in enumerate(LINE_END.finditer(data, start)):
-        end = found.end()
-        line, following = _line_before(data, end), data[end : end + _CONTEXT_BYTES]
-        if line.isspace() or number == _MOST_LINES_SEARCHED:
+    """The first line end after `start` that no sentence runs across."""
+    for lines_searched, match in enumerate(LINE_END.finditer(data, start)):
+        end = match.end()
+        line = _line_before(data, end)
+        if line.isspace() or lines_searched == _MOST_LINES_SEARCHED:
             return end
-        if not (stop := LINE_END.search(following)) and len(following) < _CONTEXT_BYTES:
+        next_line = _line_after(data, end)
+        if next_line is None:
             return None
-        sentences = split_sentences([line, following[: stop and stop.end()].decode("utf-8", "ignore")])
+        sentences = split_sentences([line, next_line])
         if not any(tokens[0].start < len(line) <= tokens[-1].start for tokens in sentences):
             return end
     return None
 
 
 def _seems_whole(data: bytes | bytearray) -> bool:
+    """Whether the last line seems to end its sentence, and not to be wrapped."""
     line = _line_before(data, len(data)).rstrip() if data else ""
     return not looks_wrapped(len(line)) or has_final_punctuation(line)
 
 
-TEXT_CUTS = Cuts(_sentence_end, counts_characters=True, seems_whole=_seems_whole, likely_end=line_end)
+TEXT_CUTS = Cuts(record_end=_sentence_end, counts_characters=True, seems_whole=_seems_whole, likely_end=line_end)

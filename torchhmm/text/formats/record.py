@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, error_at
@@ -9,10 +10,15 @@ from torchhmm.storage.text import Block
 
 MAX_SENTENCE_WORDS = 1_000_000
 
+_BREAKS_TO_SPACES = dict.fromkeys(map(ord, "\0\t\n\r"), " ")
+
 
 @dataclass(slots=True, kw_only=True)
 class Record:
-    """Usually one sentence. A format that can be written back as it was read has a subclass."""
+    """What a reader takes from a file at a time, which is usually one sentence.
+
+    A format that can be written back as it was read has a subclass, which names that `format`.
+    """
 
     format: ClassVar[str | None] = None
 
@@ -22,25 +28,26 @@ class Record:
     inputs: list[list[str]] = field(default_factory=list)
     """For each input column that is asked for, a string for each word."""
     line: int = 0
-    """Where the record starts; in raw text, where its block does."""
+    """The number of the line where the record starts; in raw text, where its block does."""
     spans: list[tuple[int, int]] | None = None
-    """Character offsets, when the words come from raw text."""
+    """Where each word starts and ends, in characters, when the words come from raw text."""
     sentence_lengths: list[int] | None = None
     """Set when the record holds several sentences."""
 
     def sentences(self) -> list[list[Any]]:
-        """Of words; or of (word, inputs...), if there are inputs."""
+        """Each sentence's tokens. A token is a word; or, if inputs were asked for, a tuple (word, inputs...)."""
         tokens: list[Any] = list(zip(self.words, *self.inputs, strict=True)) if self.inputs else self.words
         if self.sentence_lengths is None:
             return [tokens]
         remaining = iter(tokens)
-        return [[next(remaining) for _ in range(length)] for length in self.sentence_lengths]
+        return [list(islice(remaining, length)) for length in self.sentence_lengths]
 
     def rows(self) -> list[tuple[str, ...]]:
         """(word, inputs..., tag) for each word."""
         return list(zip(self.words, *self.inputs, self.tags, strict=True))
 
     def line_of(self, word: int) -> int:
+        """The number of the line that holds the word with this index."""
         return self.line
 
     def rewrite(self, labels: "Labels") -> str:
@@ -54,8 +61,10 @@ class Labels(NamedTuple):
     tags: Sequence[str]
     confidences: Sequence[float] | None = None
     conllu_column: str = "upos"
+    """Where the tags go in CoNLL-U: "upos", "xpos" or "chunk"."""
 
     def confidence_texts(self) -> list[str]:
+        """The confidences as they are written. Empty if there are none."""
         return [f"{confidence:.4f}" for confidence in self.confidences or ()]
 
 
@@ -66,19 +75,22 @@ class Source(NamedTuple):
     sample: list[str]
     """The file's first lines."""
     needs_tags: bool
+    """Whether every word must have a gold tag."""
     column: str | None
-    """The column that the user named."""
+    """The column of tags that the user named."""
     usual_column: str | None
     """The model's own column, used in the formats where it makes sense."""
     word_column: int | None
+    """Where the words are in CoNLL columns, counting from 1."""
     input_columns: Sequence[str]
-    """An empty name is an input whose place nobody has given."""
+    """The columns to read with each word. An empty name is an input whose place nobody has given."""
 
     @property
     def name(self) -> str:
         return self.block.name
 
     def numbered(self) -> Iterator[tuple[int, str]]:
+        """The block's lines, each after its number in the file."""
         return enumerate(self.block.lines(), self.block.line)
 
     def error(self, line: int, message: str) -> InputError:
@@ -86,5 +98,5 @@ class Source(NamedTuple):
 
 
 def on_one_line(text: str) -> str:
-    """For formats in which a tab or a line end would split a word."""
-    return text if text.isprintable() else text.translate({0: " ", 9: " ", 10: " ", 13: " "})
+    """The text with spaces for its tabs, line ends and NULs, for formats in which those would split a word."""
+    return text if text.isprintable() else text.translate(_BREAKS_TO_SPACES)

@@ -18,20 +18,25 @@ def split_item(item: str) -> tuple[str, str]:
 
 def read(source: Source) -> Iterator[Record]:
     for number, line in source.numbered():
-        pairs = []
+        words = []
+        tags = []
         for item in FIELD.findall(line):
-            pairs.append(split_item(item))
-            if not all(pairs[-1]):
-                raise source.error(
-                    number, f"expected word/TAG, found {excerpt(item)}; mend it, or name another --format"
-                )
-        yield Record(words=[word for word, _ in pairs], tags=[tag for _, tag in pairs], line=number)
+            word, tag = split_item(item)
+            if not word or not tag:
+                message = f"expected word/TAG, found {excerpt(item)}; mend it, or name another --format"
+                raise source.error(number, message)
+            words.append(word)
+            tags.append(tag)
+        yield Record(words=words, tags=tags, line=number)
 
 
 def write(record: Record, labels: Labels) -> str:
-    columns = [record.words, labels.tags] + ([labels.confidence_texts()] if labels.confidences else [])
+    columns = [record.words, labels.tags]
+    if labels.confidences:
+        columns.append(labels.confidence_texts())
     items = list(map("/".join, zip(*columns, strict=True)))
     line = " ".join(items)
+    # Few items hold a space or a break, and testing the whole line is quicker than translating each.
     if line.count(" ") >= len(items) or not line.isprintable():
         line = " ".join(item.translate(NO_BREAKS) for item in items)
     return line + "\n"

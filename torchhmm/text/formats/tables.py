@@ -10,10 +10,17 @@ from typing import NamedTuple
 BLANKS = " \t\r\n"
 FIELD = re.compile(r"[^ \t\r\n]+")
 
+NOT_ROWS = ("#", "-DOCSTART-")
+"""A line that begins with one of these says nothing sure about a table's columns."""
+
+_USUAL_WIDTH = 2
+_NEEDS_QUOTES = re.compile('[,;"]')
 _QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 
 
 class Dialect(NamedTuple):
+    """How a table was saved."""
+
     separator: str
     """A tab, comma or semicolon; or a space, for any run of spaces and tabs."""
     width: int
@@ -21,22 +28,23 @@ class Dialect(NamedTuple):
 
     @classmethod
     def of(cls, sample: Iterable[str]) -> "Dialect":
-        rows = [
-            line.strip(BLANKS)
-            for line in sample
-            if line.strip(BLANKS + ",;") and not line.startswith(("#", "-DOCSTART-"))
-        ]
+        """Guesses from a table's first lines."""
+        rows = [line.strip(BLANKS) for line in sample if line.strip(BLANKS + ",;") and not line.startswith(NOT_ROWS)]
         for separator in "\t,;":
-            split = [cls(separator, 0).cells(row) for row in rows if separator in row]
+            trial = cls(separator=separator, width=0)
+            split_rows = [trial.cells(row) for row in rows if separator in row]
             # Columns that spaces divide can hold commas too.
-            plausible = [cells for cells in split if separator == "\t" or (cells and " " not in cells[0])]
-            if len(plausible) > len(rows) / 2 and (width := _commonest(map(len, plausible))) > 1:
-                return cls(separator, width)
-        width = _commonest(len(FIELD.findall(row)) for row in rows)
-        return cls(" " if width > 1 else "\t", width)
+            plausible = [cells for cells in split_rows if separator == "\t" or (cells and " " not in cells[0])]
+            width = _commonest_width(plausible)
+            if len(plausible) > len(rows) / 2 and width > 1:
+                return cls(separator=separator, width=width)
+        width = _commonest_width(map(FIELD.findall, rows))
+        # In a table of one column, a space is part of the word.
+        return cls(separator=" " if width > 1 else "\t", width=width)
 
     def cells(self, line: str) -> list[str]:
-        """Without padding, spreadsheet quoting or empty cells at the end."""
+        """The line's cells, without padding, spreadsheet quoting or empty cells at the end."""
+        # An editor may have turned a line's tabs into spaces.
         if self.separator == " " or (self.separator == "\t" and self.width != 1 and "\t" not in line):
             return FIELD.findall(line)
         if self.separator == "\t":
@@ -55,13 +63,19 @@ class Dialect(NamedTuple):
         """The line with more cells at its end."""
         body = line.rstrip("\r\n")
         if self.separator in ",;":
-            cells = ['"' + cell.replace('"', '""') + '"' if re.search('[,;"]', cell) else cell for cell in cells]
-        return self.separator.join([body.rstrip(BLANKS), *cells]) + line[len(body) :]
+            cells = list(map(_quoted, cells))
+        line_end = line[len(body) :]
+        return self.separator.join([body.rstrip(BLANKS), *cells]) + line_end
 
 
-def _commonest(numbers: Iterable[int]) -> int:
-    """The earliest, if several are as common."""
-    return next((number for number, _ in Counter(numbers).most_common(1)), 2)
+def _commonest_width(rows: Iterable[list[str]]) -> int:
+    """The number of cells that most rows have; the earliest, if several are as common."""
+    widths = Counter(map(len, rows))
+    return max(widths, key=widths.__getitem__, default=_USUAL_WIDTH)
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
 
 def _unquoted(cell: str) -> str:
