@@ -1,6 +1,7 @@
 """The clues that a word's spelling gives to its tag. None is tied to one language.
 
-Saved models hold weights by template and value, so both must keep their meaning.
+A template is a kind of clue, such as "suffix2", and has a value for each word, such as "ed". Saved models hold weights
+by template and value, so both must keep their meaning.
 """
 
 import re
@@ -11,13 +12,26 @@ from operator import itemgetter, ne
 import numpy as np
 
 from torchhmm.learning.sparse_counts import SparseCounts
+from torchhmm.text.numbering import look_up
 from torchhmm.text.values import Values, distinct_numbers
 
+Clues = Iterator[tuple[str, Values[str]]]
+"""Templates, each with its value for every word."""
+
+# A word's usual tags are its three commonest, of those that it has more than this share of the time.
 _MIN_TAG_SHARE = 0.05
 _USUAL_TAGS = 3
 _NO_TAGS = ("",) * _USUAL_TAGS
-_FIRST = itemgetter(0)
-_SIZES = list(map(str, range(11)))
+_NO_TAGS_ROW = 0
+_COMMONEST = itemgetter(0)
+
+_MAX_SHAPE = 12
+_MAX_SUFFIX = 6
+_MAX_SUFFIX_WITH_CASE = 3
+_MAX_PREFIX = 4
+# All longer words count as this long.
+_MAX_SIZE = 10
+_SIZE_NAMES = [str(size) for size in range(_MAX_SIZE + 1)]
 _REPEATED = re.compile(r"(.)(?=\1)", re.DOTALL)
 
 
@@ -25,18 +39,22 @@ def _character_shape(character: str) -> str:
     if character.isupper():
         return "X"
     category = unicodedata.category(character)
-    return "x" if category[0] in "LM" else "d" if category[0] == "N" else "☺" if category == "So" else character
+    if category[0] in "LM":  # letters and marks
+        return "x"
+    if category[0] == "N":
+        return "d"
+    return "☺" if category == "So" else character  # "other symbols", such as emoji
 
 
 _ASCII_SHAPES = {code: _character_shape(chr(code)) for code in range(128)}
 
 
 def word_shape(word: str) -> str:
-    """The shape of McCoy-3 is XxXx-d."""
+    """The kinds of the word's characters, with each run written once: the shape of McCoy-3 is XxXx-d."""
     if word.isalpha() and word[1:].islower():
         return "Xx" if word[0].isupper() else "x"
     shapes = word.translate(_ASCII_SHAPES) if word.isascii() else "".join(map(_character_shape, word))
-    return _REPEATED.sub("", shapes)[:12]
+    return _REPEATED.sub("", shapes)[:_MAX_SHAPE]
 
 
 def _slices(texts: list[str], start: int | None, stop: int | None) -> Iterator[str]:
@@ -44,62 +62,92 @@ def _slices(texts: list[str], start: int | None, stop: int | None) -> Iterator[s
 
 
 class Spelling:
+    """Lists the clues of words. Some clues are the usual tags of related words, such as a word's stem.
+
+    `word_tags` [words, tags] counts how often each of `words` has each of `tags` in a corpus.
+    """
+
     def __init__(self, words: list[str], tags: list[str], word_tags: SparseCounts) -> None:
-        """`word_tags` [words, tags] counts a corpus."""
-        rows, values = word_tags.rows, word_tags.values
-        usual = values > _MIN_TAG_SHARE * word_tags.row_totals(len(words))[rows]
-        order = values[usual].argsort(descending=True, stable=True)
-        names = [" " + tag for tag in tags]
-        tags_of: dict[str, tuple[str, ...]] = {}
-        for row, tag in zip(rows[usual][order].tolist(), word_tags.columns[usual][order].tolist(), strict=True):
-            tags_of[words[row]] = (*tags_of.get(words[row], ()), names[tag])
-        usual_tags = Values.grouped([_NO_TAGS, *((found + _NO_TAGS)[:_USUAL_TAGS] for found in tags_of.values())])
-        self._usual: list[tuple[str, ...]] = list(usual_tags.listed)
-        self._usual_of = dict(zip(tags_of, usual_tags.numbers()[1:].tolist(), strict=True))
-        """For each known word, where `_usual` has its usual tags, commonest first."""
+        tags_by_word = _frequent_tags(words, tags, word_tags)
+        padded = ((frequent + _NO_TAGS)[:_USUAL_TAGS] for frequent in tags_by_word.values())
+        grouped = Values.grouped([_NO_TAGS, *padded])
+        self._usual: list[tuple[str, ...]] = list(grouped.listed)
+        """Every distinct list of usual tags. The first is that of an unknown word."""
+        self._usual_of = dict(zip(tags_by_word, grouped.numbers()[1:].tolist(), strict=True))
+        """For each known word, the row of `_usual` that has its usual tags."""
 
     def usual_tags(self, word: str) -> tuple[str, ...]:
-        """Three strings, commonest tag first; empty ones where it has fewer."""
-        return self._usual[self._usual_of.get(word, 0)]
+        """Three strings: the word's usual tags, commonest first and each after a space, and then empty ones."""
+        return self._usual[self._usual_of.get(word, _NO_TAGS_ROW)]
 
-    def __call__(self, words: list[str]) -> Iterator[tuple[str, Values]]:
-        """Templates, each with its value for every word. Going by template keeps the loops over words in C."""
-        lowers, shapes = list(map(str.lower, words)), Values.grouped(map(word_shape, words))
+    def __call__(self, words: list[str]) -> Clues:
+        """Every template's values for the words. Going by template keeps the loops over words in C."""
+        lowers = list(map(str.lower, words))
+        shapes = Values.grouped(map(word_shape, words))
         heads = shapes.regrouped(itemgetter(slice(2)))
         cases = heads.regrouped(lambda head: "X" if head[:1] == "X" else "x")
+        sizes = np.fromiter(map(len, words), np.int64).clip(max=_MAX_SIZE)
         yield "case", cases
         yield "shape", shapes
         yield "head", heads
         yield "tail", shapes.map(itemgetter(slice(-2, None)))
         yield "digit", shapes.map(lambda shape: "d" if "d" in shape else "")
-        yield "size", cases.then(Values(_SIZES, np.fromiter(map(len, words), np.int64).clip(max=len(_SIZES) - 1)))
-        suffixes, prefixes = (
-            {3: Values.grouped(_slices(lowers, -3, None))},
-            {3: Values.grouped(_slices(lowers, None, 3))},
-        )
+        yield "size", cases.then(Values(_SIZE_NAMES, sizes))
+        yield from self._affix_clues(lowers, cases)
+        yield from self._casing_clues(words, lowers, heads)
+        yield "hyphen", self._tags_after_hyphen(lowers)
+
+    def _affix_clues(self, lowers: list[str], cases: Values[str]) -> Clues:
+        # Short affixes are few, so they are grouped, and each is cut from the distinct affixes one letter longer.
+        suffixes = {3: Values.grouped(_slices(lowers, -3, None)), 4: Values.grouped(_slices(lowers, -4, None))}
+        prefixes = {3: Values.grouped(_slices(lowers, None, 3)), 4: Values(_slices(lowers, None, 4))}
         for size in (2, 1):
             suffixes[size] = suffixes[size + 1].regrouped(itemgetter(slice(-size, None)))
             prefixes[size] = prefixes[size + 1].regrouped(itemgetter(slice(size)))
-        suffixes[4], prefixes[4] = Values.grouped(_slices(lowers, -4, None)), Values(_slices(lowers, None, 4))
-        for size in range(1, 7):
+        for size in range(1, _MAX_SUFFIX + 1):
             yield f"suffix{size}", suffixes.get(size) or Values(_slices(lowers, -size, None))
-            if size <= 3:
+            if size <= _MAX_SUFFIX_WITH_CASE:
                 yield f"case+suffix{size}", cases.then(suffixes[size])
-            if size <= 4:
+            if size <= _MAX_PREFIX:
                 yield f"prefix{size}", prefixes[size]
                 # "walked" is a likely verb if "walk" is one.
-                yield f"stem{size}", suffixes[size].then(self._tags(_slices(lowers, None, -size)).regrouped(_FIRST))
+                stem_tags = self._grouped_tags(self._rows_of(_slices(lowers, None, -size)))
+                yield f"stem{size}", suffixes[size].then(stem_tags.regrouped(_COMMONEST))
 
+    def _casing_clues(self, words: list[str], lowers: list[str], heads: Values[str]) -> Clues:
+        """The usual tags of each word when it is written in another case."""
         casings = {"lower": lowers, "title": list(map(str.capitalize, words)), "upper": list(map(str.upper, words))}
         for casing, variants in casings.items():
-            tags = self._tags(variants, np.fromiter(map(ne, variants, words), np.bool_))
-            yield f"head+{casing}", heads.then(tags.regrouped(_FIRST))
-            for rank in range(_USUAL_TAGS if casing != "upper" else 1):
+            differs = np.fromiter(map(ne, variants, words), np.bool_)
+            tags = self._grouped_tags(np.where(differs, self._rows_of(variants), _NO_TAGS_ROW))
+            yield f"head+{casing}", heads.then(tags.regrouped(_COMMONEST))
+            for rank in range(1 if casing == "upper" else _USUAL_TAGS):
                 yield casing, tags.map(itemgetter(rank))
-        endings = [lower.rpartition("-")[2] if "-" in lower and "-" in lower[1:-1] else None for lower in lowers]
-        yield "hyphen", Values.grouped(endings).map(lambda last: "" if last is None else "-" + self.usual_tags(last)[0])
 
-    def _tags(self, words: Iterable[str], is_wanted: np.ndarray | bool = True) -> Values:
-        rows = Values(words).look_up(self._usual_of, 0) * is_wanted
-        distinct, index = distinct_numbers(rows, len(self._usual))
-        return Values([self._usual[row] for row in distinct.tolist()], index)
+    def _tags_after_hyphen(self, lowers: list[str]) -> Values[str]:
+        """For a word with a hyphen inside it, the commonest tag of its last part."""
+        # The first test is quicker, and settles most words.
+        last_parts = [lower.rpartition("-")[2] if "-" in lower and "-" in lower[1:-1] else None for lower in lowers]
+        return Values.grouped(last_parts).map(lambda part: "" if part is None else "-" + self.usual_tags(part)[0])
+
+    def _rows_of(self, words: Iterable[str]) -> np.ndarray:
+        return look_up(self._usual_of, words, _NO_TAGS_ROW)
+
+    def _grouped_tags(self, rows: np.ndarray) -> Values[tuple[str, ...]]:
+        distinct_rows, index = distinct_numbers(rows, len(self._usual))
+        return Values([self._usual[row] for row in distinct_rows.tolist()], index)
+
+
+def _frequent_tags(words: list[str], tags: list[str], word_tags: SparseCounts) -> dict[str, tuple[str, ...]]:
+    """Each word's tags that pass `_MIN_TAG_SHARE`, commonest first. A space before each sets it off when joined."""
+    word_totals = word_tags.row_totals(len(words))
+    is_frequent = word_tags.values > _MIN_TAG_SHARE * word_totals[word_tags.rows]
+    order = word_tags.values[is_frequent].argsort(descending=True, stable=True)
+    word_ids = word_tags.rows[is_frequent][order].tolist()
+    tag_ids = word_tags.columns[is_frequent][order].tolist()
+    names = [" " + tag for tag in tags]
+    tags_by_word: dict[str, tuple[str, ...]] = {}
+    for word_id, tag_id in zip(word_ids, tag_ids, strict=True):
+        word = words[word_id]
+        tags_by_word[word] = (*tags_by_word.get(word, ()), names[tag_id])
+    return tags_by_word

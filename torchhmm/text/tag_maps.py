@@ -1,7 +1,7 @@
 """Mappings from a corpus's tags to a coarser set."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from torchhmm.storage.errors import InputError, error_at, excerpt
 from torchhmm.storage.text import PathLike, TextFile, find_files
@@ -25,7 +25,10 @@ _UNIVERSAL = {
 
 
 def resolve_tag_map(source: Mapping[str, str] | PathLike | None, encoding: str | None = None) -> dict[str, str]:
-    """A mapping, the name "universal", or a file with a fine and a coarse tag on each line."""
+    """The coarse tag of each fine tag.
+
+    `source` is a mapping, the name "universal", or a file or folder with a fine and a coarse tag on each line.
+    """
     if source is None:
         return {}
     if isinstance(source, Mapping):
@@ -33,19 +36,28 @@ def resolve_tag_map(source: Mapping[str, str] | PathLike | None, encoding: str |
             raise InputError("tag_map must map tags to tags, all of them non-empty strings")
         return dict(source)
     if source == "universal" and not os.path.isfile(source):
-        return {fine: coarse for coarse, fines in _UNIVERSAL.items() for fine in fines.split()}
+        return {fine: coarse for coarse, fine_tags in _UNIVERSAL.items() for fine in fine_tags.split()}
     mapping: dict[str, str] = {}
     for path in find_files([source]):
         file = TextFile(path, encoding)
-        lines = list(file.lines())
-        dialect = Dialect.of(lines)
-        for number, line in enumerate(lines, start=1):
-            cells = dialect.cells(line)
-            if not cells or (line.startswith("# ") and len(cells) != 2):
-                continue
-            cells = cells if dialect.separator == " " else cells[:2]
-            if len(cells) != 2 or not all(cells):
-                raise error_at(file.name, number, f"expected a tag and its coarser tag, found {excerpt(line.strip())}")
-            if mapping.setdefault(*cells) != cells[1]:
-                raise error_at(file.name, number, f"{cells[0]!r} is already mapped to {mapping[cells[0]]!r}; keep one")
+        for number, fine, coarse in _read_pairs(file):
+            if mapping.setdefault(fine, coarse) != coarse:
+                raise error_at(file.name, number, f"{fine!r} is already mapped to {mapping[fine]!r}; keep one")
     return mapping
+
+
+def _read_pairs(file: TextFile) -> Iterator[tuple[int, str, str]]:
+    """The number of each line that maps a tag, with its fine and its coarse tag."""
+    lines = list(file.lines())
+    dialect = Dialect.of(lines)
+    for number, line in enumerate(lines, start=1):
+        cells = dialect.cells(line)
+        # "#" is a Penn tag too, so a line of two cells is never a comment.
+        is_comment = line.startswith("# ") and len(cells) != 2
+        if not cells or is_comment:
+            continue
+        # Further columns are ignored, unless only spaces set them off.
+        pair = cells if dialect.separator == " " else cells[:2]
+        if len(pair) != 2 or not all(pair):
+            raise error_at(file.name, number, f"expected a tag and its coarser tag, found {excerpt(line.strip())}")
+        yield number, pair[0], pair[1]

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from torchhmm.text.numbering import numbers_of
+
 _PENN_BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 
 # Corpora disagree on these. The first spelling that a model knows stands in for one that it does not.
@@ -30,26 +32,10 @@ _CONTACT = re.compile(
 )
 
 _SUFFIX_CLASSES = {
-    "noun": (
-        "tion",
-        "sion",
-        "ment",
-        "ness",
-        "ity",
-        "ship",
-        "hood",
-        "dom",
-        "ism",
-        "ist",
-        "ance",
-        "ence",
-        "age",
-        "er",
-        "or",
-    ),
-    "verb": ("ate", "ify", "ise", "ize", "ing", "ed"),
-    "adjective": ("able", "ible", "al", "ful", "ic", "ish", "ive", "less", "ous", "ian", "ese"),
-    "adverb": ("ly", "ward", "wards", "wise"),
+    "noun": tuple("tion sion ment ness ity ship hood dom ism ist ance ence age er or".split()),
+    "verb": tuple("ate ify ise ize ing ed".split()),
+    "adjective": tuple("able ible al ful ic ish ive less ous ian ese".split()),
+    "adverb": tuple("ly ward wards wise".split()),
 }
 UNKNOWN_CLASSES = ("digit", "punctuation", "capital", *_SUFFIX_CLASSES, "other")
 
@@ -64,11 +50,12 @@ def normal_form(word: str) -> str:
 
 
 def number_words(words: list[str]) -> dict[str, int]:
-    """Each word's index. A spelling that is missing gets its stand-in's."""
-    numbers = {word: number for number, word in enumerate(words)}
-    for word, spellings in _STAND_INS.items():
-        if (stand_in := next(filter(numbers.__contains__, spellings), None)) is not None:
-            numbers.setdefault(word, numbers[stand_in])
+    """Each word's index. A quote or dash that is not among the words gets the index of its stand-in."""
+    numbers = numbers_of(words)
+    for word, stand_ins in _STAND_INS.items():
+        known_stand_ins = [stand_in for stand_in in stand_ins if stand_in in numbers]
+        if known_stand_ins:
+            numbers.setdefault(word, numbers[known_stand_ins[0]])
     return numbers
 
 
@@ -82,11 +69,14 @@ def is_contact(word: str) -> bool:
 
 
 def unknown_class(word: str) -> str:
-    """The first of `UNKNOWN_CLASSES` that fits."""
+    """The first of `UNKNOWN_CLASSES` that fits the word."""
     if any(character.isdigit() for character in word):
         return "digit"
-    if any(unicodedata.category(character)[0] in "PS" for character in word):
+    if any(unicodedata.category(character)[0] in "PS" for character in word):  # punctuation or symbol
         return "punctuation"
     if any(character.isupper() for character in word):
         return "capital"
-    return next((name for name, suffixes in _SUFFIX_CLASSES.items() if word.endswith(suffixes)), "other")
+    for name, suffixes in _SUFFIX_CLASSES.items():
+        if word.endswith(suffixes):
+            return name
+    return "other"
