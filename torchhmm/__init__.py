@@ -1,7 +1,19 @@
-"""Exact, batched HMM, CRF, PCFG and MLPG layers, tagging, parsing, speech and diacritics in PyTorch."""
+"""Exact, batched HMM, CRF, PCFG and MLPG layers, tagging, parsing, speech and diacritics in PyTorch.
+
+Functions of tensors:
+    chains: `viterbi`, `kbest`, `log_partition`, `forward_backward`, `posterior_decode`, `sample`, `entropy`,
+        `semiring_sum`, `second_order_viterbi`, `second_order_forward_backward`
+    grammars: `inside`
+    trajectories: `mlpg`, `MLPGStream`, `delta_features`, `mel_cepstra`
+
+Layers, such as `CRF` and `HMM`, are in `torchhmm.nn`.
+
+The models `Tagger`, `Parser`, `Diacritizer` and `Voice` are trained by their method `fit`, and opened by `load`.
+`read_tagged`, `read_trees` and `tokenize` read data for them. Bad input raises `InputError`.
+"""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchhmm.moved import keep_old_names_importable
 from torchhmm.version import __version__ as __version__
@@ -70,36 +82,53 @@ __all__ = [
 
 keep_old_names_importable()
 
-# Names are imported on first use, so that `torchhmm --help` does not wait for torch.
-_HOMES = {
-    "diacritics.diacritizer": "Diacritizer",
-    "loading": "load",
-    "ops.chain": "Banded entropy forward_backward kbest log_partition posterior_decode sample semiring_sum viterbi",
-    "ops.lattice.second_order": "second_order_forward_backward second_order_viterbi",
-    "ops.inside": "inside",
-    "parsing.grammar.grammar": "Grammar",
-    "parsing.parser": "Parser",
-    "parsing.trees.treebank": "read_trees",
-    "parsing.trees.tree": "Tree",
-    "ops.mlpg": "delta_features mlpg",
-    "ops.mlpg.recursive": "MLPGStream",
-    "speech.recordings.analysis": "mel_cepstra",
-    "speech.voice": "Voice",
-    "storage.errors": "InputError",
-    "text.corpus": "read_tagged",
-    "text.tokenizing.sentences": "tokenize",
-    "tagging.tagger": "Tagger",
+# Each name is imported on its first use, so that `torchhmm --help` does not wait for torch. Editors, mypy and the
+# import contract read the statements above, and a test holds this table to them.
+_SUBMODULES = ("nn", "semirings")
+_MODULE_OF_NAME = {
+    "Banded": "torchhmm.ops.chain.inputs",
+    "Diacritizer": "torchhmm.diacritics.diacritizer",
+    "Grammar": "torchhmm.parsing.grammar.grammar",
+    "InputError": "torchhmm.storage.errors",
+    "MLPGStream": "torchhmm.ops.mlpg.recursive",
+    "Parser": "torchhmm.parsing.parser",
+    "Tagger": "torchhmm.tagging.tagger",
+    "Tree": "torchhmm.parsing.trees.tree",
+    "Voice": "torchhmm.speech.voice",
+    "delta_features": "torchhmm.ops.mlpg",
+    "entropy": "torchhmm.ops.chain",
+    "forward_backward": "torchhmm.ops.chain",
+    "inside": "torchhmm.ops.inside",
+    "kbest": "torchhmm.ops.chain",
+    "load": "torchhmm.loading",
+    "log_partition": "torchhmm.ops.chain",
+    "mel_cepstra": "torchhmm.speech.recordings.analysis",
+    "mlpg": "torchhmm.ops.mlpg",
+    "posterior_decode": "torchhmm.ops.chain",
+    "read_tagged": "torchhmm.text.corpus",
+    "read_trees": "torchhmm.parsing.trees.treebank",
+    "sample": "torchhmm.ops.chain",
+    "second_order_forward_backward": "torchhmm.ops.lattice.second_order",
+    "second_order_viterbi": "torchhmm.ops.lattice.second_order",
+    "semiring_sum": "torchhmm.ops.chain",
+    "tokenize": "torchhmm.text.tokenizing.sentences",
+    "viterbi": "torchhmm.ops.chain",
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("nn", "semirings"):
+def _import_public_name(name: str) -> object:
+    if name in _SUBMODULES:
         return import_module(f"torchhmm.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            value = globals()[name] = getattr(import_module(f"torchhmm.{home}"), name)
-            return value
-    raise AttributeError(f"module 'torchhmm' has no attribute {name!r}")
+    if name not in _MODULE_OF_NAME:
+        raise AttributeError(f"module 'torchhmm' has no attribute {name!r}")
+    value = getattr(import_module(_MODULE_OF_NAME[name]), name)
+    globals()[name] = value  # later uses find it without coming here
+    return value
+
+
+# A type checker that saw `__getattr__` would accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _import_public_name
 
 
 def __dir__() -> list[str]:
