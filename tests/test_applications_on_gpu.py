@@ -20,11 +20,14 @@ from torchhmm import Diacritizer, Grammar, Parser, Tagger, Tree, Voice, nn, semi
 from torchhmm.diacritics import restoring
 from torchhmm.ops.forest import Forest, Leaves, forest_posteriors
 
-CORPUS, HELD_OUT = toy.shuffled(20), toy.shuffled(4, seed=1)
+CORPUS = toy.shuffled(20)
+HELD_OUT = toy.shuffled(4, seed=1)
 TEXT = [*toy.words_of(HELD_OUT), [], ["Zebras", "gallop"]]
 TREEBANK_TEXT = [["Boris", "sees", "the", "wolf", "."]]
 PHONES = ["pau", "i", "s", "a", "pau"]
-BATCH, STEPS, STATES = 3, 7, 4
+BATCH = 3
+STEPS = 7
+STATES = 4
 LENGTHS = torch.tensor([7, 2, 5])
 
 
@@ -132,7 +135,8 @@ def use_inside(device):
 
 def use_pcfg(device):
     torch.manual_seed(0)
-    pcfg, words = nn.PCFG(3, 2, 50).to(device), torch.randperm(BATCH * STEPS).view(BATCH, STEPS).to(device)
+    pcfg = nn.PCFG(3, 2, 50).to(device)
+    words = torch.randperm(BATCH * STEPS).view(BATCH, STEPS).to(device)
     return (
         with_gradients(pcfg(words, LENGTHS), pcfg.parameters()),
         pcfg.marginals(words, LENGTHS),
@@ -142,7 +146,8 @@ def use_pcfg(device):
 
 def use_mlpg(device):
     means, logs = inputs = drawn(device, (BATCH, STEPS, 6), (BATCH, STEPS, 6))
-    trajectories, stream = nn.MLPG()(means, logs.exp(), LENGTHS), torchhmm.MLPGStream(delay=2)
+    trajectories = nn.MLPG()(means, logs.exp(), LENGTHS)
+    stream = torchhmm.MLPGStream(delay=2)
     streamed = stream.push(means.detach(), logs.detach().exp()), stream.flush()
     return with_gradients(trajectories, inputs), torchhmm.delta_features(trajectories, LENGTHS), streamed
 
@@ -179,7 +184,8 @@ def use_hmm(device, kind):
     observations = 100 * states[..., None] + 0.1 * torch.randn(8, 10, 2, generator=generator)
     if kind == "categorical":
         observations = 2 * states + torch.randint(3, states.shape, generator=generator)
-    hmm, observations = nn.HMM(2, EMISSIONS[kind]()).to(device), observations.to(device)
+    hmm = nn.HMM(2, EMISSIONS[kind]()).to(device)
+    observations = observations.to(device)
     history = hmm.fit(observations, iterations=3, tolerance=0)
     results = history, hmm.decode(observations), hmm.posteriors(observations), hmm.filter(observations)
     likelihoods = hmm(observations)
@@ -197,7 +203,8 @@ def test_hmms(device, kind):
 @pytest.mark.parametrize("covariance", ["diag", "full"])
 def test_gaussian_samples_have_the_given_means_and_covariances(device, covariance):
     torch.manual_seed(0)
-    means, matrix = torch.tensor([[5.0, -3.0]]), torch.tensor([[2.0, 0.0], [0.0, 1.0]])
+    means = torch.tensor([[5.0, -3.0]])
+    matrix = torch.tensor([[2.0, 0.0], [0.0, 1.0]])
     if covariance == "full":
         matrix = matrix + 0.5
     given = matrix[None] if covariance == "full" else matrix.diagonal()[None]
@@ -209,7 +216,8 @@ def test_gaussian_samples_have_the_given_means_and_covariances(device, covarianc
 
 def test_mixture_samples_have_the_given_weights(device):
     torch.manual_seed(0)
-    weights, means = torch.tensor([[0.2, 0.8]]), torch.tensor([[[-9.0], [9.0]]])
+    weights = torch.tensor([[0.2, 0.8]])
+    means = torch.tensor([[[-9.0], [9.0]]])
     hmm = nn.HMM(1, nn.GaussianMixture(1, 1, 2, log_weights=weights.log(), means=means)).to(device)
     assert float((hmm.sample(5000, 1).observations > 0).float().mean()) == pytest.approx(0.8, abs=0.03)
 
@@ -483,7 +491,8 @@ class TestTheOrderOfSums:
 
     def test_the_posteriors_of_a_forest_do_not_depend_on_it(self, gpu):
         torch.manual_seed(0)
-        leaf_count, edge_count = 4, 200
+        leaf_count = 4
+        edge_count = 200
         lefts, rights = torch.randint(leaf_count, (2, edge_count))
         forest = Forest(
             first_nodes=torch.tensor([0, leaf_count + 3]),
@@ -506,7 +515,8 @@ class TestTheOrderOfSums:
 
     @pytest.mark.parametrize("letter_model", ["crf", "trigram"])
     def test_the_scores_that_choose_marks_do_not_depend_on_it(self, gpu, letter_model, monkeypatch):
-        saved, winners = on_the_cpu(fit_diacritizer, letter_model).pack(), restoring.winners
+        saved = on_the_cpu(fit_diacritizer, letter_model).pack()
+        winners = restoring.winners
 
         def contests(seed):
             scores_seen = []
@@ -578,7 +588,8 @@ class TestTheEmulations:
         ],
     )
     def test_tf32_keeps_ten_bits(self, multiply, mode):
-        factor, identity = torch.full((2, 2), 1 + 2**-10 + 2**-12, device="standin"), torch.eye(2, device="standin")
+        factor = torch.full((2, 2), 1 + 2**-10 + 2**-12, device="standin")
+        identity = torch.eye(2, device="standin")
         with with_tf32(), mode():
             assert multiply(factor, identity).max() == 1 + 2**-10
             assert multiply(factor.double(), identity.double()).max() == factor.max()
@@ -606,7 +617,8 @@ class TestTheEmulations:
     )
     def test_the_order_of_a_sum_follows_the_seed(self, add):
         torch.manual_seed(0)
-        groups, terms = torch.randint(20, (2000,)).to("standin"), torch.rand(2000).to("standin")
+        groups = torch.randint(20, (2000,)).to("standin")
+        terms = torch.rand(2000).to("standin")
 
         def sums(order):
             with order:

@@ -57,7 +57,8 @@ READERS = {
 @pytest.mark.parametrize("kind", READERS)
 @given(edits=EDITS)
 def test_damage_is_read_or_refused(tmp_path_factory, kind, edits):
-    (content, read), path = READERS[kind], tmp_path_factory.getbasetemp() / "damaged"
+    content, read = READERS[kind]
+    path = tmp_path_factory.getbasetemp() / "damaged"
     data = bytearray(content.encode() if isinstance(content, str) else content)
     for place, size, noise in edits:
         start = place % (len(data) + 1)
