@@ -74,9 +74,9 @@ def test_marginals_agree_with_a_plain_search(engine, order):
     lattice, transitions = random_problem(1, order, sequences=6, longest=9)
     marginals, totals = engine(lattice_marginals, lattice, transitions)
     expected = []
-    for symbols, found in zip(lattice.symbols.split(lattice.lengths.tolist()), totals, strict=True):
+    for symbols, actual in zip(lattice.symbols.split(lattice.lengths.tolist()), totals, strict=True):
         total = plain_search(lattice, transitions, symbols.tolist(), log_sum)
-        assert found.item() == pytest.approx(total, abs=1e-4)
+        assert actual.item() == pytest.approx(total, abs=1e-4)
         for position, symbol in enumerate(symbols):
             for state in lattice.states[lattice.offsets[symbol] : lattice.offsets[symbol + 1]].tolist():
                 through = plain_search(lattice, transitions, symbols.tolist(), log_sum, only=(position, state))

@@ -63,8 +63,8 @@ def test_reduces_to_the_first_order_chain_on_long_rows(backend):
     second = {"transitions": pairs.expand(7, 7, 7), "lengths": lengths, "backend": backend}
     assert_close(torchhmm.second_order_viterbi(emissions, **second), torchhmm.viterbi(emissions, **first))
     expected = torchhmm.forward_backward(emissions, **first)
-    found = torchhmm.second_order_forward_backward(emissions, **second)
-    assert_close(tuple(found), (expected.marginals, expected.log_partition))
+    actual = torchhmm.second_order_forward_backward(emissions, **second)
+    assert_close(tuple(actual), (expected.marginals, expected.log_partition))
 
 
 def test_nan_spoils_only_its_own_row(backend):

@@ -1,7 +1,8 @@
 """Viterbi and forward-backward, first or second order, over each position's candidate states.
 
 Both are exact over the candidates. With C of them per position a position costs C³ (first order: C²),
-whatever the number of states.
+whatever the number of states. These entry points choose between `torch_path` and the kernels in `cpu` and `gpu`.
+`second_order` offers them for padded batches.
 """
 
 import torch
@@ -9,8 +10,7 @@ import torch
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.lattice.torch_path import best_path, posteriors
-from torchhmm.ops.lattice.torch_path.layout import candidate_counts
-from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions
+from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions, candidate_counts
 from torchhmm.ops.segments import expand
 
 __all__ = ["Lattice", "Transitions", "candidate_counts", "expand", "lattice_marginals", "lattice_viterbi"]
@@ -27,9 +27,9 @@ def lattice_viterbi(
     if beam is not None and beam < 1:
         raise ValueError(f"beam must be at least 1, got {beam}")
     if use_fused(backend, lattice.emissions):
-        from torchhmm.ops.lattice.cpu import recurrences
+        from torchhmm.ops.lattice.cpu import viterbi as cpu_viterbi
 
-        return LatticePaths(*recurrences.viterbi(lattice, transitions, beam))
+        return cpu_viterbi.viterbi(lattice, transitions, beam)
     # torch.compile would trace into the launch.
     if beam is None and not torch.compiler.is_compiling() and use_triton(backend, lattice.emissions):
         from torchhmm.ops.lattice.gpu import checks, viterbi
@@ -42,7 +42,7 @@ def lattice_viterbi(
 def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:
     """The posterior probability of every candidate; zeros throughout an impossible sequence."""
     if use_fused(backend, lattice.emissions):
-        from torchhmm.ops.lattice.cpu import recurrences
+        from torchhmm.ops.lattice.cpu import posteriors as cpu_posteriors
 
-        return LatticeMarginals(*recurrences.marginals(lattice, transitions))
+        return cpu_posteriors.marginals(lattice, transitions)
     return posteriors.marginals(lattice, transitions)

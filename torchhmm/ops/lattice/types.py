@@ -10,7 +10,7 @@ class Lattice(NamedTuple):
     """B sequences of N positions in all, each position with its own few candidate states.
 
     Positions that hold the same symbol share its candidates. All the tensors are on one device, where the work is
-    planned too. Only beside meta scores, which have no values to plan with, are the first three on the CPU.
+    planned too. The meta device has no values to plan with, so for it the first three stay on the CPU.
     """
 
     lengths: Tensor
@@ -25,7 +25,19 @@ class Lattice(NamedTuple):
     """[E]: each candidate's score."""
 
     def to(self, device: torch.device) -> "Lattice":
-        return Lattice(*(table.to(device) for table in self))
+        return Lattice(
+            lengths=self.lengths.to(device),
+            symbols=self.symbols.to(device),
+            offsets=self.offsets.to(device),
+            states=self.states.to(device),
+            emissions=self.emissions.to(device),
+        )
+
+
+def candidate_counts(lattice: Lattice) -> tuple[Tensor, Tensor]:
+    """[N] each: how many candidates a position has, and where in the lattice they start."""
+    firsts = lattice.offsets.index_select(0, lattice.symbols)
+    return lattice.offsets[1:].index_select(0, lattice.symbols) - firsts, firsts
 
 
 class Transitions(NamedTuple):
@@ -49,14 +61,19 @@ class Transitions(NamedTuple):
     @classmethod
     def first_order(cls, pairs: Tensor) -> "Transitions":
         groups = torch.zeros(len(pairs), dtype=torch.int32, device=pairs.device)
-        return cls(pairs, groups, groups.new_zeros(1, 1), pairs.new_zeros(0, 1))
+        return cls(pairs=pairs, groups=groups, contexts=groups.new_zeros(1, 1), triples=pairs.new_zeros(0, 1))
 
     @property
     def is_second_order(self) -> bool:
         return len(self.triples) > 0
 
     def to(self, device: torch.device) -> "Transitions":
-        return Transitions(*(table.to(device) for table in self))
+        return Transitions(
+            pairs=self.pairs.to(device),
+            groups=self.groups.to(device),
+            contexts=self.contexts.to(device),
+            triples=self.triples.to(device),
+        )
 
 
 class LatticePaths(NamedTuple):

@@ -1,1 +1,1 @@
-"""The Triton twin of the lattice's Viterbi."""
+"""The Triton kernel for the lattice's Viterbi, and its self-check."""

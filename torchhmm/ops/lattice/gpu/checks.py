@@ -9,7 +9,9 @@ from torchhmm.ops.lattice.torch_path import best_path
 from torchhmm.ops.lattice.types import Lattice, Transitions
 from torchhmm.ops.numerics import LOG_ZERO, RECENTRE_EVERY
 
-_STATES, _GROUPS, _CONTEXTS = 9, 4, 3
+_STATES = 9
+_GROUPS = 4
+_CONTEXTS = 3
 
 
 def _compare(device: torch.device, dtype: torch.dtype) -> None:
@@ -39,4 +41,4 @@ def _compare(device: torch.device, dtype: torch.dtype) -> None:
     require_agreement(actual, best_path.viterbi(lattice, transitions, None))
 
 
-VITERBI_CHECK = SelfCheck("lattice Viterbi", _compare, ((torch.float32,), (torch.float64,)))
+VITERBI_CHECK = SelfCheck(name="lattice Viterbi", compare=_compare, variants=((torch.float32,), (torch.float64,)))

@@ -1,16 +1,18 @@
-"""Twin of `ops.lattice.torch_path.best_path`. It adds the same terms in the same order, so it finds the same path.
+"""Viterbi over a lattice. It adds the torch path's terms in the same order, so it finds the same path.
 
 A program runs the whole time loop for a few sequences of like length. Its lanes are the nodes of a step, which lie
-together: that of candidate c after candidate b is at `c * previous_count + b`.
+together: that of candidate c after candidate b is at `c * previous_count + b`, counted from the step's `base`.
+Of three steps in a row, the first is called `earlier`, the second `previous`, and the third is the one at hand.
 """
+
+import math
 
 import torch
 import triton.language as tl
 
 from torchhmm.ops import numerics
 from torchhmm.ops.kernels.gpu import IS_INTERPRETED, LOG_ZERO, finite_or_zero, kernel, launch, piece
-from torchhmm.ops.lattice.torch_path.layout import candidate_counts
-from torchhmm.ops.lattice.types import Lattice, LatticePaths, Transitions
+from torchhmm.ops.lattice.types import Lattice, LatticePaths, Transitions, candidate_counts
 from torchhmm.ops.segments import range_sums, within_budget
 
 # Sequences and nodes in a tile. The interpreter pays for each instruction and hardly for its lanes, so it takes more.
@@ -27,21 +29,23 @@ def viterbi(lattice: Lattice, transitions: Transitions) -> LatticePaths:
     paths = lattice.states.new_empty(len(lattice.symbols))
     scores = lattice.emissions.new_zeros(len(lengths))
     if len(paths) == 0:
-        return LatticePaths(paths, scores)
+        return LatticePaths(states=paths, scores=scores)
     counts, _ = candidate_counts(lattice)
     ends = lengths.cumsum(0)
     starts = ends - lengths
     # A bound on each sequence's nodes: those of its positions, of its STOP and of its START.
     room = range_sums(counts * counts.roll(1), ends) + counts[ends - 1] + 1
     order = lengths.argsort(descending=True, stable=True)
-    tables = {name: tensor.contiguous() for name, tensor in (lattice._asdict() | transitions._asdict()).items()}
+    fields = lattice._asdict() | transitions._asdict()
+    tables = {name: tensor.contiguous() for name, tensor in fields.items()}
+    row_tile, node_tile = TILE
     for rows in order.split_with_sizes(within_budget(room[order], _NODES_AT_ONCE)):
         node_ends = room[rows].cumsum(0)
         best = scores.new_empty(int(node_ends[-1]))
         launch(
             _viterbi,
-            -(-len(rows) // TILE[0]),
-            _WARPS,
+            programs=math.ceil(len(rows) / row_tile),
+            warps=_WARPS,
             **tables,
             rows=rows,
             starts=starts,
@@ -55,10 +59,10 @@ def viterbi(lattice: Lattice, transitions: Transitions) -> LatticePaths:
             state_count=len(transitions.pairs),
             group_count=len(transitions.contexts),
             context_count=len(transitions.triples),
-            row_tile=TILE[0],
-            node_tile=TILE[1],
+            row_tile=row_tile,
+            node_tile=node_tile,
         )
-    return LatticePaths(paths, scores)
+    return LatticePaths(states=paths, scores=scores)
 
 
 @kernel
@@ -70,7 +74,12 @@ def _viterbi(
     row_count: tl.int64, state_count: tl.int64, group_count: tl.int64, context_count: tl.int64,
     row_tile: tl.constexpr, node_tile: tl.constexpr,
 ) -> None:  # fmt: skip
-    """What belongs to a sequence has the shape [row_tile, 1], and what belongs to a node [row_tile, node_tile]."""
+    """Fills in `paths` and `scores`, for the sequences `rows`.
+
+    A sequence's nodes begin at its `node_starts`. For each node, `best` holds the score of the best path into it,
+    `pointers` the candidate that this path takes two steps back, and `node_contexts` its row of `triples`.
+    What belongs to a sequence has the shape [row_tile, 1], and what belongs to a node [row_tile, node_tile].
+    """
     real: tl.constexpr = best.dtype.element_ty
     ranks = tl.program_id(0).to(tl.int64) * row_tile + tl.arange(0, row_tile)[:, None]
     row = tl.load(rows + ranks, ranks < row_count, 0)
@@ -108,16 +117,10 @@ def _viterbi(
             previous_state = tl.load(states + previous_first + previous, is_node & (previous_first >= 0), boundary)
             group = tl.load(groups + state)
             sources = previous_base + previous * earlier_count
-            arriving = tl.full([row_tile, node_tile], LOG_ZERO, real)
-            winner = tl.full([row_tile, node_tile], 0, tl.int32)
-            for earlier in range(most_ways):
-                is_way = is_node & (earlier < earlier_count)
-                context = tl.load(node_contexts + sources + earlier, is_way, 0)
-                # A first-order model has no contexts, and so adds zero.
-                triple = tl.load(triples + context * group_count + group, is_way & (context < context_count), 0.0)
-                way = tl.load(best + sources + earlier, is_way, LOG_ZERO) - shift + triple
-                winner = tl.where(way > arriving, earlier, winner)
-                arriving = tl.where(way > arriving, way, arriving)
+            arriving, winner = _best_way(
+                best + sources, node_contexts + sources, triples + group, is_node,
+                earlier_count, most_ways, shift, group_count, context_count,
+            )  # fmt: skip
             emission = tl.load(emissions + candidate, is_node & (first >= 0), 0.0)
             score = arriving + (tl.load(pairs + previous_state * state_count + state) + emission)
             node_context = tl.load(contexts + tl.load(groups + previous_state) * group_count + group)
@@ -136,12 +139,7 @@ def _viterbi(
         tl.debug_barrier()
 
     # `previous_base` is now at STOP's nodes, one for each of the last position's candidates.
-    total = tl.full([row_tile, 1], LOG_ZERO, real)
-    chosen = tl.full([row_tile, 1], 0, tl.int32)
-    for last in range(tl.max(earlier_count)):
-        ending = tl.load(best + previous_base + last, is_row & (last < earlier_count), LOG_ZERO) - shift
-        chosen = tl.where(ending > total, last, chosen)
-        total = tl.where(ending > total, ending, total)
+    total, chosen = _best_ending(best + previous_base, is_row, earlier_count, shift)
     tl.store(scores + row, total + shifts, is_row)
     _trace_back(symbols, offsets, states, pointers, paths, start, length, longest, previous_base, chosen, total)
 
@@ -159,11 +157,47 @@ def _candidates(
 
 
 @piece
+def _best_way(
+    best: tl.tensor, node_contexts: tl.tensor, triples: tl.tensor, is_node: tl.tensor,
+    earlier_count: tl.tensor, most_ways: tl.tensor, shift: tl.tensor, group_count: tl.tensor, context_count: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """The score of the best way into each node, and the earlier candidate that it comes from.
+
+    `best` and `node_contexts` point to each node's first source, and `triples` to the top of each node's column.
+    """
+    arriving = tl.full(is_node.shape, LOG_ZERO, shift.dtype)
+    winner = tl.full(is_node.shape, 0, tl.int32)
+    for earlier in range(most_ways):
+        is_way = is_node & (earlier < earlier_count)
+        context = tl.load(node_contexts + earlier, is_way, 0)
+        # A first-order model has no contexts, and so adds zero.
+        triple = tl.load(triples + context * group_count, is_way & (context < context_count), 0.0)
+        way = tl.load(best + earlier, is_way, LOG_ZERO) - shift + triple
+        winner = tl.where(way > arriving, earlier, winner)
+        arriving = tl.where(way > arriving, way, arriving)
+    return arriving, winner
+
+
+@piece
+def _best_ending(
+    stop_scores: tl.tensor, is_row: tl.tensor, last_count: tl.tensor, shift: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The best score among STOP's nodes, and the last position's candidate that has it."""
+    total = tl.full(is_row.shape, LOG_ZERO, shift.dtype)
+    chosen = tl.full(is_row.shape, 0, tl.int32)
+    for last in range(tl.max(last_count)):
+        ending = tl.load(stop_scores + last, is_row & (last < last_count), LOG_ZERO) - shift
+        chosen = tl.where(ending > total, last, chosen)
+        total = tl.where(ending > total, ending, total)
+    return total, chosen
+
+
+@piece
 def _trace_back(
     symbols: tl.tensor, offsets: tl.tensor, states: tl.tensor, pointers: tl.tensor, paths: tl.tensor,
     start: tl.tensor, length: tl.tensor, longest: tl.tensor, base: tl.tensor, chosen: tl.tensor, total: tl.tensor,
 ) -> None:  # fmt: skip
-    """From STOP's nodes at `base`, where the last position's `chosen` candidate scored `total`."""
+    """Fills in `paths`. It starts from STOP's nodes at `base`, where the `chosen` last candidate scored `total`."""
     previous = tl.load(pointers + base + chosen, length > 0, 0)
     first, count = _candidates(symbols, offsets, start, length, length - 1)
     for steps_back in range(longest):

@@ -20,15 +20,16 @@ def viterbi(lattice: Lattice, transitions: Transitions, beam: int | None) -> Lat
         forward = run_forward(lattice, transitions, group, partial(_best_prefixes, beam), tolerance=0)
         layout = forward.layout
         slot_states, final = _backtrace(layout, transitions, forward.scores)
-        possible = (final > LOG_ZERO).index_select(0, layout.slot_row)
-        states[layout.word_positions] = slot_states.where(possible, -1).index_select(0, layout.word_slots)
+        is_possible = (final > LOG_ZERO).index_select(0, layout.slot_row)
+        states[layout.word_positions] = slot_states.where(is_possible, -1).index_select(0, layout.word_slots)
         scores[layout.rows] = final + forward.row_shifts()
-    return LatticePaths(states, scores)
+    return LatticePaths(states=states, scores=scores)
 
 
 def _best_prefixes(beam: int | None, forward: Forward) -> None:
     """Fills in the best score of a path into each node."""
-    layout, best, shifts = forward.layout, forward.scores, forward.shifts
+    layout = forward.layout
+    best = forward.scores
     for index, step in enumerate(layout.steps[1:], start=1):
         ways = arrivals(forward.edges, best, index)
         arriving = ways.per_node(group_max(ways.scores, ways.groups, ways.group_count))
@@ -39,19 +40,35 @@ def _best_prefixes(beam: int | None, forward: Forward) -> None:
             slots = layout.node_slots(step)
             peaks = finite_or_zero(group_max(current, slots, step.size))
             current -= peaks.index_select(0, slots)
-            shifts[step.slots] = peaks
+            forward.shifts[step.slots] = peaks
 
 
 def _prune(layout: Layout, step: Step, scores: Tensor, beam: int) -> None:
+    """Rules out the step's nodes of each candidate that `beam` others in its slot beat."""
     first = step.candidates.start
     candidates = layout.node_candidate[step.nodes] - first
     best = group_max(scores, candidates, step.candidates.stop - first)
     counts = layout.slot_count[step.slots]
     places = torch.arange(step.widest, device=counts.device)
+    # A row for each slot, of its candidates and then padding.
     window = (layout.slot_first[step.slots, None] - first + places).clamp_(max=len(best) - 1)
     table = pick(best, window).masked_fill_(places >= counts[:, None], LOG_ZERO)
     cutoffs = table.topk(beam).values[:, -1]
     scores.masked_fill_(best[candidates] < cutoffs[layout.node_slots(step)], LOG_ZERO)
+
+
+class _NodeTable:
+    """Lists the nodes of some candidates as the rows of a table."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._places = torch.arange(layout.widest, device=layout.node_score.device)
+        self._first_nodes = layout.candidate_first_node[:, None]
+        self._last_nodes = self._first_nodes + layout.candidate_nodes[:, None] - 1
+
+    def of(self, candidates: Tensor, width: int) -> Tensor:
+        """[n, width], padded with each candidate's last node, which argmax never prefers."""
+        nodes = self._first_nodes.index_select(0, candidates) + self._places[:width]
+        return nodes.minimum(self._last_nodes.index_select(0, candidates))
 
 
 def _backtrace(layout: Layout, transitions: Transitions, best: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,37 +76,32 @@ def _backtrace(layout: Layout, transitions: Transitions, best: Tensor) -> tuple[
 
     The forward pass keeps no back-pointers: finding the argmax again along one path is far cheaper.
     """
-
-    places = torch.arange(layout.widest, device=best.device)
-    first_nodes = layout.candidate_first_node[:, None]
-    last_nodes = first_nodes + layout.candidate_nodes[:, None] - 1
-
-    def nodes_of(candidates: Tensor, width: int) -> Tensor:
-        """[n, width], padded with each candidate's last node, which argmax never prefers."""
-        return (first_nodes.index_select(0, candidates) + places[:width]).minimum(
-            last_nodes.index_select(0, candidates)
-        )
-
-    def sweep() -> None:
-        for index in range(len(layout.steps) - 1, 0, -1):
-            slots = layout.steps[index].slots
-            current = chosen[slots]
-            width = layout.steps[index - 2].widest if index > 2 else layout.widest
-            window = nodes_of(layout.node_previous.index_select(0, current), width)
-            scores = pick(best, window)
-            if transitions.is_second_order:
-                cells = pick(layout.node_context, window) + layout.node_group.index_select(0, current)[:, None]
-                scores += pick(transitions.triples.flatten(), cells)
-            chosen.index_copy_(0, layout.slot_before[slots], window.gather(1, scores.argmax(1, keepdim=True))[:, 0])
-
-    stop_nodes = nodes_of(layout.slot_first[layout.stop_slots], layout.widest)
+    nodes = _NodeTable(layout)
+    stop_nodes = nodes.of(layout.slot_first[layout.stop_slots], layout.widest)
     final, winners = pick(best, stop_nodes).max(1, keepdim=True)
     # The node that the path takes in each slot. A piece that ends in no STOP starts from a guess.
     chosen = layout.candidate_first_node.index_select(0, layout.slot_first)
     chosen.index_copy_(0, layout.stop_slots, stop_nodes.gather(1, winners)[:, 0])
+    last_slots = layout.steps[-1].slots
     is_settled = False
     while not is_settled:  # at worst, each sweep settles one more piece
-        entering = chosen[layout.steps[-1].slots].clone()
-        sweep()
-        is_settled = not layout.is_folded or chosen[layout.steps[-1].slots].equal(entering)
-    return layout.candidate_state.index_select(0, layout.node_candidate.index_select(0, chosen)), final.squeeze(1)
+        entering = chosen[last_slots].clone()
+        _sweep_back(layout, transitions, best, nodes, chosen)
+        is_settled = not layout.is_folded or chosen[last_slots].equal(entering)
+    candidates = layout.node_candidate.index_select(0, chosen)
+    return layout.candidate_state.index_select(0, candidates), final.squeeze(1)
+
+
+def _sweep_back(layout: Layout, transitions: Transitions, best: Tensor, nodes: _NodeTable, chosen: Tensor) -> None:
+    """From the last step to the first, writes the best node before each `chosen` node to the slot before."""
+    for index in range(len(layout.steps) - 1, 0, -1):
+        slots = layout.steps[index].slots
+        current = chosen[slots]
+        width = layout.steps[index - 2].widest if index > 2 else layout.widest
+        sources = nodes.of(layout.node_previous.index_select(0, current), width)
+        scores = pick(best, sources)
+        if transitions.is_second_order:
+            cells = pick(layout.node_context, sources) + layout.node_group.index_select(0, current)[:, None]
+            scores += pick(transitions.triples.flatten(), cells)
+        winners = sources.gather(1, scores.argmax(1, keepdim=True))
+        chosen.index_copy_(0, layout.slot_before[slots], winners[:, 0])

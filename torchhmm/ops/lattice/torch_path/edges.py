@@ -19,26 +19,34 @@ class Edges(NamedTuple):
     sources: Tensor
     """The node that each leaves."""
     scores: Tensor | None
-    """In a second-order model."""
+    """The second-order score of each; None in a first-order model."""
 
 
 class _Run(NamedTuple):
+    """Consecutive steps whose edges are spelt out together."""
+
     nodes: slice
     edges: slice
 
 
 class EdgeTable:
+    """Gives the edges of one step after another, and keeps those of the latest run of steps."""
+
     def __init__(self, layout: Layout, transitions: Transitions) -> None:
-        self.layout, self.transitions = layout, transitions
+        self.layout = layout
+        self.transitions = transitions
         self._runs = _runs_of(layout.steps, _CPU_RUN_EDGES if layout.node_score.is_cpu else _DEVICE_RUN_EDGES)
-        self._latest: tuple[_Run, Edges] | None = None
+        self._latest_run: _Run | None = None
+        self._latest_edges: Edges | None = None
 
     def into(self, index: int) -> Edges:
         """The edges that enter a step."""
-        step, run = self.layout.steps[index], self._runs[index]
-        if self._latest is None or self._latest[0] != run:
-            self._latest = (run, self._spell_out(run))
-        edges = self._latest[1]
+        step = self.layout.steps[index]
+        run = self._runs[index]
+        if self._latest_edges is None or self._latest_run != run:
+            self._latest_edges = self._spell_out(run)
+            self._latest_run = run
+        edges = self._latest_edges
         if run.edges == step.edges:
             return edges
         part = slice(step.edges.start - run.edges.start, step.edges.stop - run.edges.start)
@@ -57,9 +65,11 @@ class EdgeTable:
             run.edges.stop - run.edges.start,
         )
         if not self.transitions.is_second_order:
-            return Edges(targets, sources, None)
-        cells = layout.node_context.index_select(0, sources).add_(layout.node_group[run.nodes].index_select(0, targets))
-        return Edges(targets, sources, self.transitions.triples.flatten().index_select(0, cells))
+            return Edges(targets=targets, sources=sources, scores=None)
+        cells = layout.node_context.index_select(0, sources)
+        cells += layout.node_group[run.nodes].index_select(0, targets)
+        scores = self.transitions.triples.flatten().index_select(0, cells)
+        return Edges(targets=targets, sources=sources, scores=scores)
 
 
 def _runs_of(steps: list[Step], budget: int) -> list[_Run]:

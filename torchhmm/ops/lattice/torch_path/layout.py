@@ -5,6 +5,7 @@ candidate with one of the slot before. An *edge* joins node (a, b) to node (b, c
 slots after those, and so on.
 
 Long sequences are *folded*, as in `chain.torch_path.folding`: after `PIECE_STEPS` steps they go on from step 1 again.
+Their pieces then run side by side, in sweeps that repeat until each piece starts where the one before it ended.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhmm.ops.lattice.types import Lattice, Transitions
+from torchhmm.ops.lattice.types import Lattice, Transitions, candidate_counts
 from torchhmm.ops.numerics import LONG_ROW, PIECE_STEPS
 from torchhmm.ops.segments import expand, range_sums, within_budget
 from torchhmm.ops.transfer import send
@@ -26,12 +27,6 @@ _CPU_STEP_EDGES = 1 << 11
 _DEVICE_STEP_EDGES = 1 << 19
 
 
-def candidate_counts(lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """[N] each: how many candidates a position has, and where in the lattice they start."""
-    firsts = lattice.offsets.index_select(0, lattice.symbols)
-    return lattice.offsets[1:].index_select(0, lattice.symbols) - firsts, firsts
-
-
 class Group(NamedTuple):
     """Some of a lattice's non-empty sequences, longest first."""
 
@@ -40,9 +35,13 @@ class Group(NamedTuple):
     starts: Tensor
     """[R]: each one's first position in the lattice."""
     counts: Tensor
-    """[N], of the whole lattice, as `candidate_counts` gives them."""
+    """[N]: the number of candidates at each position of the whole lattice."""
     firsts: Tensor
+    """[N]: the first of those candidates."""
     is_folded: bool
+
+    def unfolded(self) -> "Group":
+        return Group(rows=self.rows, starts=self.starts, counts=self.counts, firsts=self.firsts, is_folded=False)
 
 
 class Step(NamedTuple):
@@ -61,33 +60,79 @@ class Step(NamedTuple):
 
 
 class _Slots(NamedTuple):
-    """[S] each, in the order of their steps; and the [steps] number in each step."""
+    """A group's S slots, in the order of their steps."""
 
     step: Tensor
+    """[S]"""
     row: Tensor
-    """An index into the group."""
+    """[S]: the slot's sequence, as an index into the group."""
     place: Tensor
-    """In its sequence, where START is 0."""
+    """[S]: its place in that sequence, where START is 0."""
     before: Tensor
+    """[S]: the slot before it. For a START, that is the slot itself."""
     sizes: Tensor
+    """[steps]: the number of slots in each step."""
 
 
 def _plain_slots(lengths: Tensor) -> _Slots:
-    sizes = torch.bincount(lengths + 1).flip(0).cumsum(0).flip(0)
+    """Step i holds place i of every sequence that is long enough."""
+    stops_by_step = torch.bincount(lengths + 1)
+    sizes = stops_by_step.flip(0).cumsum(0).flip(0)
     step, row = expand(sizes, torch.zeros_like(sizes), int(sizes.sum()))
-    before = (sizes.cumsum(0) - sizes).index_select(0, (step - 1).clamp_(min=0)) + row
+    first_of_step = sizes.cumsum(0) - sizes
+    before = first_of_step.index_select(0, (step - 1).clamp_(min=0)) + row
     return _Slots(step=step, row=row, place=step, before=before, sizes=sizes)
 
 
 def _folded_slots(lengths: Tensor) -> _Slots:
+    """The slots are first listed sequence after sequence, and then sorted by step."""
     row, place = expand(lengths + 2, torch.zeros_like(lengths), int(lengths.sum()) + 2 * len(lengths))
-    step, order = ((place - 1) % PIECE_STEPS + 1).where(place > 0, 0).sort(stable=True)
-    before = order.argsort().index_select(0, (order - 1).where(step > 0, order))
+    folded_place = (place - 1) % PIECE_STEPS + 1
+    step, order = folded_place.where(place > 0, 0).sort(stable=True)
+    listed_before = (order - 1).where(step > 0, order)
+    before = order.argsort().index_select(0, listed_before)
     return _Slots(step=step, row=row[order], place=place[order], before=before, sizes=torch.bincount(step))
 
 
 class Layout:
-    """A group of sequences, laid out for the recurrences."""
+    """A group of sequences, laid out for the recurrences.
+
+    An attribute's prefix says what indexes it: `slot_count` has an entry for each slot, and `node_score` for each node.
+    A *word* is a slot that is neither START nor STOP.
+    """
+
+    steps: list[Step]
+    widest: int
+    """The most candidates that any slot has."""
+    rows: Tensor
+    """The group's sequences in the lattice."""
+    stop_slots: Tensor
+    """The STOP of each of those sequences."""
+    word_slots: Tensor
+    word_positions: Tensor
+    """Each word's position in the lattice."""
+    word_candidates: int
+    """How many candidates the words have in all."""
+    slot_count: Tensor
+    """How many candidates the slot has."""
+    slot_first: Tensor
+    """The first of them."""
+    slot_row: Tensor
+    slot_before: Tensor
+    candidate_slot: Tensor
+    candidate_state: Tensor
+    candidate_nodes: Tensor
+    """How many nodes the candidate has: one for each candidate of the slot before."""
+    candidate_first_node: Tensor
+    node_candidate: Tensor
+    node_previous: Tensor
+    """The node's candidate in the slot before."""
+    node_score: Tensor
+    """The first-order move between the node's two candidates, plus the emission of the later one."""
+    node_group: Tensor
+    """In a second-order model: the group of the later candidate's state, which is a column of `triples`."""
+    node_context: Tensor
+    """In a second-order model: where the row for moves out of the node starts in the flattened `triples`."""
 
     def __init__(self, lattice: Lattice, transitions: Transitions, group: Group) -> None:
         device = lattice.emissions.device
@@ -95,8 +140,9 @@ class Layout:
         slots = _folded_slots(lengths) if group.is_folded else _plain_slots(lengths)
         slot_length = lengths.index_select(0, slots.row)
         is_word = (slots.place > 0) & (slots.place <= slot_length)
-        position = (group.starts.index_select(0, slots.row) + slots.place - 1).mul_(is_word)
-        count = group.counts.index_select(0, position).masked_fill_(~is_word, 1)
+        is_boundary = ~is_word
+        position = (group.starts.index_select(0, slots.row) + slots.place - 1).masked_fill_(is_boundary, 0)
+        count = group.counts.index_select(0, position).masked_fill_(is_boundary, 1)
         self.is_folded = group.is_folded
         self.steps = _steps(slots, count)
         self.widest = max(step.widest for step in self.steps)
@@ -131,19 +177,19 @@ class Layout:
             self.candidate_nodes, self.slot_first.index_select(0, before), self.steps[-1].nodes.stop
         )
 
-        def current(values: Tensor) -> Tensor:
-            return values.index_select(0, self.node_candidate)
-
-        def look_up(table: Tensor, keys: Tensor, current_keys: Tensor) -> Tensor:
-            cells = (keys * table.shape[1]).index_select(0, self.node_previous).add_(current_keys)
-            return table.flatten().index_select(0, cells)
-
         states = self.candidate_state
-        self.node_score = look_up(transitions.pairs, states, current(states)).add_(current(self._candidate_emission))
+        moves = self._look_up(transitions.pairs, states, states.index_select(0, self.node_candidate))
+        self.node_score = moves.add_(self._candidate_emission.index_select(0, self.node_candidate))
         if transitions.is_second_order:
             groups = transitions.groups.index_select(0, states)
-            self.node_group = current(groups)
-            self.node_context = look_up(transitions.contexts, groups, self.node_group).mul_(len(transitions.contexts))
+            self.node_group = groups.index_select(0, self.node_candidate)
+            contexts = self._look_up(transitions.contexts, groups, self.node_group)
+            self.node_context = contexts.mul_(len(transitions.contexts))
+
+    def _look_up(self, table: Tensor, row_of_candidate: Tensor, column_of_node: Tensor) -> Tensor:
+        """For each node, the table's entry in the row of the node's previous candidate."""
+        cells = (row_of_candidate * table.shape[1]).index_select(0, self.node_previous).add_(column_of_node)
+        return table.flatten().index_select(0, cells)
 
     def node_slots(self, step: Step) -> Tensor:
         """The slot of each of the step's nodes, counted from the step's first."""
@@ -151,6 +197,7 @@ class Layout:
 
 
 def _steps(slots: _Slots, count: Tensor) -> list[Step]:
+    """From each slot's `count` of candidates. The sizes of all the steps come to the host in one copy."""
     nodes = count * count.index_select(0, slots.before)
     edges = count * nodes.index_select(0, slots.before)
     ends = slots.sizes.cumsum(0)
@@ -175,15 +222,16 @@ def _steps(slots: _Slots, count: Tensor) -> list[Step]:
 
 
 def group_sequences(lattice: Lattice, transitions: Transitions) -> Iterator[Group]:
-    """The lattice's non-empty sequences, in groups that fit the memory budget. Long ones keep to themselves."""
+    """The lattice's non-empty sequences, in groups that fit the memory budget. No group mixes long and short ones."""
     counts, firsts = candidate_counts(lattice)
     lengths = lattice.lengths
     ends = lengths.cumsum(0)
     starts = ends - lengths
     nodes = counts * counts.roll(1)
     edges = nodes * counts.roll(2) if transitions.is_second_order else nodes
-    owner = torch.repeat_interleave(lengths, output_size=len(counts))
-    cost = torch.zeros_like(lengths).scatter_reduce_(0, owner, edges, "amax") + range_sums(nodes, ends)
+    row_of_position = torch.repeat_interleave(lengths, output_size=len(counts))
+    most_edges_at_once = torch.zeros_like(lengths).scatter_reduce_(0, row_of_position, edges, "amax")
+    cost = most_edges_at_once + range_sums(nodes, ends)
     order = lengths.argsort(descending=True, stable=True)[: int(lengths.count_nonzero())]
     long_rows, short_rows = order.tensor_split([int((lengths >= LONG_ROW).sum())])
     budget = _CPU_BUDGET if lattice.emissions.is_cpu else _DEVICE_BUDGET

@@ -16,33 +16,45 @@ class Arrivals(NamedTuple):
     """The ways into one step, in groups that are each reduced to one score."""
 
     scores: Tensor
+    """The score of the paths that take each way."""
     sources: Tensor
     """The node that each way leaves."""
     groups: Tensor
+    """The group of each way."""
     group_count: int
     node_groups: Tensor | None
     """The group that each of the step's nodes draws on; None if every node has its own."""
 
     def per_node(self, values: Tensor) -> Tensor:
+        """A value for each node, from one for each group."""
         return values if self.node_groups is None else values.index_select(0, self.node_groups)
 
 
 def arrivals(table: EdgeTable, prefixes: Tensor, index: int) -> Arrivals:
+    """The ways into step `index`, where `prefixes` holds the score of the paths into each node."""
     layout = table.layout
-    step, before = layout.steps[index], layout.steps[index - 1]
+    step = layout.steps[index]
+    before = layout.steps[index - 1]
+    # In a folded layout, step 1 follows both the STARTs and the last step.
     has_one_step_before = index > 1 or not layout.is_folded
     if not table.transitions.is_second_order and has_one_step_before:
         # The state two back does not matter, so it is reduced away once per previous candidate.
         first = before.candidates.start
-        sources = torch.arange(before.nodes.start, before.nodes.stop, device=prefixes.device)
-        groups = layout.node_candidate[before.nodes] - first
-        node_groups = layout.node_previous[step.nodes] - first
-        return Arrivals(prefixes[before.nodes], sources, groups, before.candidates.stop - first, node_groups)
+        return Arrivals(
+            scores=prefixes[before.nodes],
+            sources=torch.arange(before.nodes.start, before.nodes.stop, device=prefixes.device),
+            groups=layout.node_candidate[before.nodes] - first,
+            group_count=before.candidates.stop - first,
+            node_groups=layout.node_previous[step.nodes] - first,
+        )
     edges = table.into(index)
     scores = prefixes.index_select(0, edges.sources)
     if edges.scores is not None:
         scores += edges.scores
-    return Arrivals(scores, edges.sources, edges.targets, step.nodes.stop - step.nodes.start, None)
+    node_count = step.nodes.stop - step.nodes.start
+    return Arrivals(
+        scores=scores, sources=edges.sources, groups=edges.targets, group_count=node_count, node_groups=None
+    )
 
 
 def group_max(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -50,14 +62,17 @@ def group_max(values: Tensor, groups: Tensor, count: int) -> Tensor:
 
 
 class Forward(NamedTuple):
+    """A forward pass over one group of sequences."""
+
     layout: Layout
     edges: EdgeTable
     scores: Tensor
-    """Of each node."""
+    """The score of the paths into each node."""
     shifts: Tensor
     """What was subtracted from the nodes of each slot."""
 
     def row_shifts(self) -> Tensor:
+        """All that was subtracted along each sequence."""
         return self.shifts.new_zeros(len(self.layout.rows)).index_add_(0, self.layout.slot_row, self.shifts)
 
 
@@ -84,4 +99,4 @@ def run_forward(
         sweep(forward)
         if last_scores.allclose(entering, rtol=0, atol=tolerance, equal_nan=True):
             return forward
-    return run_forward(lattice, transitions, group._replace(is_folded=False), sweep, tolerance)
+    return run_forward(lattice, transitions, group.unfolded(), sweep, tolerance)
