@@ -10,9 +10,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhmm
+from tests.support.oracles import CallCounter
 from torchhmm import MLPGStream, delta_features, mlpg
 
 # A kernel that failed its check would leave these tests to the torch path.
@@ -189,7 +189,7 @@ def test_derivatives_against_autograd_through_a_dense_solve(edges, is_shared, dt
 
 
 def test_padding_has_no_gradient(engine):
-    given = [own.index_fill(1, torch.tensor([3, 4]), math.nan).requires_grad_() for own in densities(1, 5, 3)]
+    given = [tensor.index_fill(1, torch.tensor([3, 4]), math.nan).requires_grad_() for tensor in densities(1, 5, 3)]
     for gradient in torch.autograd.grad(engine(mlpg, *given, torch.tensor([3])).sum(), given):
         assert gradient[:, :3].any()
         assert (gradient[:, 3:] == 0).all()
@@ -204,17 +204,18 @@ def test_edges_do_not_sag_unless_asked(engine):
 @given(windows=st.sampled_from(WINDOWS), edges=st.sampled_from(["drop", "zero"]), steps=st.integers(1, 7))
 def test_delta_features_are_the_window_matrix(windows, edges, steps):
     static = densities(1, steps, 2)[0]
-    found = delta_features(static, windows=windows, edges=edges)
+    features = delta_features(static, windows=windows, edges=edges)
     expected = window_matrix([True] * steps, windows, edges) @ static[0].numpy()
-    torch.testing.assert_close(found.view(-1, 2), torch.from_numpy(expected))
-    torch.testing.assert_close(mlpg(found, torch.ones(1), windows=windows, edges=edges), static)
+    torch.testing.assert_close(features.view(-1, 2), torch.from_numpy(expected))
+    torch.testing.assert_close(mlpg(features, torch.ones(1), windows=windows, edges=edges), static)
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("steps", [1, 2, 3, 50])
 def test_nnmnkwii_agrees(steps, engine):
     peer = pytest.importorskip("nnmnkwii.paramgen", reason="needs the bench-speech extra")
-    (means, variances), windows = densities(1, steps, 12), [(*own[:2], np.array(own[2])) for own in USUAL]
+    means, variances = densities(1, steps, 12)
+    windows = [(before, after, np.array(taps)) for before, after, taps in USUAL]
     expected = peer.mlpg(means[0].numpy(), variances[0].numpy(), windows)
     torch.testing.assert_close(engine(mlpg, means, variances, windows=windows)[0], torch.from_numpy(expected))
 
@@ -226,10 +227,8 @@ def test_nnmnkwii_agrees(steps, engine):
     sizes=st.lists(st.integers(0, 4), min_size=1, max_size=4),
 )
 def test_the_stream_is_mlpg_on_what_has_arrived(windows, edges, delay, sizes):
-    (means, variances), stream = (
-        densities(2, sum(sizes), 2 * len(windows)),
-        MLPGStream(delay, windows=windows, edges=edges),
-    )
+    means, variances = densities(2, sum(sizes), 2 * len(windows))
+    stream = MLPGStream(delay, windows=windows, edges=edges)
     pushed = torch.cat(
         [stream.push(*piece) for piece in zip(means.split(sizes, 1), variances.split(sizes, 1), strict=True)], 1
     )
@@ -238,44 +237,39 @@ def test_the_stream_is_mlpg_on_what_has_arrived(windows, edges, delay, sizes):
         stream.flush(), mlpg(means, variances, windows=windows, edges=edges)[:, pushed.shape[1] :]
     )
     for frame in range(pushed.shape[1] if edges == "drop" else 0):
-        seen = (own[:, : frame + delay + 1] for own in (means, variances))
+        seen = (tensor[:, : frame + delay + 1] for tensor in (means, variances))
         torch.testing.assert_close(pushed[:, frame], mlpg(*seen, windows=windows)[:, frame])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sptk"), reason="needs Debian's sptk")
 def test_sptks_recursive_form_agrees_away_from_the_ends():
-    (means, variances), stream = densities(1, 150, 6), MLPGStream(30)
+    means, variances = densities(1, 150, 6)
+    stream = MLPGStream(30)
     pdfs = torch.cat([means, variances], 2).float().numpy().tobytes()
     output = subprocess.run(
         "sptk mlpg -l 2 -d -0.5 0 0.5 -d 1 -2 1 -s 30".split(), input=pdfs, capture_output=True, check=True
     ).stdout
-    theirs = torch.tensor(np.frombuffer(output, np.float32)).view(-1, 2)
-    torch.testing.assert_close(stream.push(means, variances)[0, 40:110].float(), theirs[40:110], atol=1e-4, rtol=0)
+    expected = torch.tensor(np.frombuffer(output, np.float32)).view(-1, 2)
+    torch.testing.assert_close(stream.push(means, variances)[0, 40:110].float(), expected[40:110], atol=1e-4, rtol=0)
 
 
 def test_the_torch_path_is_log_depth_and_reads_no_value():
-    class Calls(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            self.count += 1
-            return function(*arguments, **keywords or {})
-
     counts = []
     for steps in (2**6, 2**12, 2**18):
         given = [torch.ones(4, steps, 75, device="meta", requires_grad=True) for _ in range(2)]
-        with Calls() as calls:
+        with CallCounter() as counter:
             mlpg(*given).sum().backward()
-        counts.append(calls.count)
+        counts.append(counter.calls)
     assert counts[2] - counts[1] == counts[1] - counts[0]
 
 
 def test_the_layer_half_precision_and_nothing_to_do(backend):
-    means, variances = (own.half() for own in densities(2, 5, 6))
+    means, variances = (tensor.half() for tensor in densities(2, 5, 6))
     layer = torchhmm.nn.MLPG(variances[0, 0], backend=backend)
     with torch.autocast("cpu"):
         torch.testing.assert_close(layer(means), mlpg(means.double(), variances[0, 0].double()).float())
-    assert [layer(own).shape for own in (means[:0], means[:, :0])] == [(0, 5, 2), (2, 0, 2)]
+    assert [layer(tensor).shape for tensor in (means[:0], means[:, :0])] == [(0, 5, 2), (2, 0, 2)]
 
 
 @pytest.mark.parametrize("value", [0, -1, math.nan, math.inf])

@@ -1,4 +1,4 @@
-"""Checks the arguments. Those that need values from a GPU share one wait."""
+"""Checks MLPG's arguments. The checks that need values from a GPU share one wait."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhmm.ops.checks import check_floating, check_lengths
 from torchhmm.ops.numerics import widest_float
 
 # Past these ratios of variances, the normal equations would keep fewer than eight digits, or four in float32.
@@ -13,21 +14,20 @@ _STIFF_RATIOS = {torch.float64: 1e7, torch.float32: 1e3}
 
 
 class _Range(NamedTuple):
+    """The least and the greatest of some variances."""
+
     least: float
     most: float
 
     @property
     def is_valid(self) -> bool:
-        """Also for the range of no variances, which runs from inf to -inf."""
+        """This holds too for the range of no variances, which runs from inf to -inf."""
         return self.least > 0 and self.most < math.inf
 
 
 def check_features(name: str, features: Tensor, windows: int) -> int:
-    """Returns D."""
-    if not isinstance(features, Tensor) or not features.is_floating_point():
-        raise TypeError(
-            f"{name} must be a floating-point tensor, got {getattr(features, 'dtype', type(features).__name__)}"
-        )
+    """Checks [B, T, W D] features, and returns D."""
+    check_floating(name, features)
     if features.dim() != 3 or features.shape[2] % windows or features.shape[2] == 0:
         raise ValueError(f"{name} must have shape [B, T, {windows} × D], got {list(features.shape)}")
     return features.shape[2] // windows
@@ -38,18 +38,22 @@ def as_lengths(lengths: Tensor | None, batch: int) -> Tensor | None:
     if lengths is None:
         return None
     lengths = torch.as_tensor(lengths)
-    if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
+    if lengths.shape != (batch,) or (batch > 0 and lengths.is_floating_point()):
         raise ValueError(f"lengths must be {batch} integers, got {lengths.dtype} of shape {list(lengths.shape)}")
     return lengths
 
 
-def check_lengths(lengths: Tensor | None, steps: int) -> None:
-    if lengths is not None and not lengths.is_meta and ((lengths < 0) | (lengths > steps)).any():
-        raise ValueError(f"lengths must lie between 0 and T = {steps}, got {lengths.min()} to {lengths.max()}")
+def check_broadcasts(variances: Tensor, shape: tuple[int, ...]) -> None:
+    trailing_sizes = zip(reversed(variances.shape), reversed(shape), strict=False)
+    if variances.dim() > len(shape) or any(given not in (1, wanted) for given, wanted in trailing_sizes):
+        raise ValueError(f"variances must broadcast to {list(shape)}, got {list(variances.shape)}")
 
 
 def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor | None) -> bool:
-    """Checks `lengths`, and the diagonal variances of the `live` [B, T] frames. Returns whether those are stiff."""
+    """Checks `lengths`, and the diagonal variances of the `live` [B, T] frames.
+
+    Returns whether those are *stiff*: whether they range too widely for the normal equations.
+    """
     steps = means.shape[1]
     stiff_ratio = _STIFF_RATIOS[widest_float(means)]
     variances = variances.detach()
@@ -59,7 +63,8 @@ def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor
     if variances.is_cpu:
         check_lengths(lengths, steps)
         # The range of all the frames is quicker to find, and usually settles it.
-        extent = _Range(*map(float, variances.aminmax()))
+        least, most = variances.aminmax()
+        extent = _Range(least=float(least), most=float(most))
         if not extent.is_valid or extent.most > stiff_ratio * extent.least:
             extent = _read_range(variances, live, None)
     elif lengths is not None and lengths.device == variances.device:
@@ -73,7 +78,7 @@ def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor
 
 
 def _read_range(variances: Tensor, live: Tensor, unchecked_lengths: Tensor | None) -> _Range:
-    """That of the live frames. Lengths on the same device come to the host in the same copy, and are checked."""
+    """The range over the live frames. Lengths on that device come to the host in the same copy, and are checked."""
     least_of_frames, most_of_frames = variances.aminmax(dim=-1)
     # With the least negated, one reduction finds both.
     peaks = torch.stack([(-least_of_frames).expand(live.shape), most_of_frames.expand(live.shape)])

@@ -1,1 +1,1 @@
-"""Numba twins of MLPG's torch path."""
+"""MLPG's Numba kernels. They return the results of the torch path."""

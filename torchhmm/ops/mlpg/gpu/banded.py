@@ -2,8 +2,11 @@
 
 A program takes one row of the batch, and its lanes are feature dimensions. Each frame has `reach + 2` slots in `bands`,
 where `reach` is the band's half-width: slot k couples the frame with the one k later, and the last slot is the
-right-hand side. The pieces get [lanes] pointers to their row's first frame, and `stop`, the end of its live frames.
+right-hand side. The kernel's steps get [lanes] pointers to their row's first frame, and `stop`, the end of its live
+frames.
 """
+
+import math
 
 import torch
 import triton.language as tl
@@ -29,7 +32,7 @@ def solve(rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
     # The types differ only in the backward pass, where a cast saves compiling a third variant.
     variances = variances.to(means.dtype)
     solved = means.new_zeros(batch, steps, size, dtype=torch.float64)
-    lane_groups = -(-size // _LANES.value)
+    lane_groups = math.ceil(size / _LANES.value)
     launch(
         _solve_rows,
         programs=batch * lane_groups,
@@ -99,30 +102,12 @@ def _solve_rows(
     row_solved = solved + row * steps * size + lanes
     stop = _end_of_live_frames(row_live, steps)
 
-    for slot in range(reach + 2):
-        is_side = slot == reach + 1
-        first_term = tl.load(term_starts + slot)
-        stop_term = tl.load(term_starts + slot + 1)
-        for first_frame in range(0, stop, _TILE):
-            frames = first_frame + tl.arange(0, _TILE)[:, None].to(tl.int64)
-            totals = tl.full((_TILE, _LANES), 0, tl.float64)
-            for term in range(first_term, stop_term):
-                window = tl.load(term_windows + term)
-                sources = frames + tl.load(term_shifts + term)
-                is_inside = (sources >= 0) & (sources < stop)
-                is_read = (tl.load(row_kept + sources * windows + window, is_inside, 0) != 0) & is_lane[None, :]
-                variance_offsets = sources * variances_frame_stride + window * variances_window_stride
-                variance = tl.load(row_variances[None, :] + variance_offsets, is_read, 1).to(tl.float64)
-                mean_offsets = sources * means_frame_stride + window * means_window_stride
-                mean_or_one = tl.load(row_means[None, :] + mean_offsets, is_read & is_side, 1).to(tl.float64)
-                totals += tl.where(is_read, tl.load(term_coefficients + term) * mean_or_one / variance, 0)
-            partners = frames + tl.where(is_side, 0, slot)
-            is_live = tl.load(row_live + frames, frames < stop, 0) != 0
-            is_partner_live = tl.load(row_live + partners, partners < stop, 0) != 0
-            # A frame in a gap gets the equation 1 x = 0.
-            totals = tl.where(is_live & is_partner_live, totals, tl.where(slot == 0, 1, 0))
-            targets = row_bands[None, :] + (frames * (reach + 2) + slot) * size
-            tl.store(targets, totals, (frames < stop) & is_lane[None, :])
+    _add_up(
+        row_means, row_variances, row_live, row_kept, row_bands,
+        term_starts, term_windows, term_shifts, term_coefficients,
+        is_lane, stop, windows, size, reach,
+        means_frame_stride, means_window_stride, variances_frame_stride, variances_window_stride,
+    )  # fmt: skip
     tl.debug_barrier()
 
     if reach == _NARROW_REACH:
@@ -140,6 +125,41 @@ def _end_of_live_frames(live: tl.tensor, steps: tl.tensor) -> tl.tensor:
         is_live = tl.load(live + frames, frames < steps, 0) != 0
         stop = tl.maximum(stop, tl.max(tl.where(is_live, frames + 1, 0)))
     return stop
+
+
+@piece
+def _add_up(
+    means: tl.tensor, variances: tl.tensor, live: tl.tensor, kept: tl.tensor, bands: tl.tensor,
+    term_starts: tl.tensor, term_windows: tl.tensor, term_shifts: tl.tensor, term_coefficients: tl.tensor,
+    is_lane: tl.tensor, stop: tl.tensor, windows: tl.tensor, size: tl.tensor, reach: tl.tensor,
+    means_frame_stride: tl.tensor, means_window_stride: tl.tensor,
+    variances_frame_stride: tl.tensor, variances_window_stride: tl.tensor,
+) -> None:  # fmt: skip
+    """Writes the normal equations to `bands`, one slot of a tile of frames at a time."""
+    for slot in range(reach + 2):
+        is_side = slot == reach + 1
+        first_term = tl.load(term_starts + slot)
+        stop_term = tl.load(term_starts + slot + 1)
+        for first_frame in range(0, stop, _TILE):
+            frames = first_frame + tl.arange(0, _TILE)[:, None].to(tl.int64)
+            totals = tl.full((_TILE, _LANES), 0, tl.float64)
+            for term in range(first_term, stop_term):
+                window = tl.load(term_windows + term)
+                sources = frames + tl.load(term_shifts + term)
+                is_inside = (sources >= 0) & (sources < stop)
+                is_read = (tl.load(kept + sources * windows + window, is_inside, 0) != 0) & is_lane[None, :]
+                variance_offsets = sources * variances_frame_stride + window * variances_window_stride
+                variance = tl.load(variances[None, :] + variance_offsets, is_read, 1).to(tl.float64)
+                mean_offsets = sources * means_frame_stride + window * means_window_stride
+                mean_or_one = tl.load(means[None, :] + mean_offsets, is_read & is_side, 1).to(tl.float64)
+                totals += tl.where(is_read, tl.load(term_coefficients + term) * mean_or_one / variance, 0)
+            partners = frames + tl.where(is_side, 0, slot)
+            is_live = tl.load(live + frames, frames < stop, 0) != 0
+            is_partner_live = tl.load(live + partners, partners < stop, 0) != 0
+            # A frame in a gap gets the equation 1 x = 0.
+            totals = tl.where(is_live & is_partner_live, totals, tl.where(slot == 0, 1, 0))
+            targets = bands[None, :] + (frames * (reach + 2) + slot) * size
+            tl.store(targets, totals, (frames < stop) & is_lane[None, :])
 
 
 @piece

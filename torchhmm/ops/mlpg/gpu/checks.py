@@ -37,4 +37,4 @@ def _compare_solves(device: torch.device, rows: Rows, means: torch.Tensor, varia
     require_agreement([from_kernel], [from_torch])
 
 
-SELF_CHECK = SelfCheck("MLPG", _compare, ((torch.float32,), (torch.float64,)))
+SELF_CHECK = SelfCheck(name="MLPG", compare=_compare, variants=((torch.float32,), (torch.float64,)))

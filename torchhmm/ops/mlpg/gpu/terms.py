@@ -10,7 +10,7 @@ from torchhmm.ops.mlpg.windows import Windows
 
 
 class Terms(NamedTuple):
-    """A slot of frame t is the sum over its terms of the coefficient, over the window's variance in frame t + shift.
+    """A slot of frame t is a sum of terms. Each is a coefficient, divided by a window's variance in frame t + shift.
 
     In the last slot, the right-hand side, each term is also multiplied by the mean in that place.
     """
@@ -25,9 +25,10 @@ class Terms(NamedTuple):
     """[N] float64"""
 
 
-# Kept, because uploads would make the host wait in every call.
+# The terms are cached, because uploads would make the host wait in every call.
 @lru_cache(maxsize=64)
 def list_terms(windows: Windows, reach: int, device: torch.device) -> Terms:
+    """The terms of the `reach + 2` slots that `banded` gives each frame."""
     taps = torch.tensor(windows.taps, dtype=torch.float64, device="cpu")
     span = taps.shape[1]
     padded_taps = torch.nn.functional.pad(taps, (0, reach))

@@ -1,8 +1,10 @@
-"""Solves the normal equations by block cyclic reduction, in log₂ T rounds: the torch path for diagonal covariances.
+"""Solves the normal equations by block cyclic reduction, in log₂ T rounds. It serves diagonal covariances.
 
 Frames are grouped p at a time, where p is the band's half-width, so the system is block-tridiagonal. The blocks are
 tiny, so their two axes come first and their products are written out over whole batches.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -14,66 +16,112 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 def solve_normal_equations(rows: Rows, means: Tensor, variances: Tensor, dtype: torch.dtype) -> Tensor:
-    """[B, T, D] from [B, T, W, D]."""
+    """[B, T, D] in `dtype`, from [B, T, W, D]."""
+    batch, steps, _, size = means.shape
     # A few utterances at a time stay in the CPU's cache.
-    step = max(_CELLS_AT_ONCE // (means.shape[1] * means.shape[3]), 1) if means.is_cpu else len(means)
-    parts = zip(*(own.split(step) for own in (rows.live, rows.kept, means, variances)), strict=True)
-    return torch.cat([_solve(Rows(rows.windows, live, kept), m.to(dtype), v.to(dtype)) for live, kept, m, v in parts])
+    rows_at_once = max(_CELLS_AT_ONCE // (steps * size), 1) if means.is_cpu else batch
+    solved = []
+    for first in range(0, batch, rows_at_once):
+        part = slice(first, first + rows_at_once)
+        some_rows = Rows(windows=rows.windows, live=rows.live[part], kept=rows.kept[part])
+        solved.append(_solve(some_rows, means[part].to(dtype), variances[part].to(dtype)))
+    return torch.cat(solved)
 
 
 def _solve(rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
-    (left, right, taps, _), (batch, steps, _, size) = rows.windows, means.shape
-    width, is_dropped = max(left + right, 1), ~rows.kept[..., None]
-    blocks = -(-steps // width)
-    precisions = variances.reciprocal().masked_fill_(is_dropped, 0)
-    weighted = (means * precisions).masked_fill_(is_dropped, 0)
-    # bands[k, :, t] couples frames t and t + k; the last is the right-hand side.
-    bands = means.new_zeros(width + 2, batch, left + blocks * width + right + width, size)
-    for window, own in enumerate(taps):
-        for first in (index for index, tap in enumerate(own) if tap):
-            bands[-1, :, first : first + steps].add_(weighted[:, :, window], alpha=own[first])
-            for second in (index for index in range(first, len(own)) if own[index]):
-                bands[second - first, :, first : first + steps].add_(
-                    precisions[:, :, window], alpha=own[first] * own[second]
-                )
-    live, bands = pad(rows.live, (0, (blocks + 1) * width - steps)), bands[:, :, left : left + blocks * width]
-    reach = live.unfold(1, width + 1, 1)[:, : blocks * width].permute(2, 0, 1)
-    bands.mul_((torch.cat([reach, reach[:1]]) & reach[0])[..., None])
-    bands[0] += ~reach[0, ..., None]
+    steps = means.shape[1]
+    width = max(rows.windows.left + rows.windows.right, 1)
+    blocks = math.ceil(steps / width)
+    bands = _normal_equations(rows, means, variances, width, blocks * width)
+    _isolate_dead_frames(bands, rows.live, width)
+    # [bands, p, blocks, B, D]
     bands = bands.unflatten(2, (blocks, width)).permute(0, 3, 2, 1, 4)
-    nothing = torch.zeros_like(bands[0, 0])
-    diagonal = torch.stack([bands[abs(i - j), min(i, j)] for i in range(width) for j in range(width)])
-    upper = torch.stack([bands[width + j - i, i] if j <= i else nothing for i in range(width) for j in range(width)])
-    solved = _reduce(diagonal.unflatten(0, (width, width)), upper.unflatten(0, (width, width)), bands[-1, :, None])
+    diagonal, upper = _as_blocks(bands, width)
+    solved = _reduce(diagonal, upper, sides=bands[-1, :, None])
     return solved[:, 0].permute(2, 1, 0, 3).flatten(1, 2)[:, :steps]
 
 
+def _normal_equations(rows: Rows, means: Tensor, variances: Tensor, width: int, frames: int) -> Tensor:
+    """[p + 2, B, frames, D] bands. Band k couples frames t and t + k, and the last is the right-hand side."""
+    batch, steps, _, size = means.shape
+    left = rows.windows.left
+    is_dropped = ~rows.kept[..., None]
+    precisions = variances.reciprocal().masked_fill_(is_dropped, 0)
+    weighted = (means * precisions).masked_fill_(is_dropped, 0)
+    # With margins for the taps that hang over an end.
+    bands = means.new_zeros(width + 2, batch, left + frames + rows.windows.right + width, size)
+    for window, taps in enumerate(rows.windows.taps):
+        used_taps = [index for index, tap in enumerate(taps) if tap]
+        for rank, first in enumerate(used_taps):
+            reached = slice(first, first + steps)
+            bands[-1, :, reached].add_(weighted[:, :, window], alpha=taps[first])
+            for second in used_taps[rank:]:
+                bands[second - first, :, reached].add_(precisions[:, :, window], alpha=taps[first] * taps[second])
+    return bands[:, :, left : left + frames]
+
+
+def _isolate_dead_frames(bands: Tensor, live: Tensor, width: int) -> None:
+    """Gives each frame that is not live the equation 1 x = 0, and takes it out of the others' equations."""
+    frames = bands.shape[2]
+    padded = pad(live, (0, frames + width - live.shape[1]))
+    # [p + 1, B, frames]: whether frame t + k is live.
+    is_later_live = padded.unfold(1, width + 1, 1)[:, :frames].permute(2, 0, 1)
+    is_live = is_later_live[0]
+    is_coupled = torch.cat([is_later_live, is_live[None]]) & is_live
+    bands.mul_(is_coupled[..., None])
+    bands[0].masked_fill_(~is_live[..., None], 1)
+
+
+def _as_blocks(bands: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """[p, p, blocks, B, D] each: the blocks on the diagonal, and those that couple each with the next."""
+    zeros = torch.zeros_like(bands[0, 0])
+    diagonal = []
+    upper = []
+    for row in range(width):
+        for column in range(width):
+            diagonal.append(bands[abs(row - column), min(row, column)])
+            upper.append(bands[width + column - row, row] if column <= row else zeros)
+    return torch.stack(diagonal).unflatten(0, (width, width)), torch.stack(upper).unflatten(0, (width, width))
+
+
 def _reduce(diagonal: Tensor, upper: Tensor, sides: Tensor) -> Tensor:
-    """[p, p, n, ...] blocks, of which `upper` couples each with the next; and [p, 1, n, ...] right-hand sides."""
-    count, width = diagonal.shape[2], len(diagonal)
+    """Eliminates the odd blocks, solves for the even ones in the same way, and then finds the odd ones from those.
+
+    The blocks are [p, p, n, ...], and the right-hand sides and the result [p, 1, n, ...].
+    """
+    width = len(diagonal)
+    count = diagonal.shape[2]
     if count == 1:
         return _divide(diagonal, sides.clone())
-    odd, rest = count // 2, (count - 1) // 2
-    before, after = upper[:, :, : 2 * odd : 2], upper[:, :, 1::2]
-    # Each odd block in terms of the even block before it, the one after it, and a constant.
-    terms = _divide(diagonal[:, :, 1::2], torch.cat([before.transpose(0, 1), after, sides[:, :, 1::2]], 1))
-    from_next = _times(before, terms)
-    from_previous = _times(after[:, :, :rest].transpose(0, 1), terms[:, width:, :rest])
-    even_diagonal, even_sides = diagonal[:, :, ::2].clone(), sides[:, :, ::2].clone()
-    even_diagonal[:, :, :odd] -= from_next[:, :width]
+    odd_count = count // 2
+    # The odd blocks that have an even one after them.
+    inner_count = (count - 1) // 2
+    even_to_odd = upper[:, :, : 2 * odd_count : 2]
+    odd_to_even = upper[:, :, 1::2]
+    # Each odd block in terms of the even block before it, the one after it, and a constant: p, p and 1 columns.
+    terms = _divide(diagonal[:, :, 1::2], torch.cat([even_to_odd.transpose(0, 1), odd_to_even, sides[:, :, 1::2]], 1))
+    from_next = _times(even_to_odd, terms)
+    from_previous = _times(odd_to_even[:, :, :inner_count].transpose(0, 1), terms[:, width:, :inner_count])
+
+    even_diagonal = diagonal[:, :, ::2].clone()
+    even_diagonal[:, :, :odd_count] -= from_next[:, :width]
     even_diagonal[:, :, 1:] -= from_previous[:, :width]
-    even_sides[:, :, :odd] -= from_next[:, -1:]
+    even_sides = sides[:, :, ::2].clone()
+    even_sides[:, :, :odd_count] -= from_next[:, -1:]
     even_sides[:, :, 1:] -= from_previous[:, -1:]
     even_upper = torch.zeros_like(even_diagonal)
-    torch.neg(from_next[:, width:-1], out=even_upper[:, :, :odd])
+    torch.neg(from_next[:, width:-1], out=even_upper[:, :, :odd_count])
+
     solved = sides.new_empty(sides.shape)
-    solved[:, :, ::2] = even = _reduce(even_diagonal, even_upper, even_sides)
-    solved[:, :, 1::2] = terms[:, -1:] - _times(terms[:, :width], even[:, :, :odd])
-    solved[:, :, 1 : 2 * rest : 2] -= _times(terms[:, width:-1, :rest], even[:, :, 1:])
+    even = _reduce(even_diagonal, even_upper, even_sides)
+    solved[:, :, ::2] = even
+    solved[:, :, 1::2] = terms[:, -1:] - _times(terms[:, :width], even[:, :, :odd_count])
+    solved[:, :, 1 : 2 * inner_count : 2] -= _times(terms[:, width:-1, :inner_count], even[:, :, 1:])
     return solved
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product over the first two axes."""
     product = left[:, :1] * right[0]
     for index in range(1, len(right)):
         product.addcmul_(left[:, index, None], right[index])
