@@ -35,9 +35,9 @@ def tensors_of(result):
 
 @every_function
 def test_runs_on_the_meta_device(function):
-    found = tensors_of(function(*arguments_for(function, 20, device="meta")))
+    actual = tensors_of(function(*arguments_for(function, 20, device="meta")))
     expected = tensors_of(function(*arguments_for(function, 20), backend="torch"))
-    assert [(tensor.device.type, tensor.shape, tensor.dtype) for tensor in found] == [
+    assert [(tensor.device.type, tensor.shape, tensor.dtype) for tensor in actual] == [
         ("meta", tensor.shape, tensor.dtype) for tensor in expected
     ]
 
@@ -114,8 +114,8 @@ def test_fused_is_refused_off_the_cpu(function):
 
 @every_function
 def test_a_gpu_agrees_with_the_cpu(gpu, function):
-    found = function(*arguments_for(function, 40, device=gpu))
-    assert_close(found, function(*arguments_for(function, 40)), check_device=False, rtol=1e-4, atol=1e-4)
+    actual = function(*arguments_for(function, 40, device=gpu))
+    assert_close(actual, function(*arguments_for(function, 40)), check_device=False, rtol=1e-4, atol=1e-4)
 
 
 def test_a_gpu_trains_as_the_cpu_does(gpu):

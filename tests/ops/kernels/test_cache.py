@@ -33,6 +33,7 @@ def doubled(value):
 PROGRAM = "from sample.kernels import doubled; print(doubled(1), sum(doubled.stats.cache_hits.values()))"
 
 
+@pytest.mark.slow
 def test_editing_a_helper_or_a_constant_refreshes_the_kernel(tmp_path):
     package = tmp_path / "sample"
     package.mkdir()

@@ -56,18 +56,18 @@ def log_total(trees):
 )
 def test_against_enumeration(lengths, batched, scale, sparse, dtype, seed):
     given = scores(len(lengths), 4, 2, 2, batched, scale, seed, dtype)
-    terminals, rules, root = (own.masked_fill(sparse & (own > 0.3 * scale), -math.inf) for own in given)
+    terminals, rules, root = (tensor.masked_fill(sparse & (tensor > 0.3 * scale), -math.inf) for tensor in given)
     padding = torch.arange(4) >= torch.tensor(lengths)[:, None]
-    found = torchhmm.inside(terminals.masked_fill(padding[..., None], math.nan), rules, root, torch.tensor(lengths))
+    totals = torchhmm.inside(terminals.masked_fill(padding[..., None], math.nan), rules, root, torch.tensor(lengths))
     rows = [
-        (terminals[row, :length], *(own[row] if batched else own for own in (rules, root)))
+        (terminals[row, :length], *(tensor[row] if batched else tensor for tensor in (rules, root)))
         for row, length in enumerate(lengths)
     ]
-    assert found.tolist() == pytest.approx([log_total(all_trees(*row)) for row in rows], rel=1e-5, abs=1e-5 * scale)
-    found.sum().backward()
-    assert all(own.grad.isfinite().all() for own in given)
+    assert totals.tolist() == pytest.approx([log_total(all_trees(*row)) for row in rows], rel=1e-5, abs=1e-5 * scale)
+    totals.sum().backward()
+    assert all(tensor.grad.isfinite().all() for tensor in given)
     # Every word of a possible row has one preterminal, and nothing else has any.
-    expected = (~padding & found.isfinite()[:, None]).to(dtype)
+    expected = (~padding & totals.isfinite()[:, None]).to(dtype)
     torch.testing.assert_close(given[0].grad.sum(2), expected, atol=1e-2 if scale > 100 else 1e-4, rtol=0)
 
 
@@ -84,15 +84,17 @@ def test_first_and_second_derivatives(batched):
 def test_torch_struct_agrees():
     struct = pytest.importorskip("torch_struct", reason="needs the bench extra")
     given, lengths = scores(3, 9, 4, 5, True, dtype=torch.float32), torch.tensor([9, 2, 6])
-    ours, theirs = torchhmm.inside(*given, lengths), struct.SentCFG(tuple(given), lengths).partition
-    torch.testing.assert_close(ours, theirs)
-    torch.testing.assert_close(*(torch.autograd.grad(own.sum(), given) for own in (ours, theirs)), atol=1e-4, rtol=1e-4)
+    actual, expected = torchhmm.inside(*given, lengths), struct.SentCFG(tuple(given), lengths).partition
+    torch.testing.assert_close(actual, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(tensor.sum(), given) for tensor in (actual, expected)), atol=1e-4, rtol=1e-4
+    )
 
 
 def test_a_long_sentence_and_its_batch_mates():
     terminals, rules, root = scores(2, 80, dtype=torch.float32)
     together = torchhmm.inside(terminals - 30, rules, root, torch.tensor([80, 7]))
-    alone = [torchhmm.inside(own.double() - 30, rules, root).item() for own in (terminals[:1], terminals[1:, :7])]
+    alone = [torchhmm.inside(tensor.double() - 30, rules, root).item() for tensor in (terminals[:1], terminals[1:, :7])]
     assert together.tolist() == pytest.approx(alone, rel=1e-5)
 
 
@@ -100,21 +102,21 @@ def test_a_long_sentence_and_its_batch_mates():
 def test_half_precision_is_accumulated_in_float32(dtype):
     given = scores(dtype=dtype)
     with torch.autocast("cpu"):
-        found = torchhmm.inside(*given)
-    assert torch.equal(found, torchhmm.inside(*(own.float() for own in given)))
+        totals = torchhmm.inside(*given)
+    assert torch.equal(totals, torchhmm.inside(*(tensor.float() for tensor in given)))
 
 
 @pytest.mark.parametrize(("batch", "steps"), [(0, 4), (2, 0), (2, 1)])
 def test_nothing_to_parse(batch, steps):
     given = scores(batch, steps)
-    found = torchhmm.inside(*given)
-    assert found.tolist() == [-math.inf] * batch
-    assert not any(own.any() for own in torch.autograd.grad(found.sum(), given))
+    totals = torchhmm.inside(*given)
+    assert totals.tolist() == [-math.inf] * batch
+    assert not any(tensor.any() for tensor in torch.autograd.grad(totals.sum(), given))
     assert (PCFG(2, 3).decode(given[0]).labels == -1).all()
 
 
 def test_it_runs_on_a_device_without_values():
-    given = [own.detach().to("meta").requires_grad_() for own in scores()]
+    given = [tensor.detach().to("meta").requires_grad_() for tensor in scores()]
     torchhmm.inside(*given, torch.tensor([5, 2, 3])).sum().backward()
     assert given[1].grad.shape == given[1].shape
 
