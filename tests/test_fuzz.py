@@ -12,7 +12,7 @@ from tests.support import marked
 from torchhmm.diacritics.writing.script import resolve_script
 from torchhmm.experiments.config import Config
 from torchhmm.speech.recordings.labels import read_labels
-from torchhmm.speech.recordings.questions import answers, read_questions
+from torchhmm.speech.recordings.questions import answer_questions, read_questions
 from torchhmm.storage.toml_table import Table
 from torchhmm.tagging.neural.vectors import read_vectors
 from torchhmm.text.tag_maps import resolve_tag_map
@@ -46,7 +46,10 @@ READERS = {
     "lexicon": ("\n".join(map("\t".join, marked.AMBIGUOUS + marked.LEXICON[:3])), learn_from_lexicon),
     "script": ((ROOT / "torchhmm/diacritics/writing/scripts/arabic.toml").read_bytes(), resolve_script),
     "labels": ("0 50000 pau\n50000 900000 x^pau-a+b=c@1_2\n900000 2000000 b\n", lambda path: read_labels(path, None)),
-    "questions": ('QS "a" {*-a+*,?^b*}\nQS "b" {b}\n', lambda path: answers(read_questions(path, None), ["x^b-a+c"])),
+    "questions": (
+        'QS "a" {*-a+*,?^b*}\nQS "b" {b}\n',
+        lambda path: answer_questions(read_questions(path, None), ["x^b-a+c"]),
+    ),
     "vectors": ("2 2\na 0.5 1\nb -1 2e0\n", lambda path: read_vectors(path, ["a"], None)),
     "tag map": ("NN\tNOUN\nVB\tVERB\n", resolve_tag_map),
     "config": ((ROOT / "configs/alpha-grid.toml").read_bytes(), lambda path: Config.of(Table.read(path, None, None))),

@@ -11,8 +11,9 @@ import torchhmm
 from tests.support import voices
 from torchhmm import InputError, Voice
 from torchhmm.cli import run
-from torchhmm.speech.clustering import grow
+from torchhmm.speech.options import SpeechKeywords, SpeechOptions, VoiceKeywords, VoiceOptions
 from torchhmm.speech.recordings.analysis import log_spectra
+from torchhmm.speech.recordings.audio import read_audio
 
 pytest.importorskip("pyworld", reason="needs the speech extra")
 PHONES = ["pau", "i", "s", "a", "u", "pau"]
@@ -34,18 +35,20 @@ def check_speaks(speech):
     assert lengths[3] > 1.4 * lengths[1]
     for phone, resonances in voices.RESONANCES.items():
         peak = float(log_spectra(speech.mel_cepstra[middles[phone]]).argmax()) * 8000 / 256
-        assert min(abs(peak - own) for own in resonances) < 150
+        assert min(abs(peak - resonance) for resonance in resonances) < 150
         assert speech.f0[middles[phone]] == pytest.approx(voices.PITCH, abs=10)
     assert speech.f0[middles["s"]] == 0
 
 
 @pytest.mark.parametrize("options", [{"case": 1}, {}, {"given": "phones"}, {"case": 2, "given": "phones"}])
 def test_it_learns_spectra_pitch_and_durations(voice, options):
-    check_speaks(speech := voice.generate(PHONES, **options))
+    speech = voice.generate(PHONES, **options)
+    check_speaks(speech)
     assert np.diff(speech.log_likelihoods).min(initial=0) > -1e-6
     assert bool(speech.log_likelihoods) == (options.get("case") != 1)
 
 
+@pytest.mark.slow
 def test_labels_without_times_an_odd_phone_and_sound_at_another_rate(tmp_path):
     folder = voices.record(tmp_path, 16, rate=22050, timed=False)
     for path in folder.glob("*.lab"):
@@ -61,7 +64,7 @@ def test_lengths(voice):
     assert len(voice.generate(timed, given="nothing").f0) == 60
     usual = len(voice.generate(timed, use_times=False).f0)
     assert len(voice.generate(timed, rate=2).f0) == pytest.approx(usual / 2, abs=1)
-    assert [len(voice.generate(PHONES, seconds=own).waveform()) for own in (1.5, 0.005)] == [24000, 80]
+    assert [len(voice.generate(PHONES, seconds=seconds).waveform()) for seconds in (1.5, 0.005)] == [24000, 80]
 
 
 def test_global_variance_restores_the_spread(voice):
@@ -71,26 +74,17 @@ def test_global_variance_restores_the_spread(voice):
 
 def test_distortion_is_the_usual_formula_outside_pauses(voice, tmp_path):
     folder = voices.record(tmp_path, 1, seed=9)
-    speech, natural = (
-        voice.generate(folder / "0.lab"),
-        torchhmm.mel_cepstra(torch.from_numpy(torchhmm.speech.recordings.audio.read_audio(folder / "0.wav"))),
-    )
+    speech = voice.generate(folder / "0.lab")
+    natural = torchhmm.mel_cepstra(torch.from_numpy(read_audio(folder / "0.wav")))
     first, stop = speech.durations.sum(1).cumsum(0)[[0, -2]].tolist()
-    expected = (
-        10 / np.log(10) * (2 * (natural[first:stop] - speech.mel_cepstra[first:stop])[:, 1:].square().sum(1)).sqrt()
-    ).mean()
+    differences = natural[first:stop, 1:] - speech.mel_cepstra[first:stop, 1:]
+    expected = (10 / np.log(10) * (2 * differences.square().sum(1)).sqrt()).mean()
     assert voice.evaluate(folder, folder).mcd == pytest.approx(float(expected), rel=1e-4)
 
 
-def test_a_tree_takes_the_likeliest_splits_first():
-    values = torch.tensor([-3.0, -3.2, 1.0, 1.1, 3.0, 3.1])
-    statistics = 10 * torch.stack([torch.ones(6), torch.ones(6), values, values**2 + 0.1], 1)[:, None]
-    said = np.array([[1, 0, 1, 0, 1, 0], [0, 0, 0, 0, 1, 1], [1, 1, 0, 0, 0, 0]], bool).T
-    assert grow(statistics, said, 1, 2).leaves(said).flatten().tolist() == [1, 1, 0, 0, 0, 0]
-    assert grow(statistics, said, 1, None).leaves(said).flatten().unique_consecutive(return_counts=True)[
-        1
-    ].tolist() == [2, 2, 2]
-    assert grow(statistics, said, 31, 9).leaf_count == 1
+@pytest.mark.parametrize(("keywords", "options"), [(VoiceKeywords, VoiceOptions), (SpeechKeywords, SpeechOptions)])
+def test_every_option_is_a_typed_keyword(keywords, options):
+    assert keywords.__annotations__.keys() == options.__annotations__.keys()
 
 
 def test_saving_and_pickling(voice, tmp_path):
@@ -130,6 +124,7 @@ def test_fit_explains_labels_that_do_not_fit(tmp_path, name, text, message):
         Voice.fit(tmp_path, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_commands(corpus, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("questions").write_text("".join(f'QS "{phone}" {{*-{phone}+*}}\n' for phone in PHONES))
@@ -140,7 +135,8 @@ def test_the_commands(corpus, tmp_path, monkeypatch, capsys):
         run("synthesize new.lab -m voice -o out --output-format wav --output-format npy --output-format raw".split())
         == 0
     )
-    speech, both = torchhmm.load("voice").generate(PHONES), np.load("out/new.npy")
+    speech = torchhmm.load("voice").generate(PHONES)
+    both = np.load("out/new.npy")
     check_speaks(speech)
     with wave.open("out/new.wav") as file:
         assert (file.getframerate(), file.getnframes()) == (16000, 80 * len(both))
@@ -152,6 +148,7 @@ def test_the_commands(corpus, tmp_path, monkeypatch, capsys):
         assert (run(command.split()), capsys.readouterr().err.count("\n")) == (1, 1)
 
 
+@pytest.mark.slow
 def test_an_experiment_prefers_lower_distortion_and_logs_sound(corpus, tmp_path, monkeypatch, capsys):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

@@ -1,4 +1,4 @@
-"""A trained voice: for each stream, its trees and the densities at their leaves."""
+"""A trained voice: for each stream of features, its trees and the densities at their leaves."""
 
 import json
 from dataclasses import dataclass, replace
@@ -6,43 +6,75 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.speech.clustering import Trees
-from torchhmm.speech.options import COEFFICIENTS, STATES
+from torchhmm.nn.emissions.diagonal_gaussians import Gaussians
+from torchhmm.speech.options import COEFFICIENTS, STATES, WINDOWS
 from torchhmm.speech.recordings.labels import Labels
-from torchhmm.speech.recordings.questions import Question, answers
+from torchhmm.speech.recordings.questions import Question, answer_questions
+from torchhmm.speech.trees import Trees
 from torchhmm.storage.errors import InputError, check_choice, error_at
 from torchhmm.storage.model_file import ModelFile, pack_strings
 
-# Each stream's trees, and its features.
-_SHAPES = {"spectrum": (STATES, 3 * COEFFICIENTS), "pitch": (STATES, 3), "duration": (1, STATES)}
+
+class _Layout(NamedTuple):
+    trees: int
+    features: int
+
+
+_LAYOUTS = {
+    "spectrum": _Layout(trees=STATES, features=WINDOWS * COEFFICIENTS),
+    "pitch": _Layout(trees=STATES, features=WINDOWS),
+    "duration": _Layout(trees=1, features=STATES),
+}
 
 
 class Mixtures(NamedTuple):
-    """n mixtures of M diagonal Gaussians."""
+    """n mixtures of M diagonal Gaussians over F features."""
 
     weights: Tensor
     """[n, M]. For pitch, the one weight is the probability of being voiced."""
     means: Tensor
     """[n, M, F]"""
     variances: Tensor
+    """[n, M, F]"""
+
+    @classmethod
+    def of_single(cls, gaussians: Gaussians) -> "Mixtures":
+        """Mixtures of one component each, from [n, F] Gaussians."""
+        means, variances = gaussians
+        return cls(weights=torch.ones_like(means[:, :1]), means=means[:, None], variances=variances[:, None])
+
+    @property
+    def components(self) -> int:
+        return self.weights.shape[1]
 
     def select(self, rows: Tensor) -> "Mixtures":
-        return Mixtures(*(own[rows] for own in self))
+        return Mixtures(weights=self.weights[rows], means=self.means[rows], variances=self.variances[rows])
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Mixtures":
-        return Mixtures(*(own.to(device, dtype) for own in self))
+        return Mixtures(
+            weights=self.weights.to(device, dtype),
+            means=self.means.to(device, dtype),
+            variances=self.variances.to(device, dtype),
+        )
 
-    def collapsed(self) -> tuple[Tensor, Tensor]:
-        """[n, F]: the mean and variance of each whole mixture."""
-        mean = (self.weights[..., None] * self.means).sum(1)
-        return mean, (self.weights[..., None] * (self.variances + (self.means - mean[:, None]).square())).sum(1)
+    def collapsed(self) -> Gaussians:
+        """The [n, F] mean and variance of each whole mixture."""
+        weights = self.weights[..., None]
+        means = (weights * self.means).sum(1)
+        spreads = self.variances + (self.means - means[:, None]).square()
+        return Gaussians(means=means, variances=(weights * spreads).sum(1))
 
 
 class Stream(NamedTuple):
     trees: Trees
     leaves: Mixtures
+
+    def densities_for(self, answers: ndarray) -> Mixtures:
+        """For each phone in turn, the leaf of each tree. `answers` are [phones, questions]."""
+        return self.leaves.select(self.trees.leaves(answers).flatten())
 
 
 @dataclass(frozen=True)
@@ -52,60 +84,68 @@ class VoiceModel:
     reads_contexts: bool
     """False if the questions are about neighbouring phones alone, whatever the labels' own contexts say."""
     streams: dict[str, Stream]
+    """Those of "spectrum", "pitch" and "duration"."""
     global_variance: Tensor
     """[25]: the mean over utterances of each coefficient's variance outside pauses."""
 
     def states_of(self, labels: Labels) -> dict[str, Mixtures]:
-        """For each stream, the densities of the utterance's states in order; for duration, of its phones."""
+        """For each stream, the densities of the utterance's states in order; for duration, those of its phones."""
         for line, phone in zip(labels.lines, labels.phones, strict=True):
             try:
                 check_choice("phone", phone, self.phones)
             except InputError as error:
                 raise error_at(labels.name, line, str(error)) from None
-        said = answers(self.questions, contexts_of(labels, self.reads_contexts))
-        return {name: leaves.select(trees.leaves(said).flatten()) for name, (trees, leaves) in self.streams.items()}
+        answers = answer_questions(self.questions, contexts_of(labels, reads_contexts=self.reads_contexts))
+        return {name: stream.densities_for(answers) for name, stream in self.streams.items()}
 
     def without_unused_questions(self) -> "VoiceModel":
-        used = np.unique(np.concatenate([[-1], *(stream.trees.nodes[:, 0] for stream in self.streams.values())]))
-        streams = {}
-        for name, (trees, leaves) in self.streams.items():
-            nodes = np.column_stack([used.searchsorted(trees.nodes[:, 0]) - 1, trees.nodes[:, 1:]]).astype(np.int32)
-            streams[name] = Stream(trees._replace(nodes=nodes), leaves)
-        return replace(self, questions=[self.questions[index] for index in used[1:]], streams=streams)
+        used = np.unique(np.concatenate([stream.trees.questions for stream in self.streams.values()]))
+        streams = {
+            name: Stream(trees=stream.trees.renumbered(used), leaves=stream.leaves)
+            for name, stream in self.streams.items()
+        }
+        return replace(self, questions=[self.questions[number] for number in used], streams=streams)
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "VoiceModel":
-        questions, streams = [tuple(json.loads(own)[1:]) for own in file.strings("questions")], {}
-        phones, reads_contexts = file.metadata["phones"], file.metadata["reads_contexts"]
-        if (
-            not isinstance(phones, list)
-            or set(map(type, phones)) != {str}
-            or not all(isinstance(part, str) and part for own in questions for part in own)
-        ):
+        # Each question is saved as a list of its number and its patterns.
+        questions = [tuple(json.loads(entry)[1:]) for entry in file.strings("questions")]
+        phones = file.metadata["phones"]
+        reads_contexts = bool(file.metadata["reads_contexts"])
+        are_phones = isinstance(phones, list) and set(map(type, phones)) == {str}
+        are_patterns = all(isinstance(pattern, str) and pattern for question in questions for pattern in question)
+        if not are_phones or not are_patterns:
             raise ValueError("its phones or questions are malformed")
-        for name, (roots, size) in _SHAPES.items():
-            trees = Trees(file.array(f"{name}.trees", np.int32, None, 3), roots)
-            trees.check(len(questions))
-            shape = trees.leaf_count, file.metadata["options"]["mixtures"] if name == "spectrum" else 1
-            arrays = [
-                file.array(f"{name}.{part}", np.float32, *shape, *[size] * (part != "weights"))
-                for part in Mixtures._fields
-            ]
-            if not ((arrays[0] > 0).all() and (arrays[2] > 0).all()):
-                raise ValueError(f"its {name} densities are out of range")
-            streams[name] = Stream(trees, Mixtures(*map(torch.tensor, arrays)))
-        variance = torch.tensor(file.array("global_variance", np.float32, COEFFICIENTS)).clamp(min=0)
-        return cls(phones, questions, bool(reads_contexts), streams, variance)
+        streams = {name: _read_stream(file, name, len(questions)) for name in _LAYOUTS}
+        global_variance = torch.tensor(file.array("global_variance", np.float32, COEFFICIENTS)).clamp(min=0)
+        return cls(phones, questions, reads_contexts, streams, global_variance)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        listed = [json.dumps([number, *question]) for number, question in enumerate(self.questions)]
-        arrays = {"questions": pack_strings(listed), "global_variance": self.global_variance.numpy()}
-        for name, (trees, leaves) in self.streams.items():
-            arrays |= {f"{name}.trees": trees.nodes} | {
-                f"{name}.{part}": own.numpy() for part, own in leaves._asdict().items()
-            }
+    def arrays(self) -> dict[str, ndarray]:
+        """What a model file holds besides its metadata."""
+        entries = [json.dumps([number, *question]) for number, question in enumerate(self.questions)]
+        arrays = {"questions": pack_strings(entries), "global_variance": self.global_variance.numpy()}
+        for name, stream in self.streams.items():
+            arrays[f"{name}.trees"] = stream.trees.nodes
+            arrays[f"{name}.weights"] = stream.leaves.weights.numpy()
+            arrays[f"{name}.means"] = stream.leaves.means.numpy()
+            arrays[f"{name}.variances"] = stream.leaves.variances.numpy()
         return arrays
 
 
-def contexts_of(labels: Labels, reads_contexts: bool) -> list[str]:
+def contexts_of(labels: Labels, *, reads_contexts: bool) -> list[str]:
+    """The text that a model's questions are put to, for each phone."""
     return labels.contexts if reads_contexts and not labels.is_plain else labels.phone_contexts()
+
+
+def _read_stream(file: ModelFile, name: str, question_count: int) -> Stream:
+    layout = _LAYOUTS[name]
+    trees = Trees(nodes=file.array(f"{name}.trees", np.int32, None, 3), roots=layout.trees)
+    trees.check(question_count)
+    components = file.metadata["options"]["mixtures"] if name == "spectrum" else 1
+    weights = file.array(f"{name}.weights", np.float32, trees.leaf_count, components)
+    means = file.array(f"{name}.means", np.float32, trees.leaf_count, components, layout.features)
+    variances = file.array(f"{name}.variances", np.float32, trees.leaf_count, components, layout.features)
+    if not ((weights > 0).all() and (variances > 0).all()):
+        raise ValueError(f"its {name} densities are out of range")
+    leaves = Mixtures(weights=torch.tensor(weights), means=torch.tensor(means), variances=torch.tensor(variances))
+    return Stream(trees=trees, leaves=leaves)

@@ -1,20 +1,38 @@
 """The choices that define a voice and its speech, and the fixed analysis settings. See docs/speech.md."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 from torchhmm.learning.options import check_flags, check_positive, check_whole
 from torchhmm.storage.errors import InputError, check_choice
 
-SAMPLE_RATE, SHIFT, WINDOW, FFT_SIZE = 16_000, 80, 410, 512
+SAMPLE_RATE = 16_000
+SHIFT = 80
+"""Samples from one frame to the next."""
+FRAME_SAMPLES = 410
+"""The length of the analysis window."""
+FFT_SIZE = 512
 FRAME_SECONDS = SHIFT / SAMPLE_RATE
-COEFFICIENTS, WARPING = 25, 0.42
+COEFFICIENTS = 25
+"""Mel-cepstra in each frame."""
+WARPING = 0.42
+"""The all-pass constant that brings the frequency axis close to the mel scale."""
+WINDOWS = 3
+"""Each feature comes as its static value, its delta and its delta-delta."""
 STATES = 5
-MAX_SECONDS, MAX_PHONES = 120, 2000
+"""In each phone."""
+
+# The limits of one utterance.
+MAX_SECONDS = 120
+MAX_PHONES = 2000
+
 GIVENS = ("states", "phones", "nothing")
 
 
 @dataclass(frozen=True)
 class VoiceOptions:
+    """How a voice is trained. `Voice.fit` describes each option."""
+
     states: int = 3000
     mixtures: int = 1
     refine: bool = True
@@ -26,10 +44,20 @@ class VoiceOptions:
         check_flags(self, "refine")
 
 
+class VoiceKeywords(TypedDict, total=False):
+    """`VoiceOptions` as the keyword arguments of `Voice.fit`."""
+
+    states: int
+    mixtures: int
+    refine: bool
+
+
 @dataclass(frozen=True)
 class SpeechOptions:
+    """How an utterance is generated. `Voice.generate` describes each option."""
+
     case: int = 0
-    """0 is Case 1 for single Gaussians, and Case 3 for mixtures."""
+    """0 is Case 1 if neither states nor mixture components are hidden, and otherwise Case 3."""
     given: str = "states"
     iterations: int = 5
     beam: int = 16
@@ -47,7 +75,31 @@ class SpeechOptions:
             raise InputError("in Case 1 the states are given; choose case 2 or 3, or leave out given")
         if self.rate is not None and self.seconds is not None:
             raise InputError("rate and seconds both set the length; leave one out")
-        for name in ("rate", "seconds"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
+        if self.rate is not None:
+            check_positive("rate", self.rate)
+        if self.seconds is not None:
+            check_positive("seconds", self.seconds)
         check_flags(self, "global_variance", "use_times")
+
+    @property
+    def keeps_times(self) -> bool:
+        """Whether labels that have times are held to them."""
+        return self.use_times and self.rate is None and self.seconds is None
+
+
+class ScoringKeywords(TypedDict, total=False):
+    """The `SpeechOptions` that leave the length alone, as the keyword arguments of `Voice.evaluate`."""
+
+    case: int
+    given: str
+    iterations: int
+    beam: int
+    global_variance: bool
+
+
+class SpeechKeywords(ScoringKeywords, total=False):
+    """`SpeechOptions` as the keyword arguments of `Voice.generate`."""
+
+    use_times: bool
+    rate: float | None
+    seconds: float | None

@@ -19,7 +19,8 @@ SEGMENTS = {"states": [0, 1, 2], "phones": [0, 0, 1], "nothing": [0, 0, 0]}
 
 def tiny(seed):
     noise = torch.randn(4, 3, 2, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-    return Mixtures(noise[0, ..., 0].softmax(1), noise[1], noise[2].exp()), noise[3, :, 0, 0].sigmoid()
+    mixtures = Mixtures(weights=noise[0, ..., 0].softmax(1), means=noise[1], variances=noise[2].exp())
+    return mixtures, noise[3, :, 0, 0].sigmoid()
 
 
 def sequences(setting):
@@ -32,7 +33,7 @@ def sequences(setting):
 
 
 def log_joint(mixtures, staying, states, components, trajectory):
-    weights, means, variances = (own[states, components] for own in mixtures)
+    weights, means, variances = (table[states, components] for table in mixtures)
     densities = torch.distributions.Normal(means, variances.sqrt()).log_prob(delta_features(trajectory[None])[0])
     densities[[0, -1], 2:] = 0
     moves = (states.bincount() - 1) * staying.log() + (1 - staying).log()
@@ -46,7 +47,7 @@ def test_case_3_climbs_the_likelihood_of_all_sequences_to_a_peak(setting, seed):
     model = tiny(seed)
     trajectory, _, history = Problem(*model, DURATIONS, torch.tensor(SEGMENTS[setting])).case_3(200)
     trajectory.requires_grad_()
-    total = torch.stack([log_joint(*model, *own, trajectory) for own in sequences(setting)]).logsumexp(0)
+    total = torch.stack([log_joint(*model, *sequence, trajectory) for sequence in sequences(setting)]).logsumexp(0)
     assert history[-1] == pytest.approx(total.item())
     assert all(after >= before - 1e-9 for before, after in pairwise(history))
     assert torch.autograd.grad(total, trajectory)[0].abs().max() < 0.2
@@ -58,15 +59,20 @@ def test_case_3_climbs_the_likelihood_of_all_sequences_to_a_peak(setting, seed):
 def test_case_2_finds_the_best_sequence_and_trajectory(setting, seed):
     mixtures, staying = tiny(seed)
     listed = list(sequences(setting))
-    trajectories = mlpg(*(torch.stack([table[own] for own in listed]) for table in mixtures[1:]))
+    means = torch.stack([mixtures.means[sequence] for sequence in listed])
+    variances = torch.stack([mixtures.variances[sequence] for sequence in listed])
+    trajectories = mlpg(means, variances)
     scores = torch.stack(
-        [log_joint(mixtures, staying, *own, found) for own, found in zip(listed, trajectories, strict=True)]
+        [
+            log_joint(mixtures, staying, *sequence, trajectory)
+            for sequence, trajectory in zip(listed, trajectories, strict=True)
+        ]
     )
     problem = Problem(mixtures, staying, DURATIONS, torch.tensor(SEGMENTS[setting]))
-    found = problem.case_2(5, beam=len(listed))
-    assert found.log_likelihoods[-1] == pytest.approx(scores.max().item())
+    generated = problem.case_2(5, beam=len(listed))
+    assert generated.log_likelihoods[-1] == pytest.approx(scores.max().item())
     torch.testing.assert_close(
-        (found.trajectory, found.states), (trajectories[scores.argmax()], listed[scores.argmax()][0])
+        (generated.trajectory, generated.states), (trajectories[scores.argmax()], listed[scores.argmax()][0])
     )
     narrow = problem.case_2(5, beam=1).log_likelihoods
     assert all(after >= before - 1e-9 for before, after in pairwise(narrow))
@@ -96,11 +102,11 @@ def test_a_long_hidden_sequence_takes_the_banded_path():
 )
 def test_durations_fill_their_total_and_are_near_the_likeliest(densities, total):
     means, variances = torch.tensor(densities, dtype=torch.float64).T
-    (found,) = durations_for(means[None], variances[None], torch.tensor([total]))
+    (durations,) = durations_for(means[None], variances[None], torch.tensor([total]))
     least = int(total >= len(means))
-    assert (found.sum(), found.min() >= least) == (total, True)
+    assert (durations.sum(), durations.min() >= least) == (total, True)
     # Giving out frames one by one, each where it costs least, is exact for convex costs.
-    best = torch.full_like(found, least)
+    best = torch.full_like(durations, least)
     while best.sum() < total:
         best[((2 * (best - means) + 1) / variances).argmin()] += 1
-    assert (found - best).abs().max() <= 2
+    assert (durations - best).abs().max() <= 2

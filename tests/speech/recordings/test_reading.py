@@ -15,7 +15,7 @@ from torchhmm import InputError, mel_cepstra
 from torchhmm.speech.recordings.analysis import FULL_SCALE, POWER_FLOOR, log_spectra
 from torchhmm.speech.recordings.audio import read_audio, track_pitch, vocode
 from torchhmm.speech.recordings.labels import read_labels
-from torchhmm.speech.recordings.questions import answers, read_questions
+from torchhmm.speech.recordings.questions import answer_questions, phone_questions, read_questions
 
 soundfile = pytest.importorskip("soundfile", reason="needs the speech extra")
 
@@ -63,10 +63,16 @@ def test_bad_labels_are_refused_with_their_line(lines, message):
 )
 def test_questions_match_as_wildcards_do(questions, contexts):
     expected = [
-        [any(fnmatch.fnmatchcase(own, part.replace("[", "[[]")) for part in question) for question in questions]
-        for own in contexts
+        [any(fnmatch.fnmatchcase(context, part.replace("[", "[[]")) for part in question) for question in questions]
+        for context in contexts
     ]
-    assert answers(list(map(tuple, questions)), contexts).tolist() == expected
+    assert answer_questions(list(map(tuple, questions)), contexts).tolist() == expected
+
+
+def test_phones_that_sound_alike_are_asked_about_together():
+    questions = phone_questions(["a", "e", "s", "z"], np.array([[0.0], [1], [9], [11]]))
+    about_the_centre = [question for question in questions if question[0].startswith("*-")]
+    assert about_the_centre == [*((f"*-{phone}+*",) for phone in "xaesz"), ("*-a+*", "*-e+*"), ("*-s+*", "*-z+*")]
 
 
 def test_question_files(tmp_path):
@@ -101,11 +107,12 @@ def test_the_analysis_is_at_the_minimum_of_its_criterion_for_any_sound():
         np.eye(800)[400],
     ]
     samples = torch.tensor(np.stack(sounds))
-    found, window = mel_cepstra(samples)[:, 5].requires_grad_(), torch.tensor(np.blackman(410))
+    cepstra = mel_cepstra(samples)[:, 5].requires_grad_()
+    window = torch.tensor(np.blackman(410))
     power = torch.fft.fft(FULL_SCALE * samples[:, 195:605] * window / window.norm(), 512).abs().square() + POWER_FLOOR
-    model = 2 * log_spectra(found)
+    model = 2 * log_spectra(cepstra)
     ratios = power.log() - torch.cat([model, model[:, 1:-1].flip(1)], 1)
-    assert torch.autograd.grad((ratios.exp() - ratios).mean(1).sum(), found)[0].abs().max() < 1e-3
+    assert torch.autograd.grad((ratios.exp() - ratios).mean(1).sum(), cepstra)[0].abs().max() < 1e-3
     assert mel_cepstra(torch.zeros(2, 0)).shape == (2, 1, 25)
 
 
@@ -116,8 +123,8 @@ def test_sptks_mcep_agrees(data):
         "sptk frame -l 410 -p 80 | sptk window -l 410 -L 512 | sptk mcep -l 512 -m 24 -a 0.42 -e 1e-4 -d 1e-9 -j 100"
     )
     output = subprocess.check_output(command, shell=True, input=(samples * FULL_SCALE).float().numpy().tobytes())
-    theirs = np.frombuffer(output, np.float32).reshape(-1, 25)
-    np.testing.assert_allclose(mel_cepstra(samples)[: len(theirs)], theirs, atol=1e-4)
+    expected = np.frombuffer(output, np.float32).reshape(-1, 25)
+    np.testing.assert_allclose(mel_cepstra(samples)[: len(expected)], expected, atol=1e-4)
 
 
 def test_the_vocoder_gives_back_pitch_and_loudness():

@@ -16,13 +16,12 @@ from torchhmm.experiments.task import Captions, Fitted, Score, System, Task, Tra
 from torchhmm.learning.options import names_of
 from torchhmm.speech.generation.synthesis import Speech
 from torchhmm.speech.metrics import check_timed, distortions, score_speech
-from torchhmm.speech.model import VoiceModel
 from torchhmm.speech.options import SAMPLE_RATE, SpeechOptions, VoiceOptions
 from torchhmm.speech.recordings.audio import read_audio, write_wav
 from torchhmm.speech.recordings.corpus import Progress, Recording, Utterance, analyse, pair_up
 from torchhmm.speech.recordings.labels import Labels
 from torchhmm.speech.recordings.questions import Question, read_questions
-from torchhmm.speech.training.trainer import Trainer
+from torchhmm.speech.training.trainer import SingleGaussians, Trainer
 from torchhmm.speech.voice import Voice, training_record
 from torchhmm.storage.pictures import can_draw
 from torchhmm.storage.writing import safe_write
@@ -44,7 +43,7 @@ class _SingleGaussians(NamedTuple):
     """A trained voice of single Gaussians, from which the voices with mixtures are split."""
 
     trainer: Trainer
-    model: VoiceModel
+    model: SingleGaussians
     seconds: float
     losses: list[float]
 

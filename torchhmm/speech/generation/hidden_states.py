@@ -1,16 +1,19 @@
-"""Cases 2 and 3 of Tokuda and others (2000): a trajectory when the states or the mixture components are hidden."""
+"""The three cases of Tokuda and others (2000): the likeliest trajectory, with states and components given or hidden."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhmm.nn.emissions.diagonal_gaussians import density_terms, log_normalisers
 from torchhmm.ops.mlpg import mlpg
 from torchhmm.ops.mlpg.search import search_sequence
 from torchhmm.ops.mlpg.windows import Rows, Windows
 from torchhmm.ops.numerics import LOG_ZERO
-from torchhmm.speech.alignment import best_states, density_terms, occupancies
+from torchhmm.speech.alignment import best_states, state_posteriors
+from torchhmm.speech.generation.segments import Segments
 from torchhmm.speech.model import Mixtures
+from torchhmm.speech.options import WINDOWS
 
 # EM stops once it gains less than this for each frame.
 _TOLERANCE = 1e-4
@@ -26,102 +29,116 @@ class Generated(NamedTuple):
 
 
 def case_1(mixtures: Mixtures, durations: Tensor) -> Generated:
-    """For [N] durations, with each mixture as one Gaussian."""
-    states, (means, variances) = torch.repeat_interleave(durations).to(mixtures.means.device), mixtures.collapsed()
-    return Generated(mlpg(means[None, states], variances[None, states])[0], states, [])
+    """The trajectory when the N states have the given `durations` [N]. Each mixture counts as one Gaussian."""
+    states = torch.repeat_interleave(durations).to(mixtures.means.device)
+    means, variances = mixtures.collapsed()
+    trajectory = mlpg(means[None, states], variances[None, states])[0]
+    return Generated(trajectory=trajectory, states=states, log_likelihoods=[])
 
 
 class Problem:
-    """N left-to-right states over T frames, cut into segments whose ends are known.
+    """Cases 2 and 3, for N left-to-right states of M components over T frames. `Segments` explains S, F and K."""
 
-    A segment of one state fixes the state sequence, one of a phone's states fixes the phone's duration, and one of
-    all the states leaves everything hidden.
-    """
+    def __init__(self, mixtures: Mixtures, staying: Tensor, durations: Tensor, segment_of_state: Tensor) -> None:
+        """`staying` [N] are probabilities. `durations` [N] are a first guess, and give the segments their lengths."""
+        device = staying.device
+        self._mixtures = mixtures
+        self._durations = durations
+        self._segments = Segments(durations, segment_of_state, device)
+        # Every frame is scored as if its state stayed. Each state leaves exactly once, and this puts that right.
+        self._log_staying = staying.log()
+        self._leaving_score = float(((1 - staying) / staying).log().sum())
 
-    def __init__(self, mixtures: Mixtures, staying: Tensor, durations: Tensor, segments: Tensor) -> None:
-        """`staying` [N] are probabilities. `durations` [N], all above 0, and rising `segments` [N] are on the CPU."""
-        self._mixtures, device = mixtures, staying.device
-        self._staying, self._leaving = staying.log(), float(((1 - staying) / staying).log().sum())
-        self._durations, steps, numbers = durations, int(durations.sum()), torch.arange(len(durations))
-        _, owners, self._states = segments.unique_consecutive(return_inverse=True, return_counts=True)
-        self._frames = torch.zeros_like(self._states).index_add_(0, owners, durations)
-        first_frames, first_states = (own.cumsum(0) - own for own in (self._frames, self._states))
-        # The work is laid out by segment, padded to F frames and K states.
-        times, states = torch.arange(int(self._frames.max())), torch.arange(int(self._states.max()))
-        self._times = (first_frames[:, None] + times).clamp(max=steps - 1).to(device)
-        self._members = (first_states[:, None] + states).clamp(max=len(durations) - 1).to(device)
-        self._is_frame = (times < self._frames[:, None]).to(device)
-        self._is_padding = ~self._is_frame[..., None] | (states >= self._states[:, None, None]).to(device)
-        # A state can be reached, and can still reach its segment's end, between these frames.
-        self._earliest = (first_frames - first_states)[owners] + numbers
-        self._latest = self._earliest + (self._frames - self._states)[owners]
-        self._rows = Rows.of(Windows.of(None), torch.ones(1, steps, dtype=torch.bool, device=device), "drop")
-        self._kept = self._rows.kept[0].repeat_interleave(mixtures.means.shape[2] // 3, 1)
-        # The terms that no trajectory changes are added up once.
-        terms, size = self._by_segment(density_terms(mixtures.means, mixtures.variances)), self._kept.shape[1]
-        priors = self._by_segment(mixtures.weights.log() + self._staying[:, None])[:, None]
-        self._constants = torch.baddbmm(priors, self._kept.to(terms.dtype)[self._times], terms[..., :size].mT)
-        self._terms = terms[..., size:].mT.contiguous()
+        every_frame = torch.ones(1, int(durations.sum()), dtype=torch.bool, device=device)
+        self._window_rows = Rows.of(Windows.of(None), every_frame, "drop")
+        features = mixtures.means.shape[2]
+        self._is_scored = self._window_rows.kept[0].repeat_interleave(features // WINDOWS, 1)
+        """[T, features]: false for the deltas that hang over the ends, which solving leaves out too."""
+
+        terms = self._segments.arrange(density_terms(mixtures.means, mixtures.variances).packed())
+        constant_terms, varying_terms = terms.tensor_split([features], -1)
+        log_priors = self._segments.arrange(mixtures.weights.log() + self._log_staying[:, None])
+        scored = self._is_scored.to(terms.dtype)[self._segments.frames]
+        self._constants = torch.baddbmm(log_priors[:, None], scored, constant_terms.mT)
+        """[S, F, M K]: the part of the scores that no trajectory changes."""
+        self._varying_terms = varying_terms.mT.contiguous()
+        """[S, 2 features, M K]: what multiplies the features and their squares."""
 
     def case_2(self, iterations: int, beam: int) -> Generated:
         """Maximises P(O, Q): the better of a beam search and Case 3, each improved by Viterbi and Case 1 in turn."""
-        weights, means, variances = self._mixtures
-        times = torch.arange(len(self._kept))[:, None]
-        normalisers = self._kept.to(means.dtype) @ (2 * torch.pi * variances).log().flatten(0, 1).T / -2
-        scores = normalisers.view(len(times), *weights.shape) + weights.log() + self._staying[:, None]
-        scores.masked_fill_(((times < self._earliest) | (times > self._latest))[..., None].to(means.device), LOG_ZERO)
-        means, variances = (own.flatten(0, 1).unflatten(1, (3, -1)) for own in (means, variances))
-        sequence = search_sequence(scores, means, variances, beam)
-        starts = self._solve_for(sequence), self.case_3(iterations).trajectory
-        return max((self._alternate(start, iterations) for start in starts), key=lambda own: own.log_likelihoods[-1])
+        starts = [self._trajectory_for(self._search(beam)), self.case_3(iterations).trajectory]
+        candidates = [self._alternate(start, iterations) for start in starts]
+        return max(candidates, key=lambda candidate: candidate.log_likelihoods[-1])
 
     def case_3(self, iterations: int) -> Generated:
         """Maximises P(O) by EM: the paper's equations 18 to 24."""
-        _, means, variances = self._mixtures
-        natural = self._by_segment(torch.cat([1 / variances, means / variances], 2))
-        trajectory, history = case_1(self._mixtures, self._durations).trajectory, list[float]()
-        while True:
-            joint = self._scores(trajectory)
-            peaks = joint.amax(2, keepdim=True)
-            sums = joint.sub_(peaks).exp_().sum(2)
-            of_states = sums.log().add_(peaks.squeeze(2))
-            shares, totals = occupancies(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)
-            history.append(float(totals.sum()) + self._leaving)
-            if len(history) > iterations or _has_settled(history, len(trajectory)):
-                return Generated(trajectory, self._best_states(of_states)[0], history)
-            weights = joint.mul_(shares.div_(sums).unsqueeze(2)).flatten(2)
-            precisions, weighted = (weights @ natural)[self._is_frame].chunk(2, 1)
-            trajectory = mlpg((weighted / precisions)[None], 1 / precisions[None])[0]
-
-    def _alternate(self, trajectory: Tensor, iterations: int) -> Generated:
+        segments = self._segments
+        mixtures = self._mixtures
+        # Each component's precisions, and its means times those.
+        natural_parameters = torch.cat([1 / mixtures.variances, mixtures.means / mixtures.variances], 2)
+        natural_parameters = segments.arrange(natural_parameters)
+        trajectory = case_1(mixtures, self._durations).trajectory
         history: list[float] = []
         while True:
-            of_states, components = self._scores(trajectory).max(2)
-            states, score = self._best_states(of_states)
-            history.append(score + self._leaving)
-            if len(history) > iterations or _has_settled(history, len(trajectory)):
-                return Generated(trajectory, states, history)
-            places = states - self._members[:, :1].expand_as(self._times)[self._is_frame]
-            chosen = components[self._is_frame].gather(1, places[:, None])[:, 0]
-            trajectory = self._solve_for(states * self._mixtures.weights.shape[1] + chosen)
+            # A logsumexp over the components, written out so that the E-step can use its exponentials again.
+            joint = self._scores(trajectory)
+            peaks = joint.amax(2, keepdim=True)
+            exponentials = joint.sub_(peaks).exp_()
+            sums = exponentials.sum(2)
+            state_scores = sums.log().add_(peaks.squeeze(2)).masked_fill_(segments.is_padding, LOG_ZERO)
+            posteriors = state_posteriors(state_scores, segments.frame_counts, segments.state_counts)
+            history.append(float(posteriors.log_partition.sum()) + self._leaving_score)
+            if _should_stop(history, iterations, len(trajectory)):
+                states, _ = self._best_states(state_scores)
+                return Generated(trajectory=trajectory, states=states, log_likelihoods=history)
+            shares = exponentials.mul_(posteriors.marginals.div_(sums).unsqueeze(2)).flatten(2)
+            precisions, weighted_means = (shares @ natural_parameters)[segments.is_frame].chunk(2, 1)
+            trajectory = mlpg((weighted_means / precisions)[None], 1 / precisions[None])[0]
 
-    def _solve_for(self, sequence: Tensor) -> Tensor:
-        return mlpg(*(own.flatten(0, 1)[None, sequence] for own in self._mixtures[1:]))[0]
+    def _search(self, beam: int) -> Tensor:
+        """[T]: a likely component for each frame, numbered through all N M, by beam search."""
+        weights, means, variances = self._mixtures
+        normalisers = self._is_scored.to(means.dtype) @ log_normalisers(variances).flatten(0, 1).T / -2
+        scores = normalisers.unflatten(1, weights.shape) + weights.log() + self._log_staying[:, None]
+        scores.masked_fill_(self._segments.is_out_of_reach()[..., None].to(means.device), LOG_ZERO)
+        means_by_window = means.flatten(0, 1).unflatten(1, (WINDOWS, -1))
+        variances_by_window = variances.flatten(0, 1).unflatten(1, (WINDOWS, -1))
+        return search_sequence(scores, means_by_window, variances_by_window, beam)
 
-    def _by_segment(self, of_components: Tensor) -> Tensor:
-        """[N, M, ...] → [segments, M K, ...]. With the states innermost, sums over components run along vectors."""
-        return of_components[self._members].transpose(1, 2).flatten(1, 2)
+    def _alternate(self, trajectory: Tensor, iterations: int) -> Generated:
+        """Finds the best states and components for the trajectory, then the best trajectory for those, and so on."""
+        segments = self._segments
+        history: list[float] = []
+        while True:
+            state_scores, best_components = self._scores(trajectory).max(2)
+            states, score = self._best_states(state_scores.masked_fill_(segments.is_padding, LOG_ZERO))
+            history.append(score + self._leaving_score)
+            if _should_stop(history, iterations, len(trajectory)):
+                return Generated(trajectory=trajectory, states=states, log_likelihoods=history)
+            places_in_segment = states - segments.first_states.expand_as(segments.frames)[segments.is_frame]
+            components = best_components[segments.is_frame].gather(1, places_in_segment[:, None])[:, 0]
+            trajectory = self._trajectory_for(states * self._mixtures.components + components)
+
+    def _trajectory_for(self, components: Tensor) -> Tensor:
+        """[T, D], given each frame's component [T], numbered through all N M."""
+        means = self._mixtures.means.flatten(0, 1)[None, components]
+        variances = self._mixtures.variances.flatten(0, 1)[None, components]
+        return mlpg(means, variances)[0]
 
     def _scores(self, trajectory: Tensor) -> Tensor:
-        """[segments, F, M, K]. The deltas that hang over the ends are left out, as they are in solving."""
-        features = self._rows.apply(trajectory[None])[0].flatten(1)
-        powers = torch.cat([features, features.square()], 1)[self._times]
-        return torch.baddbmm(self._constants, powers, self._terms).unflatten(2, (-1, self._members.shape[1]))
+        """[S, F, M, K]: the log-probability of each frame of the trajectory together with each component."""
+        features = self._window_rows.apply(trajectory[None])[0].flatten(1)
+        with_squares = torch.cat([features, features.square()], 1)[self._segments.frames]
+        scores = torch.baddbmm(self._constants, with_squares, self._varying_terms)
+        return scores.unflatten(2, (self._mixtures.components, -1))
 
-    def _best_states(self, of_states: Tensor) -> tuple[Tensor, float]:
-        paths, scores = best_states(of_states.masked_fill(self._is_padding, LOG_ZERO), self._frames, self._states)
-        return (paths + self._members[:, :1])[paths >= 0], float(scores.sum())
+    def _best_states(self, state_scores: Tensor) -> tuple[Tensor, float]:
+        """The utterance's [T] likeliest states and their score, from scores [S, F, K] that are -inf in the padding."""
+        segments = self._segments
+        paths, scores = best_states(state_scores, segments.frame_counts, segments.state_counts)
+        return (paths + segments.first_states)[paths >= 0], float(scores.sum())
 
 
-def _has_settled(history: list[float], frames: int) -> bool:
-    return len(history) > 1 and history[-1] - history[-2] < _TOLERANCE * frames
+def _should_stop(history: list[float], iterations: int, frames: int) -> bool:
+    has_settled = len(history) > 1 and history[-1] - history[-2] < _TOLERANCE * frames
+    return has_settled or len(history) > iterations
