@@ -17,7 +17,8 @@ def test_one_round_adds_the_enumerated_expected_counts():
     corpus = [[("a", "X"), ("b", "Y")], [("b", "X"), ("b", "Y"), ("a", "Y")]]
     words = Counter(pair for sentence in corpus for pair in sentence)
     moves = Counter(pair for tags in toy.tags_of(corpus) for pair in itertools.pairwise(["#", *tags, "#"]))
-    totals, text = {"X": 2, "Y": 3, "#": 2}, ["a", "new", "b"]
+    totals = {"X": 2, "Y": 3, "#": 2}
+    text = ["a", "new", "b"]
     joint = {
         tags: math.prod((moves[a, b] + 0.1) / (totals[a] + 0.3) for a, b in itertools.pairwise(["#", *tags, "#"]))
         * math.prod((words[word, tag] + 0.1) / (totals[tag] + 0.2) for word, tag in zip(text, tags, strict=True))
@@ -30,11 +31,11 @@ def test_one_round_adds_the_enumerated_expected_counts():
     counts = Tagger.fit(corpus, preset="bigram-add-alpha").adapt([text], iterations=1, weight=0.5)._model.counts
     names = [*counts.tags, "#"]
     for table, labels, expected in ((counts.word_tags, counts.words, words), (counts.state_pairs, names, moves)):
-        found = {
+        counted = {
             (labels[row], names[column]): value.item()
             for row, column, value in zip(table.rows, table.columns, table.values, strict=True)
         }
-        assert found == pytest.approx(dict(expected), abs=1e-5)
+        assert counted == pytest.approx(dict(expected), abs=1e-5)
 
 
 @pytest.mark.parametrize("preset", [name for name in PRESETS if name.startswith(("default", "bigram"))])

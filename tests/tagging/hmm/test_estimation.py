@@ -26,7 +26,7 @@ HISTORIES = TAGS + Counter({"#": len(CORPUS)})
 
 
 def assert_matches(tagger, backend, transition, emission, **decoding):
-    for words, found in zip(PROBES, tagger.tag_with_confidence(PROBES, backend=backend, **decoding), strict=True):
+    for words, tagged in zip(PROBES, tagger.tag_with_confidence(PROBES, backend=backend, **decoding), strict=True):
         scored = {
             tags: math.log(
                 math.prod(map(emission, words, tags))
@@ -34,9 +34,9 @@ def assert_matches(tagger, backend, transition, emission, **decoding):
             )
             for tags in itertools.product(TAGS, repeat=len(words))
         }
-        assert scored[tuple(tag for tag, _ in found)] == pytest.approx(max(scored.values()))
+        assert scored[tuple(tag for tag, _ in tagged)] == pytest.approx(max(scored.values()))
         _, paths = posterior(sorted(scored.items(), key=lambda item: -item[1]))
-        for index, (tag, confidence) in enumerate(found):
+        for index, (tag, confidence) in enumerate(tagged):
             assert confidence == pytest.approx(sum(share for tags, share in paths if tags[index] == tag), abs=1e-5)
 
 

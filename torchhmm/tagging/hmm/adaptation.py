@@ -1,18 +1,23 @@
-"""Baum-Welch on unlabelled text, on top of the labelled counts."""
+"""Baum-Welch on unlabelled text, on top of the labelled counts.
 
-from collections.abc import Iterator
+A form is the normal form of one of the text's distinct words. K is the number of tags.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchhmm.learning.batching import pad_in_groups
+from torchhmm.learning.batching import PaddedGroup, pad_in_groups
 from torchhmm.learning.smoothing import smooth
 from torchhmm.nn import HMM, baum_welch
 from torchhmm.ops.lattice import expand
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.tagging.hmm.counts import Counts
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.hmm.transitions import state_totals, tag_bigrams
+from torchhmm.text.numbering import Numbering
 from torchhmm.text.spool import Spool
 from torchhmm.text.words import is_contact, normal_form
 
@@ -21,68 +26,139 @@ _MIN_SHARE = 1e-4
 _CELLS_AT_ONCE = 1 << 20
 
 
+class _TagCandidates(NamedTuple):
+    """The tags that each form may take: C candidates in all, form after form."""
+
+    sizes: Tensor
+    """[forms]: how many each form has."""
+    firsts: Tensor
+    """[forms]: where each form's candidates start."""
+    tags: Tensor
+    """[C]"""
+    scores: Tensor
+    """[C]: log P(form | tag)."""
+
+
+class _Expectations(NamedTuple):
+    """How often a text is expected to have each of n pairs of a form and a tag, and each pair of tags."""
+
+    forms: Tensor
+    """[n]: indices into the forms."""
+    tags: Tensor
+    """[n]"""
+    counts: Tensor
+    """[n] float64"""
+    bigrams: Tensor
+    """[K+1, K+1] float64; K is the sentence boundary."""
+
+
 def adapt(model: Hmm, text: Spool, iterations: int, weight: float, drop_contacts: bool) -> Hmm:
-    """Each round adds `weight` times the text's expected counts to the model's own.
+    """Each round adds `weight` times the text's expected counts to the labelled ones.
 
     The expectations come from the model's tag bigrams and lexicon. Words with states of their own are left
     alone. Transitions change only in a plain bigram model, the one case where they are what was expected.
     """
     forms = list(map(normal_form, text.items))
-    base, ids = model.counts, {word: number for number, word in enumerate(model.counts.words)}
-    rows = torch.tensor(
-        [-1 if drop_contacts and is_contact(form) else ids.setdefault(form, len(ids)) for form in forms]
-    )
+    vocabulary = Numbering(model.counts.words)
+    word_ids = torch.tensor([-1 if drop_contacts and is_contact(form) else vocabulary.number(form) for form in forms])
+    labelled = model.counts._replace(words=vocabulary.values())
     adapted = model
     for _ in range(iterations):
-        word_tags, bigrams = _expected_counts(adapted, forms, text)
-        owners, tags, values = word_tags
-        kept = rows[owners] >= base.own_state_words
-        counts = base._replace(
-            words=list(ids), word_tags=base.word_tags.plus(rows[owners][kept], tags[kept], weight * values[kept])
-        )
+        expected = _expect(adapted, forms, text)
+        counts = _with_words(labelled, expected, word_ids, weight)
         if model.is_plain_bigram:
-            previous, following = (bigrams > _MIN_SHARE).nonzero().unbind(1)
-            added = weight * bigrams[previous, following]
-            counts = counts._replace(state_pairs=base.state_pairs.plus(previous, following, added))
-        guesser = model.guesser and Guesser(counts.spelling(), model.guesser.names, model.guesser.weights)
+            counts = _with_bigrams(counts, expected.bigrams, weight)
+        guesser = None
+        if model.guesser is not None:
+            guesser = Guesser(counts.spelling(), model.guesser.names, model.guesser.weights)
         adapted = Hmm(model.options, model.signature, counts, guesser)
     return adapted
 
 
-def _expected_counts(model: Hmm, forms: list[str], text: Spool) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
-    """Each form's index, tag and expected count; and the [K+1, K+1] expected tag bigrams."""
-    size = len(model.counts.tags)
-    table = smooth(tag_bigrams(model.counts, model.states), model.options.smoothing, model.options.alpha).log().float()
-    hmm = HMM(size, start=table[size, :size], transitions=table[:size, :size], end=table[:size, size])
-    sizes, tags, scores = map(torch.cat, zip(*_tag_scores(model, forms), strict=True))
-    firsts = sizes.cumsum(0) - sizes
-    expected, bigrams = (
-        torch.zeros(len(tags), dtype=torch.float64),
-        torch.zeros(size + 1, size + 1, dtype=torch.float64),
+def _with_words(counts: Counts, expected: _Expectations, word_ids: Tensor, weight: float) -> Counts:
+    """`word_ids` [forms] is each form's place in the vocabulary, or -1 for one that is to be kept out."""
+    words = word_ids[expected.forms]
+    # This leaves out the words with states of their own, and -1 too.
+    kept = words >= counts.own_state_words
+    word_tags = counts.word_tags.plus(words[kept], expected.tags[kept], weight * expected.counts[kept])
+    return counts._replace(word_tags=word_tags)
+
+
+def _with_bigrams(counts: Counts, bigrams: Tensor, weight: float) -> Counts:
+    previous, following = (bigrams > _MIN_SHARE).nonzero().unbind(1)
+    state_pairs = counts.state_pairs.plus(previous, following, weight * bigrams[previous, following])
+    return counts._replace(state_pairs=state_pairs)
+
+
+def _expect(model: Hmm, forms: list[str], text: Spool) -> _Expectations:
+    """The E step, summed over all ranks."""
+    tag_count = len(model.counts.tags)
+    boundary = tag_count
+    hmm = _bigram_hmm(model)
+    candidates = _tag_candidates(model, forms)
+    counts = torch.zeros(len(candidates.tags), dtype=torch.float64)
+    bigrams = torch.zeros(tag_count + 1, tag_count + 1, dtype=torch.float64)
+    for form_numbers, lengths in text:
+        for group in pad_in_groups(lengths, _CELLS_AT_ONCE // tag_count, lengths.device):
+            used, cells = _place_candidates(candidates, form_numbers, group, tag_count)
+            emissions = candidates.scores.new_full((*group.positions.shape, tag_count), LOG_ZERO)
+            emissions.put_(cells, candidates.scores[used])
+            totals, marginals = baum_welch.expected_counts(hmm.chain(emissions, None, group.mask, None), hmm.backend)
+            counts.index_add_(0, used, marginals.take(cells).double())
+            bigrams[:boundary, :boundary] += totals["transitions"]
+            bigrams[boundary, :boundary] += totals["start"]
+            bigrams[:boundary, boundary] += totals["end"]
+
+    summed = text.ranks.add_up({"words": counts, "bigrams": bigrams}, counts.device)
+    counts = summed["words"]
+    owners = torch.repeat_interleave(candidates.sizes)
+    form_totals = counts.new_zeros(len(forms)).index_add_(0, owners, counts)
+    kept = counts > _MIN_SHARE * form_totals[owners]
+    return _Expectations(forms=owners[kept], tags=candidates.tags[kept], counts=counts[kept], bigrams=summed["bigrams"])
+
+
+def _bigram_hmm(model: Hmm) -> HMM:
+    """The model's smoothed tag bigrams, as a layer that is given emission scores."""
+    boundary = len(model.counts.tags)
+    probabilities = smooth(tag_bigrams(model.counts, model.states), model.options.smoothing, model.options.alpha)
+    scores = probabilities.log().float()
+    return HMM(
+        len(model.counts.tags),
+        start=scores[boundary, :boundary],
+        transitions=scores[:boundary, :boundary],
+        end=scores[:boundary, boundary],
     )
-    budget = _CELLS_AT_ONCE // size
-    groups = ((ids, group) for ids, lengths in text for group in pad_in_groups(lengths, budget, lengths.device))
-    for numbers, (positions, mask, _) in groups:
-        words, live = numbers[positions[mask]], mask.flatten().nonzero().squeeze(1)
-        owners, candidates = expand(sizes[words], firsts[words], int(sizes[words].sum()))
-        cells = live[owners] * size + tags[candidates]
-        emissions = scores.new_full((*positions.shape, size), LOG_ZERO).put_(cells, scores[candidates])
-        totals, marginals = baum_welch.expected_counts(hmm.chain(emissions, None, mask, None), hmm.backend)
-        expected.index_add_(0, candidates, marginals.take(cells).double())
-        bigrams[:size, :size] += totals["transitions"]
-        bigrams[size, :size] += totals["start"]
-        bigrams[:size, size] += totals["end"]
-    expected, bigrams = text.ranks.add_up({"words": expected, "bigrams": bigrams}, expected.device).values()
-    owners = torch.repeat_interleave(sizes)
-    kept = expected > _MIN_SHARE * expected.new_zeros(len(forms)).index_add_(0, owners, expected)[owners]
-    return (owners[kept], tags[kept], expected[kept]), bigrams
 
 
-def _tag_scores(model: Hmm, forms: list[str]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The lexicon's candidates in groups, as tags with log P(word | tag)."""
-    totals, state_tags = state_totals(model.counts), model.states.tags
-    shares = (totals / totals.new_zeros(len(totals)).index_add_(0, state_tags, totals)[state_tags]).log().float()
+def _tag_candidates(model: Hmm, forms: list[str]) -> _TagCandidates:
+    """The lexicon's candidates, turned from states into tags."""
+    state_tags = model.states.tags
+    totals = state_totals(model.counts)
+    tag_totals = totals.new_zeros(len(totals)).index_add_(0, state_tags, totals)
+    log_state_given_tag = (totals / tag_totals[state_tags]).log().float()
+
     step = _CELLS_AT_ONCE // len(model.counts.tags)
-    for first in range(0, len(forms), step):
-        sizes, states, scores = model.lexicon.candidates(forms[first : first + step], model.options.prune)
-        yield sizes, state_tags[states], scores + shares[states]
+    parts = [
+        model.lexicon.candidates(forms[first : first + step], model.options.prune)
+        for first in range(0, len(forms), step)
+    ]
+    sizes = torch.cat([part.sizes for part in parts])
+    states = torch.cat([part.states for part in parts])
+    scores = torch.cat([part.scores for part in parts])
+    return _TagCandidates(
+        sizes=sizes,
+        firsts=sizes.cumsum(0) - sizes,
+        tags=state_tags[states],
+        scores=scores + log_state_given_tag[states],
+    )
+
+
+def _place_candidates(
+    candidates: _TagCandidates, form_numbers: Tensor, group: PaddedGroup, tag_count: int
+) -> tuple[Tensor, Tensor]:
+    """For every candidate of every word in the group: which it is, and its cell in the flattened [B, T, K] scores."""
+    forms = form_numbers[group.positions[group.mask]]
+    word_places = group.mask.flatten().nonzero().squeeze(1)
+    sizes = candidates.sizes[forms]
+    words, used = expand(sizes, candidates.firsts[forms], int(sizes.sum()))
+    return used, word_places[words] * tag_count + candidates.tags[used]

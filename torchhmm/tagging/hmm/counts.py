@@ -1,4 +1,7 @@
-"""Everything that the model needs to know about a tagged corpus, as sparse count tensors."""
+"""Everything that the model needs to know about a tagged corpus, as sparse count tensors.
+
+Throughout this folder, K is the number of tags and S the number of states, of which the last is the sentence boundary.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +25,8 @@ MAX_OWN_STATES = 4096
 class States(NamedTuple):
     """The hidden states. Each is a tag as used by one family of words; the last is the sentence boundary.
 
-    The families are: all words, or the uncapitalised and the capitalised; then each of the commonest words.
+    The first families are shared: one of all words, or one of the uncapitalised and one of the capitalised. After
+    them, each of the commonest words is a family by itself, with a state for each tag that it was seen with.
     """
 
     table: Tensor
@@ -30,22 +34,31 @@ class States(NamedTuple):
     tags: Tensor
     """[S]: each state's tag; K for the boundary."""
     shared_families: int
+    """1, or 2 if capitalised words have states of their own."""
 
     @classmethod
     def build(cls, word_tags: SparseCounts, own_state_words: int, case_states: bool) -> "States":
-        shared = torch.ones(1 + case_states, word_tags.width, dtype=torch.bool)
-        exists = torch.cat([shared, word_tags.dense(torch.arange(own_state_words)) > 0])
-        tags = torch.cat([exists.nonzero()[:, 1], torch.tensor([word_tags.width])])
-        return cls((exists.flatten().cumsum(0) - 1).view(exists.shape).where(exists, -1), tags, len(shared))
+        tag_count = word_tags.width
+        shared_families = 2 if case_states else 1
+        shared = torch.ones(shared_families, tag_count, dtype=torch.bool)
+        seen = word_tags.dense(torch.arange(own_state_words)) > 0
+        has_state = torch.cat([shared, seen])
+        numbers = (has_state.flatten().cumsum(0) - 1).view(has_state.shape)
+        tags = torch.cat([has_state.nonzero()[:, 1], torch.tensor([tag_count])])
+        return cls(table=numbers.where(has_state, -1), tags=tags, shared_families=shared_families)
 
     def families(self, words: list[str], ids: Tensor) -> Tensor:
-        """[n] for words and their vocabulary ids [n], which are -1 for unknown words."""
-        capitalised = torch.from_numpy(np.fromiter(map(is_capitalised, words), np.int64, len(words)))
-        own = ids + self.shared_families
-        return own.where((ids >= 0) & (own < len(self.table)), capitalised * (self.shared_families - 1))
+        """[n]: each word's family. `ids` [n] are the words' places in the vocabulary, or -1 for unknown words."""
+        has_capital = torch.from_numpy(np.fromiter(map(is_capitalised, words), bool, len(words)))
+        shared_family = torch.where(has_capital, self.shared_families - 1, 0)
+        word_family = ids + self.shared_families
+        has_own_states = (ids >= 0) & (word_family < len(self.table))
+        return word_family.where(has_own_states, shared_family)
 
 
 class Counts(NamedTuple):
+    """What a model file stores of an HMM. The probabilities are worked out from these on loading."""
+
     tags: list[str]
     """The K tags, commonest first, so that ties go to the commoner tag."""
     words: list[str]
@@ -62,7 +75,8 @@ class Counts(NamedTuple):
     @classmethod
     def from_file(cls, file: ModelFile, tags: list[str], options: HmmOptions) -> "Counts":
         """Checks every index, since the kernels check none."""
-        own_state_words, words = file.metadata["own_state_words"], file.strings("words")
+        own_state_words = file.metadata["own_state_words"]
+        words = file.strings("words")
         if type(own_state_words) is not int or not 0 <= own_state_words <= min(len(words), options.word_states):
             raise ValueError("own_state_words is out of range")
         word_tags = SparseCounts.from_file(file, "word_tags", len(words), len(tags))
@@ -70,18 +84,26 @@ class Counts(NamedTuple):
             raise ValueError("a word has no tag")
         if (word_tags.rows < own_state_words).sum() > MAX_OWN_STATES:
             raise ValueError("it has too many states")
-        states, size = len(States.build(word_tags, own_state_words, options.case_states).tags), len(tags) + 1
-        if options.order == 0 and states != size:
+        state_count = len(States.build(word_tags, own_state_words, options.case_states).tags)
+        tag_width = len(tags) + 1
+        if options.order == 0 and state_count != tag_width:
             raise ValueError("a model of order 0 cannot split its states")
-        pairs = SparseCounts.from_file(file, "state_pairs", states, states)
-        triples = SparseCounts.from_file(file, "tag_triples", size * size, size)
-        return cls(tags, words, own_state_words, word_tags, pairs, triples)
+        return cls(
+            tags=tags,
+            words=words,
+            own_state_words=own_state_words,
+            word_tags=word_tags,
+            state_pairs=SparseCounts.from_file(file, "state_pairs", state_count, state_count),
+            tag_triples=SparseCounts.from_file(file, "tag_triples", tag_width * tag_width, tag_width),
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"words": pack_strings(self.words)}
-        for name in ("word_tags", "state_pairs", "tag_triples"):
-            arrays |= getattr(self, name).arrays(name)
-        return arrays
+        return {
+            "words": pack_strings(self.words),
+            **self.word_tags.arrays("word_tags"),
+            **self.state_pairs.arrays("state_pairs"),
+            **self.tag_triples.arrays("tag_triples"),
+        }
 
     def word_totals(self) -> Tensor:
         """[words]: how often each occurs."""
@@ -92,28 +114,57 @@ class Counts(NamedTuple):
         return self._replace(words=self.words[:size], word_tags=self.word_tags.first_rows(size))
 
     def spelling(self) -> Spelling:
+        """The features by which the guesser describes a word."""
         return Spelling(self.words, self.tags, self.word_tags)
 
 
-def count_corpus(data: RowTable, options: HmmOptions) -> Counts:
-    (words, word_ids), (tags, tag_ids), spool = data.words, data.tags, data.spool
-    frequent = data.words.counts(spool.counts)[: data.public_words] >= MIN_OWN_STATE_COUNT
-    own_state_words = min(options.word_states, int(frequent.sum()))
-    word_tags = SparseCounts.empty(len(tags)).plus(word_ids, tag_ids, spool.counts.double())
-    if len(word_tags.cells) > MAX_OWN_STATES:
-        own_state_words = min(own_state_words, int(word_tags.rows[MAX_OWN_STATES]))
+def count_corpus(corpus: RowTable, options: HmmOptions) -> Counts:
+    """The counts over all ranks, from one pass over the text."""
+    words = corpus.words
+    tags = corpus.tags
+    word_tags = SparseCounts.empty(len(tags.values)).plus(words.ids, tags.ids, corpus.spool.counts.double())
+    own_state_words = _count_own_state_words(corpus, word_tags, options.word_states)
     states = States.build(word_tags, own_state_words, options.case_states)
-    row_states = states.table[states.families(words, torch.arange(len(words)))[word_ids], tag_ids]
+    families = states.families(words.values, torch.arange(len(words.values)))
+    row_states = states.table[families[words.ids], tags.ids]
 
-    boundary, size = len(states.tags) - 1, len(tags) + 1
-    pairs, triples = SparseCounts.empty(boundary + 1), SparseCounts.empty(size)
-    for rows, lengths in spool:
-        # One run of states, with two boundaries before each sentence and after the last.
-        run = torch.full((len(rows) + 2 * len(lengths) + 2,), boundary)
-        run[torch.arange(len(rows)) + 2 * torch.repeat_interleave(lengths) + 2] = row_states[rows]
-        real = (run[1:-1] != boundary) | (run[2:] != boundary)
-        earlier, previous, current = run[:-2][real], run[1:-1][real], run[2:][real]
-        pairs = pairs.merged(SparseCounts.tally(previous, current, boundary + 1))
-        histories = states.tags[earlier] * size + states.tags[previous]
-        triples = triples.merged(SparseCounts.tally(histories, states.tags[current], size))
-    return Counts(tags, words, own_state_words, word_tags, pairs.over(spool.ranks), triples.over(spool.ranks))
+    state_count = len(states.tags)
+    tag_width = len(tags.values) + 1
+    pairs = SparseCounts.empty(state_count)
+    triples = SparseCounts.empty(tag_width)
+    for rows, lengths in corpus.spool:
+        earlier, previous, current = _state_triples(row_states[rows], lengths, boundary=state_count - 1)
+        pairs = pairs.merged(SparseCounts.tally(previous, current, state_count))
+        histories = states.tags[earlier] * tag_width + states.tags[previous]
+        triples = triples.merged(SparseCounts.tally(histories, states.tags[current], tag_width))
+    return Counts(
+        tags=tags.values,
+        words=words.values,
+        own_state_words=own_state_words,
+        word_tags=word_tags,
+        state_pairs=pairs.over(corpus.spool.ranks),
+        tag_triples=triples.over(corpus.spool.ranks),
+    )
+
+
+def _count_own_state_words(corpus: RowTable, word_tags: SparseCounts, most: int) -> int:
+    """How many of the commonest words get states of their own."""
+    frequencies = corpus.words.counts(corpus.spool.counts)[: corpus.public_words]
+    word_count = min(most, int((frequencies >= MIN_OWN_STATE_COUNT).sum()))
+    if len(word_tags.cells) > MAX_OWN_STATES:
+        # Each cell would be a state, so the word of the first cell over the limit is the first to go without.
+        word_count = min(word_count, int(word_tags.rows[MAX_OWN_STATES]))
+    return word_count
+
+
+def _state_triples(word_states: Tensor, lengths: Tensor, boundary: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For every word and every sentence's end: the state two before it, the state before it, and its own."""
+    # One run of states, with two boundaries before each sentence and after the last.
+    run = torch.full((len(word_states) + 2 * len(lengths) + 2,), boundary)
+    sentence_numbers = torch.repeat_interleave(lengths)
+    run[torch.arange(len(word_states)) + 2 * sentence_numbers + 2] = word_states
+    earlier = run[:-2]
+    previous = run[1:-1]
+    current = run[2:]
+    is_move = (previous != boundary) | (current != boundary)
+    return earlier[is_move], previous[is_move], current[is_move]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from torchhmm.tagging.hmm.counts import Counts, States
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.options import HmmOptions
+from torchhmm.text.numbering import look_up
 from torchhmm.text.spans import lone_tag
 from torchhmm.text.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
 
@@ -36,11 +36,16 @@ class Candidates(NamedTuple):
 
 
 class Lexicon:
+    """Says which states a word may take, and how likely each is to emit it."""
+
     def __init__(
         self, counts: Counts, states: States, options: HmmOptions, guesser: Guesser | None, scheme: str | None
     ) -> None:
-        self._counts, self._states, self._options, self._guesser = counts, states, options, guesser
-        self._totals = state_totals(counts)
+        self._counts = counts
+        self._states = states
+        self._options = options
+        self._guesser = guesser
+        self._state_totals = state_totals(counts)
         self._ids = number_words(counts.words)
         self._lone_tags: Tensor | None = None
         if scheme is not None and options.order > 0:
@@ -53,32 +58,39 @@ class Lexicon:
         return normal_form(word) in self._ids
 
     def candidates(self, words: list[str], prune: bool) -> Candidates:
-        words = list(map(self._form, words))
-        ids = torch.from_numpy(np.array([self._ids.get(word, -1) for word in words], np.int64))
-        states = self._states.table[self._states.families(words, ids)]
-        weights = self._weights(words, ids, self._counts.word_tags.dense(ids))
-        probabilities = self._probabilities(weights, self._totals[states])
-        keep = (states >= 0) & (probabilities > 0)
+        forms = list(map(self._form, words))
+        ids = torch.from_numpy(look_up(self._ids, forms, -1))
+        # These tables are all [n, K], with a cell for each word and tag.
+        states = self._states.table[self._states.families(forms, ids)]
+        weights = self._weights(forms, ids, self._counts.word_tags.dense(ids))
+        probabilities = self._probabilities(weights, self._state_totals[states])
+        is_kept = (states >= 0) & (probabilities > 0)
         if prune:
-            likeliest = (weights * keep).topk(min(_MAX_CANDIDATES, weights.shape[1])).values
-            keep &= weights >= likeliest[:, -1:].maximum(likeliest[:, :1] * _MIN_RELATIVE_PROBABILITY)
-        if (lone := self._lone_tag_of(words)) is not None:
-            # As a last resort every word may take this tag, in its shared state, so some path is always legal.
-            rows = (~keep[torch.arange(len(words)), lone]).nonzero().squeeze(1)
-            cells = rows, lone[rows]
-            probabilities[cells] = FLOOR * (probabilities * keep)[rows].amax(1).clamp(min=FLOOR)
-            states[cells], keep[cells] = lone[rows], True
-        return Candidates(keep.sum(1), states[keep].int(), probabilities[keep].log_().float())
+            is_kept &= weights >= _pruning_threshold(weights.where(is_kept, 0))
+
+        lone_tags = self._lone_tags_for(forms)
+        if lone_tags is not None:
+            # As a last resort every word may take the tag that can stand alone, so some path is always legal.
+            rows = (~is_kept[torch.arange(len(forms)), lone_tags]).nonzero().squeeze(1)
+            tags = lone_tags[rows]
+            highest = probabilities.where(is_kept, 0)[rows].amax(1)
+            probabilities[rows, tags] = FLOOR * highest.clamp(min=FLOOR)
+            # A tag's first shared state has the tag's own number.
+            states[rows, tags] = tags
+            is_kept[rows, tags] = True
+        scores = probabilities[is_kept].log_().float()
+        return Candidates(sizes=is_kept.sum(1), states=states[is_kept].int(), scores=scores)
 
     def _form(self, word: str) -> str:
+        """The spelling under which a word is looked up."""
         return normal_form(word)
 
-    def _lone_tag_of(self, words: list[str]) -> Tensor | None:
-        """[n], in a model of chunks."""
+    def _lone_tags_for(self, words: list[str]) -> Tensor | None:
+        """[n]: in a model of chunks, a tag for each word that is legal however often it repeats."""
         return None if self._lone_tags is None else self._lone_tags.expand(len(words))
 
     def _weights(self, words: list[str], ids: Tensor, seen: Tensor) -> Tensor:
-        """[n, K]: the words' counts with each tag, after filling in for rare and unknown words."""
+        """[n, K]: the words' counts with each tag, `seen`, filled in for rare and unknown words. May change `seen`."""
         if self._guesser is not None:
             return seen.add_(self._guesser(words), alpha=_GUESS_WEIGHT)
         if self._options.unknown == "add-alpha":
@@ -90,6 +102,7 @@ class Lexicon:
         return seen
 
     def _probabilities(self, weights: Tensor, totals: Tensor) -> Tensor:
+        """[n, K]: P(word | state), given how often each cell's state occurs, `totals`. May change `weights`."""
         options = self._options
         if options.order == 0:
             # With no transitions to supply the tag's prior, the score is P(tag | word).
@@ -97,16 +110,24 @@ class Lexicon:
             return relative_frequencies(weights)
         if options.unknown == "add-alpha":
             return weights / (totals + options.alpha * len(self._counts.words))
-        return (weights / totals).where(weights > 0, FLOOR if options.unknown == "classes" else 0.0)
+        if_unseen = FLOOR if options.unknown == "classes" else 0.0
+        return (weights / totals).where(weights > 0, if_unseen)
 
     def _count_classes(self) -> Tensor:
-        """[classes, K]"""
-        word_tags, words = self._counts.word_tags, self._counts.words
-        rows, values = word_tags.rows, word_tags.values
-        rare = self._counts.word_totals()[rows] < _MIN_COUNT_OUTSIDE_CLASSES
-        classes = _classes([words[row] for row in rows[rare].tolist()])
-        return add_up(classes, word_tags.columns[rare], values[rare], len(UNKNOWN_CLASSES), word_tags.width)
+        """[classes, K]: how often the rare words of each class have each tag."""
+        word_tags = self._counts.word_tags
+        is_rare = self._counts.word_totals()[word_tags.rows] < _MIN_COUNT_OUTSIDE_CLASSES
+        classes = _classes([self._counts.words[row] for row in word_tags.rows[is_rare].tolist()])
+        tags = word_tags.columns[is_rare]
+        return add_up(classes, tags, word_tags.values[is_rare], len(UNKNOWN_CLASSES), word_tags.width)
+
+
+def _pruning_threshold(weights: Tensor) -> Tensor:
+    """[n, 1]: the least of each word's `weights` [n, K] that pruning keeps."""
+    heaviest = weights.topk(min(_MAX_CANDIDATES, weights.shape[1])).values
+    return heaviest[:, -1:].maximum(heaviest[:, :1] * _MIN_RELATIVE_PROBABILITY)
 
 
 def _classes(words: list[str]) -> Tensor:
+    """[n]: each word's place in `UNKNOWN_CLASSES`."""
     return torch.tensor([UNKNOWN_CLASSES.index(unknown_class(word)) for word in words], dtype=torch.int64)

@@ -23,6 +23,7 @@ from torchhmm.tagging.model import Batch, Decoded, Decoding, Sentences, Signatur
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.training_set import RowTable
 from torchhmm.text import spans
+from torchhmm.text.columns import Column
 from torchhmm.text.gpu.text import Spans
 from torchhmm.text.word_cache import WordCache
 
@@ -31,31 +32,40 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 class Hmm:
+    """A `Model` of order 0, 1 or 2. It scores each distinct word once, and keeps its candidate states in a cache."""
+
     def __init__(self, options: HmmOptions, signature: Signature, counts: Counts, guesser: Guesser | None) -> None:
-        self.options, self.signature, self.counts, self.guesser = options, signature, counts, guesser
+        self.options = options
+        self.signature = signature
+        self.counts = counts
+        self.guesser = guesser
         self.states = States.build(counts.word_tags, counts.own_state_words, options.case_states)
         self.lexicon = self._make_lexicon()
         self.transitions = estimate_transitions(counts, self.states, options)
         if not all(np.isfinite(table.numpy()).all() for table in self.transitions):
             raise ValueError("its counts contradict each other")
         self._tag_names = np.array(self._written_tags(), object)[self.states.tags[:-1].numpy()]
+        """The tag of every state but the boundary."""
         if signature.scheme is not None and options.order > 0:
             forbid_illegal_moves(self.transitions, self._tag_names.tolist(), signature.scheme)
         self.is_plain_bigram = options.order == 1 and len(self._tag_names) == len(counts.tags)
+        """Whether the model is of first order, with one state for each tag."""
         self.move_to(torch.device("cpu"))
 
     @classmethod
-    def fit(cls, data: RowTable, options: HmmOptions) -> "Hmm":
-        everything = count_corpus(data, options)
-        counts = everything.first_words(data.public_words)
+    def fit(cls, corpus: RowTable, options: HmmOptions) -> "Hmm":
+        all_counts = count_corpus(corpus, options)
+        counts = all_counts.first_words(corpus.public_words)
         # Contact details still teach the guesser what such words look like.
-        guesser = Guesser.fit(everything, counts.spelling()) if options.unknown == "guesser" else None
-        return cls(options, Signature(counts.tags, data.scheme, 0), counts, guesser)
+        guesser = Guesser.fit(all_counts, counts.spelling()) if options.unknown == "guesser" else None
+        return cls(options, Signature(tags=counts.tags, scheme=corpus.scheme, inputs=0), counts, guesser)
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "Hmm":
-        options, signature = HmmOptions(**file.metadata["options"]), Signature.from_file(file)
-        counts, guesser = Counts.from_file(file, signature.tags, options), None
+        options = HmmOptions(**file.metadata["options"])
+        signature = Signature.from_file(file)
+        counts = Counts.from_file(file, signature.tags, options)
+        guesser = None
         if options.unknown == "guesser":
             names = file.strings("guesser.features")
             weights = torch.tensor(file.array("guesser.weights", np.float16, len(names), len(counts.tags)))
@@ -63,14 +73,20 @@ class Hmm:
         return cls(options, signature, counts, guesser)
 
     def metadata(self) -> dict[str, Any]:
-        sizes = {"vocabulary": len(self.counts.words), "own_state_words": self.counts.own_state_words}
-        return {"method": "hmm", "options": asdict(self.options), **self.signature.metadata(), **sizes}
+        return {
+            "method": "hmm",
+            "options": asdict(self.options),
+            **self.signature.metadata(),
+            "vocabulary": len(self.counts.words),
+            "own_state_words": self.counts.own_state_words,
+        }
 
     def arrays(self) -> dict[str, np.ndarray]:
-        if self.guesser is None:
-            return self.counts.arrays()
-        names, weights = pack_strings(self.guesser.names), self.guesser.weights.numpy()
-        return self.counts.arrays() | {"guesser.features": names, "guesser.weights": weights}
+        arrays = self.counts.arrays()
+        if self.guesser is not None:
+            arrays["guesser.features"] = pack_strings(self.guesser.names)
+            arrays["guesser.weights"] = self.guesser.weights.numpy()
+        return arrays
 
     def knows(self, word: str) -> bool:
         return word in self.lexicon
@@ -79,24 +95,23 @@ class Hmm:
         return []
 
     def move_to(self, device: torch.device) -> None:
-        self.device, self.transitions = device, self.transitions.to(device)
+        self.transitions = self.transitions.to(device)
+        self.device = device
         self._caches: dict[tuple[bool, bool], WordCache] = {}
+        """By whether the candidates are pruned, and whether a kernel numbers the words."""
 
     def forget_inexact_cache(self) -> None:
-        """A word's scores do not depend on the words that were scored with it."""
+        """There is nothing to forget, since a word's scores do not depend on the words that were scored with it."""
 
     def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
-        options, scheme = self.options, self.signature.scheme
-        prune, beam, backend, _ = decoding
-        prune = options.prune if prune is None else bool(prune)
-        if beam is not None and scheme is not None:
+        scheme = self.signature.scheme
+        if decoding.beam is not None and scheme is not None:
             raise InputError("a beam could drop every legal sequence of chunk tags; decode without one")
-        fused = use_fused(backend, self.transitions.pairs)
-        search = decode_lattice
-        every_state = options.unknown in ("classes", "add-alpha") and not prune and not self.signature.inputs
-        if self.is_plain_bigram and every_state and beam is None:
-            search = decode_dense
+        prune = self.options.prune if decoding.prune is None else bool(decoding.prune)
+        fused = use_fused(decoding.backend, self.transitions.pairs)
+        search = decode_dense if self._is_dense(prune) and decoding.beam is None else decode_lattice
 
+        # Making a job looks its words up, and running it searches.
         jobs = (partial(search, self._lattice(batch, prune, fused), self.transitions, decoding) for batch in batches)
         if fused and len(batches) > 1:
             from torchhmm.ops.kernels.cpu import one_ahead
@@ -106,14 +121,16 @@ class Hmm:
         else:
             results = (job() for job in jobs)
         for batch, (states, posteriors) in zip(batches, results, strict=True):
-            names, numbers = self._tag_names, states
-            if scheme is not None and options.order == 0:
+            decoded = Decoded(names=self._tag_names, numbers=states, confidences=posteriors)
+            if scheme is not None and self.options.order == 0:
                 # With no transitions to keep them legal, the tags are spelt anew. The chunks stay the same.
-                sentences = np.split(names.take(states.cpu().numpy()), batch.lengths.cumsum())
-                spelt = np.array([tag for tags in sentences for tag in spans.respell(tags.tolist(), scheme)], object)
-                names, places = np.unique(spelt, return_inverse=True)
-                numbers = torch.from_numpy(places)
-            yield Decoded(names, numbers, posteriors)
+                decoded = _respelt(decoded, batch.lengths, scheme)
+            yield decoded
+
+    def _is_dense(self, prune: bool) -> bool:
+        """Whether this is a plain bigram model in which every word may take every state."""
+        scores_every_tag = self.options.unknown in ("classes", "add-alpha") and not self.signature.inputs
+        return self.is_plain_bigram and scores_every_tag and not prune
 
     def _make_lexicon(self) -> Lexicon:
         return Lexicon(self.counts, self.states, self.options, self.guesser, self.signature.scheme)
@@ -127,22 +144,37 @@ class Hmm:
         return batch.column(0)
 
     def _lattice(self, batch: Batch, prune: bool, fused: bool) -> Lattice:
+        # Only the kernel can number words that are packed on the CPU.
         fused = fused or isinstance(batch.packed, np.ndarray)
         if (prune, fused) not in self._caches:
-            self._caches[prune, fused] = _candidate_cache(
-                self.lexicon, len(self.counts.tags), self.device, prune, fused
-            )
-        symbols, tables = self._caches[prune, fused](self._symbols(batch), batch.lengths)
-        return Lattice(send(torch.from_numpy(batch.lengths), self.device), symbols, *tables)
+            tag_count = len(self.counts.tags)
+            self._caches[prune, fused] = _candidate_cache(self.lexicon, tag_count, self.device, prune, fused)
+        cache = self._caches[prune, fused]
+        symbols, (offsets, states, emissions) = cache(self._symbols(batch), batch.lengths)
+        lengths = send(torch.from_numpy(batch.lengths), self.device)
+        return Lattice(lengths=lengths, symbols=symbols, offsets=offsets, states=states, emissions=emissions)
 
 
-def _candidate_cache(lexicon: Lexicon, tags: int, device: torch.device, prune: bool, fused: bool) -> WordCache:
-    """Holds a lattice's offsets, states and emissions."""
+def _respelt(decoded: Decoded, lengths: np.ndarray, scheme: str) -> Decoded:
+    """The same chunks, with each sentence's tags spelt as a legal sequence of the scheme."""
+    tags = decoded.names.take(decoded.numbers.cpu().numpy())
+    legal_tags = []
+    for sentence_tags in np.split(tags, lengths.cumsum()):
+        legal_tags += spans.respell(sentence_tags.tolist(), scheme)
+    column = Column.of(legal_tags)
+    return Decoded(names=np.array(column.values, object), numbers=column.ids, confidences=decoded.confidences)
+
+
+def _candidate_cache(lexicon: Lexicon, tag_count: int, device: torch.device, prune: bool, fused: bool) -> WordCache:
+    """An empty cache, whose three tables are a lattice's offsets, states and emissions."""
 
     def describe(words: list[str], tables: Sequence[Tensor]) -> Sequence[Tensor]:
-        sizes, states, scores = lexicon.candidates(words, prune)
-        return send(sizes.cumsum(0) + len(tables[1]), device), send(states, device), send(scores, device)
+        _, cached_states, _ = tables
+        candidates = lexicon.candidates(words, prune)
+        ends = candidates.sizes.cumsum(0) + len(cached_states)
+        return send(ends, device), send(candidates.states, device), send(candidates.scores, device)
 
-    no_candidates = (torch.empty(0, dtype=dtype, device=device) for dtype in (torch.int32, torch.float32))
-    first_offset = torch.zeros(1, dtype=torch.int64, device=device)
-    return WordCache([first_offset, *no_candidates], describe, _CELLS_AT_ONCE // tags, fused, device)
+    offsets = torch.zeros(1, dtype=torch.int64, device=device)
+    states = torch.empty(0, dtype=torch.int32, device=device)
+    emissions = torch.empty(0, dtype=torch.float32, device=device)
+    return WordCache([offsets, states, emissions], describe, _CELLS_AT_ONCE // tag_count, fused, device)
