@@ -12,7 +12,8 @@ from torchhmm.tagging.metrics import Outcome, score_sentences
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
 from torchhmm.text.spans import read_chunks, respell, scheme_of
 
-CORPUS, HELD_OUT = toy.chunked(toy.shuffled(100)), toy.chunked(toy.shuffled(30, seed=1))
+CORPUS = toy.chunked(toy.shuffled(100))
+HELD_OUT = toy.chunked(toy.shuffled(30, seed=1))
 ANY_TAG = st.sampled_from(["O", *(f"{prefix}-{name}" for prefix in "BIES" for name in ("NP", "A-B"))])
 LEGAL = {
     "BIO": re.compile(r"(O |B(\S*) (I\2 )*)*"),
@@ -65,25 +66,29 @@ def test_the_scheme_is_told_from_the_tags(tags, scheme):
 @given(sentences=st.lists(st.lists(st.tuples(ANY_TAG, ANY_TAG), min_size=1, max_size=8), min_size=1, max_size=4))
 def test_scores_are_seqevals(sentences):
     peer = pytest.importorskip("seqeval.metrics", reason="needs the bench extra")
-    gold, predicted = toy.words_of(sentences), toy.tags_of(sentences)
-    found = score_sentences(
+    gold = toy.words_of(sentences)
+    predicted = toy.tags_of(sentences)
+    evaluation = score_sentences(
         [Outcome(*pair, [True] * len(pair[0])) for pair in zip(gold, predicted, strict=True)], "BIO"
     )
-    if not found.per_type:
+    if not evaluation.per_type:
         return
     report = peer.classification_report(gold, predicted, output_dict=True, zero_division=0)
-    rows = {name: (own.precision, own.recall, own.f1) for name, own in (found.per_type | {"micro avg": found}).items()}
+    rows = {
+        name: (score.precision, score.recall, score.f1)
+        for name, score in (evaluation.per_type | {"micro avg": evaluation}).items()
+    }
     assert rows.keys() | {"macro avg", "weighted avg"} == report.keys()
     for name, rates in rows.items():
         assert rates == pytest.approx([100 * report[name][key] for key in ("precision", "recall", "f1-score")])
-    assert found.type_macro_f1 == pytest.approx(100 * report["macro avg"]["f1-score"])
+    assert evaluation.type_macro_f1 == pytest.approx(100 * report["macro avg"]["f1-score"])
 
 
 def test_a_chunk_with_one_unknown_word_is_unknown():
     outcome = Outcome(["B-NP", "I-NP", "B-VP", "B-NP"], ["B-NP", "B-NP", "B-VP", "B-NP"], [True, False, True, False])
-    found = score_sentences([outcome], "BIO")
-    assert (found.chunks, found.predicted_chunks, found.right_chunks) == (3, 4, 2)
-    assert (found.known_f1, found.unknown_f1) == (pytest.approx(200 / 3), 50)
+    evaluation = score_sentences([outcome], "BIO")
+    assert (evaluation.chunks, evaluation.predicted_chunks, evaluation.right_chunks) == (3, 4, 2)
+    assert (evaluation.known_f1, evaluation.unknown_f1) == (pytest.approx(200 / 3), 50)
 
 
 @cache
@@ -104,17 +109,17 @@ def test_no_model_writes_an_illegal_sequence(model, scheme, with_pos, backend, d
     )
     text = data.draw(st.lists(st.lists(token, max_size=6), min_size=10, max_size=10))
     tagger = chunker(model, scheme, with_pos)
-    for found in tagger.tag_with_confidence(text if with_pos else toy.words_of(text), backend=backend):
-        assert is_legal([tag for tag, _ in found], scheme)
-        assert all(0 < confidence < 1.001 for _, confidence in found)
+    for pairs in tagger.tag_with_confidence(text if with_pos else toy.words_of(text), backend=backend):
+        assert is_legal([tag for tag, _ in pairs], scheme)
+        assert all(0 < confidence < 1.001 for _, confidence in pairs)
 
 
 @pytest.mark.parametrize("scheme", LEGAL)
 @pytest.mark.parametrize("kind", toy.KINDS)
 def test_every_kind_learns_chunks_from_data_in_any_scheme(kind, scheme, tmp_path):
     iob1 = [
-        [(*row[:2], "I-NP" if index == 0 and row[2] == "B-NP" else row[2]) for index, row in enumerate(own)]
-        for own in CORPUS
+        [(*row[:2], "I-NP" if index == 0 and row[2] == "B-NP" else row[2]) for index, row in enumerate(sentence)]
+        for sentence in CORPUS
     ]
     Tagger.fit(iob1, kind=kind, scheme=scheme, **toy.KINDS[kind]).save(tmp_path / "model")
     tagger = torchhmm.load(tmp_path / "model")
@@ -134,7 +139,8 @@ def test_states_added_to_keep_paths_legal_are_a_last_resort(smoothing, order):
 
 
 def test_a_pos_tagger_supplies_the_input():
-    tagger, pos_tagger = chunker("default", "BIO", True), Tagger.fit(toy.shuffled(100))
+    tagger = chunker("default", "BIO", True)
+    pos_tagger = Tagger.fit(toy.shuffled(100))
     assert toy.words_of([[token[1:] for token in tagger.tag_text("The dog barks.", pos_tagger=pos_tagger)[0]]]) == [
         ["B-NP", "I-NP", "B-VP", "O"]
     ]

@@ -10,10 +10,11 @@ import torch
 import torchhmm
 from tests.support import toy
 from torchhmm import InputError, Tagger
-from torchhmm.tagging import tagger as tagger_module
+from torchhmm.tagging import predicting
 from torchhmm.text import word_cache
 
-CORPUS, HELD_OUT = toy.shuffled(150), toy.shuffled(40, seed=1)
+CORPUS = toy.shuffled(150)
+HELD_OUT = toy.shuffled(40, seed=1)
 TEXT = [*toy.words_of(HELD_OUT), [], ["", "\0", "a" * 500, "\ud800", "日本語", "tab\there"], ["Stop"]]
 LEARNT = [kind for kind in toy.KINDS if kind != "hmm"]
 every_kind = pytest.mark.parametrize("kind", toy.KINDS)
@@ -46,11 +47,11 @@ def test_tags_depend_on_neither_batch_mates_nor_backend_nor_cache(kind, backend,
     tagger = trained(kind)
     alone = [tagger.tag_with_confidence([words], backend="torch")[0] for words in TEXT]
     assert list(map(len, alone)) == list(map(len, TEXT))
-    monkeypatch.setattr(tagger_module, "_WORDS_AT_ONCE", 30)
+    monkeypatch.setattr(predicting, "_WORDS_AT_ONCE", 30)
     monkeypatch.setattr(word_cache, "MAX_WORDS", 10)
     together = tagger.tag_with_confidence(TEXT, backend=backend)
     assert toy.words_of(together) == toy.words_of(alone) == tagger.tag(TEXT, backend=backend)
-    assert toy.tags_of(together) == [pytest.approx(own, abs=1e-4) for own in toy.tags_of(alone)]
+    assert toy.tags_of(together) == [pytest.approx(confidences, abs=1e-4) for confidences in toy.tags_of(alone)]
     assert (tagger.tag([], backend=backend), tagger.tag([[]], backend=backend)) == ([], [[]])
 
 
@@ -125,7 +126,8 @@ def test_an_interrupted_run_resumes_to_the_very_same_file(kind, tmp_path):
             raise KeyboardInterrupt
 
     settings = {"dev": HELD_OUT[:5], "epochs": 4}
-    unbroken, resumed = [], []
+    unbroken = []
+    resumed = []
     expected = saved_bytes(fit(kind, toy.SENTENCES, on_epoch=unbroken.append, **settings), tmp_path)
     settings["checkpoint"] = tmp_path / "checkpoint"
     with pytest.raises(KeyboardInterrupt):
@@ -154,9 +156,11 @@ def test_a_checkpoint_never_replaces_another_file(tmp_path):
 @learnt_kinds
 def test_training_stops_when_dev_stops_gaining_and_keeps_the_best_epoch(kind):
     # Dev wants the commonest tag everywhere, so it scores worse the more is learnt.
-    dev, epochs = [[(word, "NOUN") for word, _ in sentence] for sentence in HELD_OUT], []
+    dev = [[(word, "NOUN") for word, _ in sentence] for sentence in HELD_OUT]
+    epochs = []
     tagger = fit(kind, toy.SENTENCES, dev=dev, epochs=60, patience=1, learning_rate=0.01, on_epoch=epochs.append)
-    scores, record = [epoch.dev_score for epoch in epochs], tagger.info()["training"]
+    scores = [epoch.dev_score for epoch in epochs]
+    record = tagger.info()["training"]
     assert len(epochs) == record["epochs_run"] == record["epoch_kept"] + 1 < 60
     assert tagger.evaluate(dev).accuracy == max(scores) > scores[-1]
 

@@ -14,7 +14,7 @@ import torchhmm
 from tests.support import toy
 from tests.support.oracles import posterior
 from torchhmm import InputError, Tagger
-from torchhmm.tagging import tagger as tagger_module
+from torchhmm.tagging import predicting
 from torchhmm.tagging.hmm import counts
 from torchhmm.tagging.options import PRESETS
 from torchhmm.text import word_cache
@@ -45,7 +45,8 @@ def test_an_unknown_word_leaves_the_later_tags_unharmed(tagger):
 @pytest.mark.parametrize("prune", [True, False])
 def test_tags_and_confidences_agree_with_enumeration(tagger, backend, prune):
     pairs, groups, contexts, triples = (table.tolist() for table in tagger._model.transitions)
-    names, boundary = tagger._model._tag_names, len(pairs) - 1
+    names = tagger._model._tag_names
+    boundary = len(pairs) - 1
     for words in (["The", "flies", "book"], ["Zork", "zorked", "book", "flies"], ["x"]):
         slots = [tagger._model.lexicon.candidates([word], prune) for word in words]
         scored = []
@@ -57,9 +58,9 @@ def test_tags_and_confidences_agree_with_enumeration(tagger, backend, prune):
             score = sum(pairs[b][c] + triples[contexts[groups[a]][groups[b]]][groups[c]] for a, b, c in moves)
             scored.append(([names[state] for state, _ in path], score + sum(emission for _, emission in path)))
         scored.sort(key=lambda item: -item[1])
-        (found,) = tagger.tag_with_confidence([words], prune=prune, backend=backend)
-        assert [tag for tag, _ in found] == scored[0][0]
-        for index, (tag, confidence) in enumerate(found):
+        (tagged,) = tagger.tag_with_confidence([words], prune=prune, backend=backend)
+        assert [tag for tag, _ in tagged] == scored[0][0]
+        for index, (tag, confidence) in enumerate(tagged):
             assert confidence == pytest.approx(
                 sum(share for tags, share in posterior(scored)[1] if tags[index] == tag), abs=1e-5
             )
@@ -103,7 +104,7 @@ def test_a_corpus_of_one_word(backend):
 
 def test_small_batches_and_a_small_cache_change_nothing(tagger, backend, monkeypatch):
     expected = tagger.tag(TEXT)
-    monkeypatch.setattr(tagger_module, "_WORDS_AT_ONCE", 20)
+    monkeypatch.setattr(predicting, "_WORDS_AT_ONCE", 20)
     monkeypatch.setattr(word_cache, "MAX_WORDS", 10)
     assert tagger.to("cpu").tag(map(tuple, TEXT), backend=backend) == expected
     assert all(cache.words < 40 for cache in tagger._model._caches.values())
@@ -142,11 +143,13 @@ def test_the_fused_word_numbers_are_the_dictionarys(batches):
     pytest.importorskip("numba")
     from torchhmm.text.cpu.word_table import FusedWordNumbers
 
-    fused, plain = FusedWordNumbers(), word_cache.WordNumbers()
+    fused = FusedWordNumbers()
+    plain = word_cache.WordNumbers()
     crowd = [[f"a long shared start {number}" for number in range(size)] for size in (1500, 9000)]
     for sentences in [*batches, crowd[:1], crowd, *batches]:
         lengths = np.array(list(map(len, sentences)), np.int64)
-        (numbers, new), (expected, expected_new) = fused(sentences, lengths), plain(sentences, lengths)
+        numbers, new = fused(sentences, lengths)
+        expected, expected_new = plain(sentences, lengths)
         assert (numbers.tolist(), new) == (expected.tolist(), expected_new)
 
 

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 
 Options = TypeVar("Options", bound="DataclassInstance")
 
+MAX_LAYER_SIZE = 4096
+"""The most units that a layer of any network may have."""
+
 
 def check_whole(name: str, value: object, least: int, most: int) -> None:
     if type(value) is not int or not least <= value <= most:

@@ -1,1 +1,1 @@
-"""Tagging and chunking: corpus formats, tokenizer, each kind of tagger, and their metrics."""
+"""Tagging and chunking: the `Tagger`, each kind of model behind it, and their metrics."""

@@ -17,37 +17,47 @@ Sentences = Sequence[Sequence[str]]
 
 
 class Batch(NamedTuple):
+    """Sentences that are decoded together."""
+
     columns: list[Sentences]
     """The sentences' words, then each further input."""
     lengths: np.ndarray
+    """[sentences] int64"""
     packed: np.ndarray | Spans | None = None
     """In place of `columns`, for a model without inputs: the words' bytes. On the CPU they are as
-    `fused.word_table.pack` gives them, and on another device they are spans of a text that is there."""
+    `text.cpu.word_table.pack` gives them, and on another device they are spans of a text that is there."""
 
     def column(self, index: int) -> Sentences | np.ndarray | Spans:
+        """The words (column 0) or an input, in whichever form the batch has them."""
         return self.columns[index] if self.packed is None else self.packed
 
 
 class Decoded(NamedTuple):
-    """The tags of a batch's N words, all in a row."""
+    """The tags of a batch's N words, sentence after sentence."""
 
     names: np.ndarray
-    """Of strings, which `numbers` [N] index."""
+    """The tags as strings."""
     numbers: Tensor
-    """Left on the device that found them."""
+    """[N]: each word's index into `names`, left on the device that found it."""
     confidences: Tensor | None
+    """[N]: each tag's posterior probability, if that was asked for."""
 
-    def as_list(self) -> list[Any]:
-        """Tags; or with confidences, (tag, posterior probability) pairs."""
-        tags = self.names.take(self.numbers.cpu().numpy()).tolist()
-        return tags if self.confidences is None else list(zip(tags, self.confidences.tolist(), strict=True))
+    def tags(self) -> list[str]:
+        return self.names.take(self.numbers.cpu().numpy()).tolist()
+
+    def tags_with_confidence(self) -> list[tuple[str, float]]:
+        assert self.confidences is not None
+        return list(zip(self.tags(), self.confidences.tolist(), strict=True))
 
 
 class Decoding(NamedTuple):
-    prune: bool | None
-    beam: int | None
-    backend: Backend
-    confidence: bool
+    """How to decode. `Tagger.tag` explains the first three fields."""
+
+    prune: bool | None = None
+    beam: int | None = None
+    backend: Backend = "auto"
+    confidence: bool = False
+    """Whether each tag's posterior probability is wanted too."""
 
 
 class Signature(NamedTuple):
@@ -55,45 +65,55 @@ class Signature(NamedTuple):
 
     tags: list[str]
     scheme: str | None
+    """Set if the tags spell chunks."""
     inputs: int
     """How many strings come with each word."""
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "Signature":
-        tags, scheme, inputs = file.metadata["tags"], file.metadata.get("scheme"), file.metadata.get("inputs", 0)
+        tags = file.metadata["tags"]
         are_strings = isinstance(tags, list) and all(isinstance(tag, str) and tag for tag in tags)
         if not are_strings or not 0 < len(set(tags)) == len(tags) <= MAX_TAGS:
             raise ValueError("its tags are malformed")
+        scheme = file.metadata.get("scheme")
         if scheme is not None:
             if scheme not in spans.SCHEMES or not all(spans.is_chunk_tag(tag) and tag[0] in scheme for tag in tags):
                 raise ValueError("its tags do not fit its scheme")
+            # This raises if no tag may stand alone.
             spans.lone_tag(tags, scheme)
+        inputs = file.metadata.get("inputs", 0)
         if type(inputs) is not int or not 0 <= inputs <= MAX_INPUTS:
             raise ValueError("its number of inputs is out of range")
-        return cls(tags, scheme, inputs)
+        return cls(tags=tags, scheme=scheme, inputs=inputs)
 
     def metadata(self) -> dict[str, Any]:
+        """The fields that are set, as `from_file` reads them."""
         return {name: value for name, value in self._asdict().items() if value}
 
 
 class Model(Protocol):
+    """What the HMM, the CRF and the BiLSTMs all offer."""
+
     signature: Signature
     device: torch.device
 
-    def knows(self, word: str) -> bool: ...
+    def knows(self, word: str) -> bool:
+        """Whether the word is in the vocabulary."""
 
     def input_values(self) -> list[str]:
-        """The values of the first input in training, in normal form."""
+        """The values that the first input had in training, in normal form."""
 
-    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]: ...
+    def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
+        """Each batch's tags, in order."""
 
     def move_to(self, device: torch.device) -> None:
-        """Also forgets the words that were cached."""
+        """Decodes there from now on, and forgets the words that were cached."""
 
     def forget_inexact_cache(self) -> None:
         """Drops whatever could make an answer's last digits depend on the words that came before."""
 
     def metadata(self) -> dict[str, Any]:
-        """With at least `method`, `options`, `vocabulary` and the signature's entries."""
+        """The model file's JSON, with at least `method`, `options`, `vocabulary` and the signature's entries."""
 
-    def arrays(self) -> dict[str, np.ndarray]: ...
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The model file's arrays."""

@@ -1,9 +1,10 @@
 """The choices that define each kind of tagger, and named sets of them. See docs/tagging.md and docs/taggers.md."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict
 
-from torchhmm.learning.options import changed, check_flags, check_positive, check_whole, names_of
+from torchhmm.learning.options import MAX_LAYER_SIZE, changed, check_flags, check_positive, check_whole, names_of
 from torchhmm.storage.errors import InputError, check_choice
 
 SMOOTHINGS = (
@@ -17,13 +18,59 @@ SMOOTHINGS = (
 )
 UNKNOWN_WORD_MODELS = ("guesser", "classes", "add-alpha", "default-tag")
 
-KINDS = ("hmm", "crf", "bilstm", "bilstm-crf")
+LSTM_KINDS = ("bilstm", "bilstm-crf")
+KINDS = ("hmm", "crf", *LSTM_KINDS)
 
 MAX_TAGS = 2000
 MAX_INPUTS = 16
 MAX_WORD_STATES = 2000
-MAX_LAYER_SIZE = 4096
 MAX_LAYERS = 8
+
+
+class TaggerOptions(TypedDict, total=False):
+    """The options that `Tagger.fit` takes by keyword. The classes below hold each kind's defaults and checks."""
+
+    # For an HMM.
+    order: int
+    """Tags of context: 0, 1 (bigram) or 2 (trigram)."""
+    smoothing: str
+    """One of `SMOOTHINGS`, for the transitions."""
+    unknown: str
+    """One of `UNKNOWN_WORD_MODELS`."""
+    alpha: float
+    """The count that add-alpha adds."""
+    word_states: int
+    """How many of the commonest words may get states of their own."""
+    case_states: bool
+    """Whether capitalised words get separate states."""
+    prune: bool
+    """Whether tagging considers only each word's plausible tags."""
+
+    # For the kinds that are trained in epochs.
+    epochs: int
+    """The most passes over the data."""
+    patience: int
+    """Training stops after this many epochs with no gain on the dev set."""
+    learning_rate: float
+    """For a CRF's AdaGrad, or a BiLSTM's Adam."""
+    dropout: float
+    """The share of features or units that are hidden in training."""
+    batch_words: int
+    """The words in each step."""
+
+    # For a CRF.
+    margin: float
+    """By how much the right tag should win; 0 is plain likelihood."""
+
+    # For a BiLSTM.
+    word_size: int
+    """The width of the learnt word embeddings."""
+    character_size: int
+    """The number of filters over characters."""
+    hidden_size: int
+    """The LSTM's units in each direction."""
+    layers: int
+    """The LSTM's layers."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +145,7 @@ class LstmOptions(GradientOptions):
 
 Options = HmmOptions | CrfOptions | LstmOptions
 
+# The textbook HMM, with one state for each tag.
 _PLAIN = HmmOptions(word_states=0, case_states=False, prune=False)
 
 PRESETS = {
@@ -109,24 +157,31 @@ PRESETS = {
 }
 
 
-_DEFAULTS: dict[str, Options] = dict(
-    zip(KINDS, [HmmOptions(), CrfOptions(), LstmOptions(), LstmOptions()], strict=True)
-)
+_DEFAULTS: dict[str, Options] = {
+    "hmm": HmmOptions(),
+    "crf": CrfOptions(),
+    "bilstm": LstmOptions(),
+    "bilstm-crf": LstmOptions(),
+}
 
 
 def option_names(kind: str) -> list[str]:
     return names_of(_DEFAULTS[kind])
 
 
-def resolve_options(kind: str, preset: str, changes: dict[str, Any]) -> Options:
+def resolve_options(kind: str, preset: str, changes: Mapping[str, object]) -> Options:
+    """The kind's defaults, or for an HMM its preset, with the changes made and checked."""
     check_choice("kind", kind, KINDS)
     check_choice("preset", preset, PRESETS)
     if kind != "hmm" and preset != "default":
         raise InputError(f"the preset {preset!r} is for kind hmm, not {kind}; leave one of them out")
     for name in changes:
-        if name not in option_names(kind) and (kinds := [other for other in KINDS if name in option_names(other)]):
-            raise InputError(f"{name} is an option of kind {' and '.join(kinds)}, not of {kind}; leave it out")
-    options = changed(PRESETS[preset] if kind == "hmm" else _DEFAULTS[kind], changes)
+        kinds_with_option = [other for other in KINDS if name in option_names(other)]
+        if kinds_with_option and kind not in kinds_with_option:
+            kinds = " and ".join(kinds_with_option)
+            raise InputError(f"{name} is an option of kind {kinds}, not of {kind}; leave it out")
+    defaults = PRESETS[preset] if kind == "hmm" else _DEFAULTS[kind]
+    options = changed(defaults, changes)
     if isinstance(options, HmmOptions) and options.order == 0:
         # With no context there is nothing for split states to condition.
         return replace(options, word_states=0, case_states=False)

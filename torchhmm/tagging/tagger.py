@@ -1,47 +1,46 @@
 """The tagger as users meet it."""
 
 import copy
-import gc
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, Unpack, overload
 
-import numpy as np
 import torch
 
 from torchhmm.learning.options import check_seed
 from torchhmm.nn.distributed import Ranks
 from torchhmm.ops.backend import Backend
-from torchhmm.storage.errors import InputError, check_choice, excerpt
+from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import check_destination
 from torchhmm.streaming.batches import lazily
+from torchhmm.tagging import predicting, training
 from torchhmm.tagging.fitting import Run, fit_model, read_model_of
 from torchhmm.tagging.hmm.model import Hmm
-from torchhmm.tagging.metrics import Evaluation, Outcome, score_sentences
-from torchhmm.tagging.model import Batch, Decoding, Model, Sentences
-from torchhmm.tagging.options import resolve_options
-from torchhmm.tagging.tokens import Tokens, gold_batches, gold_columns, token_columns, word_lists
-from torchhmm.tagging.training_set import RowTable, TaggedSentence
+from torchhmm.tagging.metrics import Evaluation, score_sentences
+from torchhmm.tagging.model import Model, Sentences
+from torchhmm.tagging.options import TaggerOptions, resolve_options
+from torchhmm.tagging.predicting import SearchOptions
+from torchhmm.tagging.tokens import (
+    TaggedSentence,
+    Tokens,
+    check_supplies_input,
+    gold_batches,
+    gold_columns,
+    token_columns,
+)
+from torchhmm.tagging.training_set import RowTable
 from torchhmm.text import spans
-from torchhmm.text.spool import Spool
 from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.text.tokenizing.sentences import tokenize
-from torchhmm.text.words import normal_form
-from torchhmm.version import __version__
 
 if TYPE_CHECKING:
     from torchhmm.learning.epochs import Epoch
 
 KIND = "tagger"
 FORMAT_VERSION = 2
-
-# Enough words to hide the cost of a call, and few enough that look-up and decoding can overlap.
-_WORDS_AT_ONCE = 1 << 18
-_DEVICE_WORDS_AT_ONCE = 1 << 22
-# With no dev set, a BiLSTM stops early on every 20th sentence, if there are enough for that to mean something.
-_HELD_OUT_STEP, _MIN_SENTENCES_TO_HOLD_OUT = 20, 1000
 
 
 class TaggedToken(NamedTuple):
@@ -50,15 +49,35 @@ class TaggedToken(NamedTuple):
     word: str
     tag: str
     confidence: float
+    """The tag's posterior probability, given the whole sentence."""
     start: int
     end: int
 
 
-class Tagger(SavedModel):
-    """Gives each word a tag. Make one with `Tagger.fit` or `torchhmm.load`."""
+class TagOptions(SearchOptions, total=False):
+    """The keyword arguments of `Tagger.tag`, which other methods pass on to it."""
 
-    def __init__(self, model: Model, training: dict[str, Any]) -> None:
-        self._model, self._training = model, training
+    pos_tagger: "Tagger | None"
+
+
+class Tagger(SavedModel):
+    """Gives each word a tag, such as its part of speech or its place in a chunk.
+
+    Make one with `Tagger.fit`, or with `torchhmm.load` from a file or the name of a bundled model. The model behind it
+    is an HMM, a CRF or a BiLSTM, and all are used in the same way.
+
+    Example:
+        >>> import torchhmm
+        >>> tagger = torchhmm.load("en-upos")
+        >>> tagger.tag([["The", "dog", "barked"]])
+        [['DET', 'NOUN', 'VERB']]
+        >>> len(tagger.tags), tagger.scheme, tagger.inputs
+        (17, None, 0)
+    """
+
+    def __init__(self, model: Model, record: training.TrainingRecord) -> None:
+        self._model = model
+        self._record = record
 
     @classmethod
     def fit(
@@ -81,11 +100,12 @@ class Tagger(SavedModel):
         checkpoint: PathLike | None = None,
         on_epoch: "Callable[[Epoch], None] | None" = None,
         distributed: bool = False,
-        **options: Any,
+        **options: Unpack[TaggerOptions],
     ) -> "Tagger":
-        """Train on sentences of (word, tag), or of (word, further inputs..., tag) such as (word, POS, chunk tag).
+        """Train a tagger. An HMM is counted in one pass, and the other kinds are trained in epochs.
 
         Args:
+            sentences: lists of (word, tag), or of (word, further inputs..., tag) such as (word, POS, chunk tag).
             kind: "hmm", "crf", "bilstm" or "bilstm-crf".
             preset: a named set of HMM options: "default", "most-frequent", "most-frequent-classes",
                 "bigram-classes" or "bigram-add-alpha".
@@ -94,86 +114,97 @@ class Tagger(SavedModel):
             tag_map: fine tags to coarse ones: a mapping, a two-column file, or "universal" for Penn tags.
                 Tags that it does not list stay as they are.
             drop_contacts: keep e-mail addresses, URLs and phone numbers out of the vocabulary.
-            column: where the tags came from, such as "xpos"; the command line then uses it by default.
-                Likewise `input_columns`.
+            column: where the tags came from, such as "xpos". The command line then uses it by default.
+            input_columns: likewise, where each further input came from.
             credit: the data's source and licence, to travel with the model.
-            dev: sentences on which to choose the best epoch and stop early. An HMM has no use for them.
-            vectors: for a BiLSTM, a text file of GloVe or word2vec vectors, in `encoding`.
+            dev: sentences on which to choose the best epoch and stop early. An HMM has no use for them. Without
+                them, a BiLSTM that has 1,000 sentences or more holds out every 20th.
+            seed: decides all that is random in training.
+            device: where to train, and where the tagger then decodes.
+            vectors: for a BiLSTM, a text file of GloVe or word2vec vectors.
+            encoding: that of `vectors`, if it is not UTF-8.
             checkpoint: a file that is written after each epoch. If it exists, training resumes from it.
-            on_epoch: called with each epoch's `number`, `loss`, `dev_score`, `seconds` and `restored`.
+            on_epoch: called with an object that has an epoch's `number`, `loss`, `dev_score`, `seconds` and `restored`.
             distributed: every rank of the default process group calls this with its share of the sentences, and
                 all get the HMM of the whole.
-            options: the kind's own, such as `order` or `epochs`.
+            options: changes to the kind's defaults, which `torchhmm train tagger --help` explains.
+                An HMM has `order`, `smoothing`, `unknown`, `alpha`, `word_states`, `case_states` and `prune`.
+                The other kinds have `epochs`, `patience`, `learning_rate`, `dropout` and `batch_words`. A CRF also
+                has `margin`, and a BiLSTM `word_size`, `character_size`, `hidden_size` and `layers`.
+
+        Returns:
+            The trained tagger.
+
+        Raises:
+            InputError: if a sentence is malformed, there are no words, or an option is wrong or is for another kind.
+
+        Example:
+            >>> from torchhmm import Tagger
+            >>> sentences = [[("they", "PRON"), ("fish", "VERB")], [("the", "DET"), ("fish", "NOUN")]]
+            >>> tagger = Tagger.fit(sentences, preset="bigram-add-alpha")
+            >>> tagger.tag([["the", "fish"], ["they", "fish"]])
+            [['DET', 'NOUN'], ['PRON', 'VERB']]
         """
-        resolved, mapping = resolve_options(kind, preset, options), resolve_tag_map(tag_map)
-        scheme = scheme.upper() if isinstance(scheme, str) and scheme.upper() in spans.SCHEMES else scheme
-        check_choice("scheme", scheme, ("auto", *spans.SCHEMES, "none"))
+        model_options = resolve_options(kind, preset, options)
+        tag_map = resolve_tag_map(tag_map)
+        scheme = training.resolve_scheme(scheme)
         check_seed(seed)
-        if vectors is not None and not kind.startswith("bilstm"):
-            raise InputError(f"vectors are for kinds bilstm and bilstm-crf, not {kind}; leave them out")
-        if distributed and kind != "hmm":
-            raise InputError(f"only kind hmm is trained by several processes; train the {kind} in one")
+        training.check_kind_allows(kind, vectors=vectors, distributed=distributed)
         if checkpoint is not None:
             check_destination(checkpoint)
-        held_out = None if dev is None or kind == "hmm" else [list(sentence) for sentence in dev]
-        if held_out is not None and not any(held_out):
-            raise InputError("dev holds no tagged words; give some, or leave it out")
-        if held_out is None and kind.startswith("bilstm"):
-            sentences, held_out = _hold_out([list(sentence) for sentence in sentences])
-        data = RowTable.of(sentences, mapping, drop_contacts, scheme, Ranks.of(distributed))
-        if isinstance(input_columns, str) or len(input_columns) not in (0, len(data.inputs)):
-            raise InputError(f"input_columns must list one name for each of the {len(data.inputs)} inputs")
-        training = {
-            "sentences": data.spool.sentences,
-            "tokens": int(data.spool.counts.sum()),
-            "column": None if column is None else str(column),
-            **({"input_columns": list(map(str, input_columns))} if data.inputs else {}),
-            "tag_map": mapping,
-            "drop_contacts": bool(drop_contacts),
-            "credit": credit,
-            "torchhmm_version": __version__,
-        }
-        gold = gold_columns(held_out or [], len(data.inputs), "dev")
 
-        def score(model: Model) -> float:
-            return score_sentences(cls(model, training)._outcomes(*gold), model.signature.scheme).headline
-
-        run = Run(
-            seed,
-            torch.device(device),
-            gold if held_out else None,
-            score,
-            vectors,
-            encoding,
-            checkpoint,
-            on_epoch or (lambda _: None),
+        sentences, held_out = training.choose_dev(kind, sentences, dev)
+        corpus = RowTable.of(sentences, tag_map, drop_contacts, scheme, Ranks.of(distributed))
+        record = training.new_record(
+            corpus,
+            column=column,
+            input_columns=input_columns,
+            tag_map=tag_map,
+            drop_contacts=drop_contacts,
+            credit=credit,
         )
-        model, record = fit_model(kind, data, resolved, run)
-        return cls(model, training | record)
+        dev_columns = gold_columns(held_out, len(corpus.inputs), "dev")
+        run = Run(
+            seed=seed,
+            device=torch.device(device),
+            dev=dev_columns if held_out else None,
+            score=partial(training.dev_score, tag_map=tag_map, gold=dev_columns),
+            vectors=vectors,
+            encoding=encoding,
+            checkpoint=checkpoint,
+            on_epoch=on_epoch or (lambda _: None),
+        )
+        model, run_record = fit_model(kind, corpus, model_options, run)
+        return cls(model, record | run_record)
 
     def adapt(
         self, sentences: Iterable[Sequence[str]], *, iterations: int = 2, weight: float = 0.1, distributed: bool = False
     ) -> "Tagger":
-        """A new HMM tagger that has gone on training on unlabelled lists of words, by Baum-Welch.
+        """Go on training an HMM tagger on unlabelled text, by Baum-Welch.
 
         Args:
+            sentences: lists of words.
+            iterations: how many rounds of Baum-Welch to run. Each is a pass over the text.
             weight: how much an unlabelled word counts beside a labelled one.
             distributed: as for `fit`.
-        """
-        from torchhmm.tagging.hmm.adaptation import adapt
 
-        if type(iterations) is not int or iterations < 1 or not 1e-6 <= weight <= 1e6:
-            raise InputError(f"iterations must be at least 1 and weight positive, got {iterations!r} and {weight!r}")
-        if type(self._model) is not Hmm:
-            raise InputError("only a tagger of kind hmm, without input columns, can learn from unlabelled text")
-        if self._model.options.order == 0:
-            raise InputError("a model of order 0 has no context to learn from unlabelled text with; use order 1 or 2")
-        text = Spool(word_lists(sentences), Ranks.of(distributed))
-        if not text.items:
-            raise InputError("there are no unlabelled words to train on")
-        model = adapt(self._model, text, iterations, weight, bool(self._training.get("drop_contacts")))
-        record = {"tokens": int(text.counts.sum()), "iterations": iterations, "weight": weight}
-        return Tagger(model, self._training | {"unlabelled": record}).to(self._model.device)
+        Returns:
+            A new tagger on the same device. This one is not changed.
+
+        Raises:
+            InputError: if there are no words, or the tagger is not an HMM of order 1 or 2 that reads plain words.
+
+        Example:
+            >>> from torchhmm import Tagger
+            >>> tagger = Tagger.fit([[("the", "DET"), ("dog", "NOUN")]], preset="bigram-add-alpha")
+            >>> adapted = tagger.adapt([["the", "cat"]])
+            >>> tagger.knows("cat"), adapted.knows("cat")
+            (False, True)
+        """
+        model, record = training.adapt_to_text(
+            self._model, self._record, sentences, iterations=iterations, weight=weight, distributed=distributed
+        )
+        return Tagger(model, record).to(self._model.device)
 
     @property
     def tags(self) -> list[str]:
@@ -182,7 +213,7 @@ class Tagger(SavedModel):
 
     @property
     def scheme(self) -> str | None:
-        """ "BIO" or "BIOES" if the tags spell chunks."""
+        """The scheme in which the tags spell chunks, "BIO" or "BIOES"; or None if they are plain tags."""
         return self._model.signature.scheme
 
     @property
@@ -191,7 +222,14 @@ class Tagger(SavedModel):
         return self._model.signature.inputs
 
     def knows(self, word: str) -> bool:
-        """Whether the word is in the model's vocabulary."""
+        """Whether `word` is in the model's vocabulary. A word that is not still gets a tag.
+
+        Example:
+            >>> import torchhmm
+            >>> tagger = torchhmm.load("en-upos")
+            >>> tagger.knows("dog"), tagger.knows("borogove")
+            (True, False)
+        """
         return self._model.knows(word)
 
     def tag(
@@ -203,15 +241,29 @@ class Tagger(SavedModel):
         beam: int | None = None,
         backend: Backend = "auto",
     ) -> list[list[str]]:
-        """The likeliest tags for each list of words, or of (word, inputs...) if the tagger was trained with inputs.
+        """Find each sentence's likeliest tags, in time linear in its length. Many sentences at once are fastest.
 
         Args:
-            pos_tagger: supplies the one input of such a tagger, which then takes plain words.
+            sentences: lists of words; or of (word, inputs...), if the tagger was trained with further inputs.
+            pos_tagger: supplies the input of a tagger that reads one. The sentences are then plain words.
             prune: whether an HMM considers only each word's plausible tags; by default as it was trained.
             beam: an HMM keeps only this many tags at each word. By default the search is exact.
             backend: "torch", "fused" (the kernels of the tagger's device) or "auto". All give the same tags.
+
+        Returns:
+            For each sentence, a tag for each word.
+
+        Raises:
+            TypeError: if a sentence is a string, or its words lack the inputs that the tagger reads.
+            InputError: if `pos_tagger`, `prune` or `beam` does not suit this tagger.
+
+        Example:
+            >>> import torchhmm
+            >>> torchhmm.load("en-upos").tag([["I", "work"], ["Good", "work"]])
+            [['PRON', 'VERB'], ['ADJ', 'NOUN']]
         """
-        return self._decode(self._columns(sentences, pos_tagger, backend), Decoding(prune, beam, backend, False))
+        columns = self._columns(sentences, pos_tagger, backend)
+        return predicting.best_tags(self._model, columns, prune=prune, beam=beam, backend=backend)
 
     def tag_with_confidence(
         self,
@@ -222,50 +274,177 @@ class Tagger(SavedModel):
         beam: int | None = None,
         backend: Backend = "auto",
     ) -> list[list[tuple[str, float]]]:
-        """The tags of `tag`, each with its posterior probability given the whole sentence."""
-        return self._decode(self._columns(sentences, pos_tagger, backend), Decoding(prune, beam, backend, True))
+        """Find the tags of `tag`, and how sure the model is of each.
 
-    def stream(self, sentences: Iterable[Tokens], *, confidence: bool = False, **decoding: Any) -> Iterator[list[Any]]:
-        """What `tag` or `tag_with_confidence` gives, lazily, so that the sentences may be more than memory holds."""
-        decode = self.tag_with_confidence if confidence else self.tag
-        return lazily(lambda batch: decode(batch, **decoding), sentences, len, self._words_at_once)
+        Args:
+            sentences, pos_tagger, prune, beam, backend: as for `tag`. The probabilities ignore the beam.
 
-    def tag_text(self, text: str, **decoding: Any) -> list[list[TaggedToken]]:
-        """Split raw English text into sentences and tokens, and tag them. Options as for `tag`."""
+        Returns:
+            For each sentence, a pair for each word: its tag, and that tag's probability given the whole sentence.
+
+        Example:
+            >>> import torchhmm
+            >>> [pairs] = torchhmm.load("en-upos").tag_with_confidence([["The", "dog"]])
+            >>> [(tag, round(probability, 1)) for tag, probability in pairs]
+            [('DET', 1.0), ('NOUN', 1.0)]
+        """
+        columns = self._columns(sentences, pos_tagger, backend)
+        return predicting.tags_with_confidence(self._model, columns, prune=prune, beam=beam, backend=backend)
+
+    @overload
+    def stream(
+        self, sentences: Iterable[Tokens], *, confidence: Literal[False] = False, **decoding: Unpack[TagOptions]
+    ) -> Iterator[list[str]]: ...
+
+    @overload
+    def stream(
+        self, sentences: Iterable[Tokens], *, confidence: Literal[True], **decoding: Unpack[TagOptions]
+    ) -> Iterator[list[tuple[str, float]]]: ...
+
+    @overload
+    def stream(
+        self, sentences: Iterable[Tokens], *, confidence: bool, **decoding: Unpack[TagOptions]
+    ) -> Iterator[list[str] | list[tuple[str, float]]]: ...
+
+    def stream(
+        self, sentences: Iterable[Tokens], *, confidence: bool = False, **decoding: Unpack[TagOptions]
+    ) -> Iterator[list[str] | list[tuple[str, float]]]:
+        """Tag lazily, a batch at a time, so that the sentences may be more than memory holds.
+
+        Args:
+            sentences: as for `tag`. They are read only as the results are asked for.
+            confidence: give what `tag_with_confidence` gives, in place of what `tag` does.
+            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+
+        Returns:
+            An iterator over the sentences' results, in order.
+
+        Example:
+            >>> import itertools, torchhmm
+            >>> endless = itertools.repeat(["The", "dog", "barked"])
+            >>> next(torchhmm.load("en-upos").stream(endless))
+            ['DET', 'NOUN', 'VERB']
+        """
+        budget = predicting.words_at_once(self._model)
+        if confidence:
+            return lazily(partial(self.tag_with_confidence, **decoding), sentences, len, budget)
+        return lazily(partial(self.tag, **decoding), sentences, len, budget)
+
+    def tag_text(self, text: str, **decoding: Unpack[TagOptions]) -> list[list[TaggedToken]]:
+        """Split raw English text into sentences and tokens, and tag them.
+
+        Args:
+            text: any number of sentences.
+            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+
+        Returns:
+            For each sentence, its tokens, with `word`, `tag`, `confidence`, and their `start` and `end` in the text.
+
+        Example:
+            >>> import torchhmm
+            >>> first, second = torchhmm.load("en-upos").tag_text("It rained. We left.")
+            >>> [(token.word, token.tag, token.start) for token in second]
+            [('We', 'PRON', 11), ('left', 'VERB', 14), ('.', 'PUNCT', 18)]
+        """
         sentences = tokenize(text)
-        tagged = self.tag_with_confidence([[token.word for token in tokens] for tokens in sentences], **decoding)
-        return [
-            [TaggedToken(word, *found, start, end) for (word, start, end), found in zip(tokens, tags, strict=True)]
-            for tokens, tags in zip(sentences, tagged, strict=True)
-        ]
+        words = [[token.word for token in tokens] for tokens in sentences]
+        tagged_sentences = []
+        for tokens, pairs in zip(sentences, self.tag_with_confidence(words, **decoding), strict=True):
+            tagged_tokens = [
+                TaggedToken(word, tag, confidence, start, end)
+                for (word, start, end), (tag, confidence) in zip(tokens, pairs, strict=True)
+            ]
+            tagged_sentences.append(tagged_tokens)
+        return tagged_sentences
 
-    def chunk(self, sentences: Iterable[Tokens], **decoding: Any) -> list[list[spans.Chunk]]:
-        """Each sentence's chunks, as (type, start, end). Arguments as for `tag`."""
+    def chunk(self, sentences: Iterable[Tokens], **decoding: Unpack[TagOptions]) -> list[list[spans.Chunk]]:
+        """Find each sentence's chunks, such as noun phrases or names.
+
+        Args:
+            sentences: as for `tag`.
+            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+
+        Returns:
+            For each sentence, its chunks in order. A chunk has a `type`, and covers `words[start:end]`.
+
+        Raises:
+            InputError: if the tagger's tags do not spell chunks.
+
+        Example:
+            >>> from torchhmm import Tagger
+            >>> sentence = [("the", "B-NP"), ("dog", "I-NP"), ("barks", "B-VP"), (".", "O")]
+            >>> Tagger.fit([sentence], preset="bigram-add-alpha").chunk([["the", "cat", "barks", "."]])
+            [[Chunk(type='NP', start=0, end=2), Chunk(type='VP', start=2, end=3)]]
+        """
         if self.scheme is None:
             raise InputError("this tagger's tags do not spell chunks; train one on tags such as B-NP, I-NP and O")
         return list(map(spans.read_chunks, self.tag(sentences, **decoding)))
 
     def evaluate(
-        self, sentences: Iterable[TaggedSentence], *, pos_tagger: "Tagger | None" = None, **decoding: Any
+        self,
+        sentences: Iterable[TaggedSentence],
+        *,
+        pos_tagger: "Tagger | None" = None,
+        **decoding: Unpack[SearchOptions],
     ) -> Evaluation:
-        """Score against sentences like those of training, with tags mapped likewise. Options as for `tag`.
+        """Tag sentences whose right tags are known, and score the result.
 
-        With `pos_tagger`, its tags replace the sentences' own input, if they have one.
+        Args:
+            sentences: as for `fit`. Their tags go through the tag map that the tagger was trained with.
+            pos_tagger: as for `tag`. Its tags replace the sentences' own input, if they have one.
+            decoding: `prune`, `beam` and `backend`, as for `tag`.
+
+        Returns:
+            Rates in percent, such as `accuracy`, `unknown_accuracy` and `macro_f1`, with `per_tag` and `confusions`.
+            If the tags spell chunks, also conlleval's `precision`, `recall` and `f1`, with `per_type`.
+
+        Raises:
+            InputError: if a sentence is malformed, or there are no words.
+
+        Example:
+            >>> import torchhmm
+            >>> gold = [[("The", "DET"), ("old", "NOUN"), ("are", "AUX"), ("wise", "ADJ")]]
+            >>> scores = torchhmm.load("en-upos").evaluate(gold)
+            >>> scores.accuracy, scores.confusions
+            (75.0, [Confusion(gold='NOUN', predicted='ADJ', count=1)])
         """
-        batches = gold_batches(sentences, self.inputs if pos_tagger is None else None, self._words_at_once)
-        if pos_tagger is not None:
+        budget = predicting.words_at_once(self._model)
+        if pos_tagger is None:
+            batches = gold_batches(sentences, self.inputs, budget)
+        else:
             backend = decoding.get("backend", "auto")
-            batches = ([*self._columns(words, pos_tagger, backend), tags] for words, *_, tags in batches)
-        outcomes = (outcome for columns in batches for outcome in self._outcomes(*columns, **decoding))
-        return score_sentences(outcomes, self.scheme)
+            batches = (
+                [*self._columns(words, pos_tagger, backend), tags]
+                for words, *_, tags in gold_batches(sentences, None, budget)
+            )
+        tag_map = self._record["tag_map"]
+        outcomes = (predicting.outcomes(self._model, tag_map, gold, **decoding) for gold in batches)
+        return score_sentences(chain.from_iterable(outcomes), self.scheme)
 
     def to(self, device: torch.device | str) -> "Tagger":
-        """Decode on `device` from now on. Returns this tagger."""
+        """Decode on `device`, such as "cuda", from now on. Returns this same tagger.
+
+        Example:
+            >>> import torchhmm
+            >>> tagger = torchhmm.load("en-upos")
+            >>> tagger.to("cpu") is tagger
+            True
+        """
         self._model.move_to(torch.device(device))
         return self
 
     def info(self) -> dict[str, Any]:
-        """What the model is and how it was trained, as `torchhmm info` prints it."""
+        """What the model is and how it was trained, as `torchhmm info --json` prints it.
+
+        Returns:
+            A new dictionary, with `kind`, `format_version`, `method`, `options`, `tags`, `vocabulary` and `training`.
+
+        Example:
+            >>> import torchhmm
+            >>> info = torchhmm.load("en-upos").info()
+            >>> info["method"], info["options"]["order"], info["training"]["column"]
+            ('hmm', 2, 'upos')
+        """
         return {"kind": KIND, "format_version": self._format_version(), **copy.deepcopy(self._metadata())}
 
     def __repr__(self) -> str:
@@ -274,97 +453,36 @@ class Tagger(SavedModel):
 
     @classmethod
     def unpack(cls, file: ModelFile) -> Self:
-        training = file.metadata["training"]
-        if not isinstance(training["column"], str | None) or not isinstance(training["tag_map"], dict):
-            raise InputError("its training record is malformed")
-        if not isinstance(names := training.get("input_columns", []), list) or set(map(type, names)) - {str}:
-            raise InputError("its input columns are malformed")
-        resolve_tag_map(training["tag_map"])
-        return cls(read_model_of(file), training)
+        record = file.metadata["training"]
+        training.check_record(record)
+        return cls(read_model_of(file), record)
 
     def pack(self) -> ModelFile:
         return ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
 
-    @property
-    def _words_at_once(self) -> int:
-        return _WORDS_AT_ONCE if self._model.device.type == "cpu" else _DEVICE_WORDS_AT_ONCE
-
     def _format_version(self) -> int:
-        """The earliest that can hold the model."""
+        """The earliest version that can hold the model."""
         return 1 if type(self._model) is Hmm and self.scheme is None else FORMAT_VERSION
 
     def _metadata(self) -> dict[str, Any]:
-        return self._model.metadata() | {"training": self._training}
+        return self._model.metadata() | {"training": self._record}
 
     def _columns(self, sentences: Iterable[Tokens], pos_tagger: "Tagger | None", backend: Backend) -> list[Sentences]:
+        """The words, and then each input that the model reads."""
         if pos_tagger is None:
             return token_columns(sentences, self.inputs)
         check_pos_tagger(self, pos_tagger)
         (words,) = token_columns(sentences, 0)
         return [words, pos_tagger.tag(words, backend=backend)]
 
-    def _outcomes(
-        self, *columns: Sentences, prune: bool | None = None, beam: int | None = None, backend: Backend = "auto"
-    ) -> list[Outcome]:
-        """`columns` are the words, the inputs and the gold tags."""
-        predicted = self._decode(list(columns[:-1]), Decoding(prune, beam, backend, False))
-        tag_map = self._training["tag_map"]
-        outcomes = [
-            Outcome(list(map(tag_map.get, tags, tags)), guesses, list(map(self.knows, words)))
-            for words, tags, guesses in zip(columns[0], columns[-1], predicted, strict=True)
-        ]
-        if self.scheme is not None:
-            spans.check_chunk_tags({tag for outcome in outcomes for tag in outcome.gold})
-        return outcomes
-
-    def _decode(self, columns: list[Sentences], decoding: Decoding) -> list[list[Any]]:
-        count = len(columns[0])
-        lengths = np.fromiter(map(len, columns[0]), np.int64, count)
-        ends = np.concatenate([[0], lengths.cumsum()])
-        cuts = sorted({*ends.searchsorted(np.arange(0, ends[-1], self._words_at_once)).tolist(), 0, count})
-        batches = [Batch([own[first:stop] for own in columns], lengths[first:stop]) for first, stop in pairwise(cuts)]
-        tagged = _empty_lists(count)
-        for (first, stop), decoded in zip(pairwise(cuts), self._model.decode(batches, decoding), strict=True):
-            found = decoded.as_list()
-            bounds = (ends[first : stop + 1] - ends[first]).tolist()
-            for row, start, end in zip(tagged[first:stop], bounds, bounds[1:], strict=False):
-                row += found[start:end]
-        return tagged
-
 
 def check_pos_tagger(tagger: Tagger, pos_tagger: Tagger) -> None:
+    """Raises unless `pos_tagger` writes the tags that `tagger` reads with each word."""
     if not isinstance(pos_tagger, Tagger):
         raise TypeError(f"pos_tagger must be a Tagger, such as torchhmm.load('en-xpos'); got {pos_tagger!r:.60}")
-    if tagger.inputs != 1 or pos_tagger.inputs:
-        raise InputError("a POS model reads plain words, for a model that reads one input with each word; leave it out")
-    wanted, given = tagger._model.input_values(), set(map(normal_form, pos_tagger.tags))
-    if 2 * len(given.intersection(wanted)) < min(len(wanted), len(given)):
-        raise InputError(
-            f"the POS model writes tags such as {excerpt(pos_tagger.tags[0])}, but this model reads tags such as "
-            f"{excerpt(next(tag for tag in wanted if tag not in given))}; choose one with its tag set"
-        )
-
-
-def _hold_out(sentences: list[list[Any]]) -> tuple[list[list[Any]], list[list[Any]] | None]:
-    """Sentences that are held out leave an empty place, so that errors still give the right index."""
-    if sum(map(bool, sentences)) < _MIN_SENTENCES_TO_HOLD_OUT:
-        return sentences, None
-    held = set([index for index, sentence in enumerate(sentences) if sentence][::_HELD_OUT_STEP])
-    return [[] if index in held else sentence for index, sentence in enumerate(sentences)], [
-        sentences[index] for index in sorted(held)
-    ]
-
-
-def _empty_lists(count: int) -> list[list[Any]]:
-    """Made one by one and full, these would set the garbage collector sweeping, at a cost above the tagging's."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        return [[] for _ in range(count)]
-    finally:
-        if was_enabled:
-            gc.enable()
+    check_supplies_input(pos_tagger._model, tagger._model)
 
 
 def model_of(tagger: Tagger) -> Model:
+    """The model behind a tagger, for this package's own use."""
     return tagger._model

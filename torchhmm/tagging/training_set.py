@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,18 +11,16 @@ from torch import Tensor
 
 from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError
-from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
+from torchhmm.tagging.options import MAX_TAGS
+from torchhmm.tagging.tokens import TaggedSentence, split_tagged
 from torchhmm.text import spans
 from torchhmm.text.columns import Column
 from torchhmm.text.spool import Spool
 from torchhmm.text.words import is_contact, normal_form
 
-TaggedSentence = Iterable[Sequence[str]]
-"""Rows of (word, tag), or of (word, further inputs..., tag)."""
-
 
 class RowTable(NamedTuple):
-    """The distinct rows of a tagged text, which lies in `spool` as their numbers.
+    """The distinct rows of a tagged text, such as ("flies", "VERB"). The text itself lies in `spool` as row numbers.
 
     Every column's values are commonest first, so that ties go to the commoner tag.
     """
@@ -46,35 +44,53 @@ class RowTable(NamedTuple):
         scheme: str,
         ranks: Ranks | None = None,
     ) -> "RowTable":
-        """`scheme` is one of `spans.SCHEMES`, "auto" or "none"."""
-        spool = Spool((zip(*own, strict=True) for own in as_columns(sentences, None, "sentences")), ranks or Ranks())
-        if not spool.items:
-            raise InputError("there are no tagged words to train on")
-        if len(set(map(len, spool.items))) > 1:
-            raise InputError("the ranks' sentences have different numbers of inputs")
-        names = {tag_map.get(row[-1], row[-1]) for row in spool.items}
-        chosen = spans.scheme_of(names) if scheme == "auto" else None if scheme == "none" else scheme
-        if chosen is not None:
-            spans.check_chunk_tags(names)
-            spool, tag_map = Spool(_respelt(spool, tag_map, chosen), spool.ranks), {}
+        """Reads the sentences once. `scheme` is one of `spans.SCHEMES`, "auto" or "none"."""
+        spool = _spool_rows(sentences, ranks or Ranks())
+        tag_set = {tag_map.get(row[-1], row[-1]) for row in spool.items}
+        chunk_scheme = _chunk_scheme(scheme, tag_set)
+        if chunk_scheme is not None:
+            spans.check_chunk_tags(tag_set)
+            spool = Spool(_mapped_and_respelt(spool, tag_map, chunk_scheme), spool.ranks)
+            # The new spool's tags have been through the map, and must not go through it twice.
+            tag_map = {}
+
         words, *inputs, tags = (Column.of(map(str, strings)) for strings in zip(*spool.items, strict=True))
         tags = tags.ranked(spool.counts, lambda tag: tag_map.get(tag, tag))
         check_tag_count(len(tags.values), "tags")
-        if chosen is not None:
-            spans.lone_tag(tags.values, chosen)
+        if chunk_scheme is not None:
+            # This raises if no tag may stand alone, since some sentences would then have no legal tags.
+            spans.lone_tag(tags.values, chunk_scheme)
+
         is_private = is_contact if drop_contacts else lambda _: False
-        words = words.ranked(spool.counts, normal_form, is_private)
-        public = len(words.values) - sum(map(is_private, words.values))
-        return cls(words, [column.ranked(spool.counts, normal_form) for column in inputs], tags, spool, public, chosen)
+        words = words.ranked(spool.counts, normal_form, last=is_private)
+        private_words = sum(map(is_private, words.values))
+        return cls(
+            words=words,
+            inputs=[column.ranked(spool.counts, normal_form) for column in inputs],
+            tags=tags,
+            spool=spool,
+            public_words=len(words.values) - private_words,
+            scheme=chunk_scheme,
+        )
 
     def in_memory(self) -> "TrainingSet":
         rows, lengths = map(torch.cat, zip(*self.spool, strict=True))
-        words, *inputs, tags = (Column(own.values, own.ids[rows]) for own in (self.words, *self.inputs, self.tags))
-        return TrainingSet(words, inputs, tags, lengths, self.public_words, self.scheme)
+
+        def for_every_word(column: Column) -> Column:
+            return Column(values=column.values, ids=column.ids[rows])
+
+        return TrainingSet(
+            words=for_every_word(self.words),
+            inputs=list(map(for_every_word, self.inputs)),
+            tags=for_every_word(self.tags),
+            lengths=lengths,
+            public_words=self.public_words,
+            scheme=self.scheme,
+        )
 
 
 class TrainingSet(NamedTuple):
-    """A `RowTable` with a row for every word, for the kinds that are trained in epochs."""
+    """A `RowTable` with a row for every word of the text, for the kinds that are trained in epochs."""
 
     words: Column
     inputs: list[Column]
@@ -85,51 +101,46 @@ class TrainingSet(NamedTuple):
     scheme: str | None
 
     def digest(self) -> str:
-        """Equal for equal data."""
+        """A hash that is equal for equal data."""
         columns = [self.words, *self.inputs, self.tags]
-        hashed = hashlib.sha256(json.dumps([self.public_words, self.scheme, *(c.values for c in columns)]).encode())
-        for numbers in (self.lengths, *(column.ids for column in columns)):
-            hashed.update(numbers.numpy().tobytes())
+        strings = [column.values for column in columns]
+        hashed = hashlib.sha256(json.dumps([self.public_words, self.scheme, *strings]).encode())
+        hashed.update(self.lengths.numpy().tobytes())
+        for column in columns:
+            hashed.update(column.ids.numpy().tobytes())
         return hashed.hexdigest()
 
 
-def check_tag_count(number: int, what: str) -> None:
-    if number > MAX_TAGS:
+def check_tag_count(count: int, what: str) -> None:
+    if count > MAX_TAGS:
         raise InputError(
-            f"found {number:,} different {what}, over the limit of {MAX_TAGS:,}; "
+            f"found {count:,} different {what}, over the limit of {MAX_TAGS:,}; "
             "check that they come from the right column, or map the tags to a coarser set"
         )
 
 
-def _respelt(spool: Spool, tag_map: Mapping[str, str], scheme: str) -> Iterator[Iterable[tuple[str, ...]]]:
-    for ids, lengths in spool:
-        rows = map(spool.items.__getitem__, ids.tolist())
+def _spool_rows(sentences: Iterable[TaggedSentence], ranks: Ranks) -> Spool:
+    """A spool whose items are tuples of (word, inputs..., tag)."""
+    checked = (zip(*columns, strict=True) for columns in split_tagged(sentences, None, "sentences"))
+    spool = Spool(checked, ranks)
+    if not spool.items:
+        raise InputError("there are no tagged words to train on")
+    if len(set(map(len, spool.items))) > 1:
+        raise InputError("the ranks' sentences have different numbers of inputs")
+    return spool
+
+
+def _chunk_scheme(requested: str, tag_set: Collection[str]) -> str | None:
+    if requested == "auto":
+        return spans.scheme_of(tag_set)
+    return None if requested == "none" else requested
+
+
+def _mapped_and_respelt(spool: Spool, tag_map: Mapping[str, str], scheme: str) -> Iterator[Iterable[tuple[str, ...]]]:
+    """The spool's sentences, with their tags mapped and then spelt as legal sequences of the scheme."""
+    for row_numbers, lengths in spool:
+        rows = map(spool.items.__getitem__, row_numbers.tolist())
         for length in lengths.tolist():
-            *given, tags = zip(*islice(rows, length), strict=True)
-            yield zip(*given, spans.respell(list(map(tag_map.get, tags, tags)), scheme), strict=True)
-
-
-def as_columns(sentences: Iterable[TaggedSentence], width: int | None, name: str) -> Iterator[list[tuple[str, ...]]]:
-    """Each non-empty sentence's words, inputs and tags. With no `width`, the first row decides how many there are."""
-    for number, sentence in enumerate(sentences):
-        if rows := list(sentence):
-            columns = _split_columns(rows, width, f"{name}[{number}]")
-            width = len(columns)
-            yield columns
-
-
-def _split_columns(rows: Sequence[Sequence[str]], width: int | None, place: str) -> list[tuple[str, ...]]:
-    if set(map(type, rows)) <= {tuple, list} and len(set(map(len, rows))) == 1:
-        columns = list(zip(*rows, strict=True))
-        fits = len(columns) == width and "" not in columns[-1]
-        if fits and all(set(map(type, column)) == {str} for column in columns):
-            return columns
-    checked = []
-    for index, row in enumerate(rows):
-        cells = tuple(row) if isinstance(row, Iterable) and not isinstance(row, str | bytes | Mapping) else ()
-        width = width or min(max(len(cells), 2), MAX_INPUTS + 2)
-        if len(cells) != width or not all(isinstance(cell, str) for cell in cells) or not cells[-1]:
-            shape = "a (word, tag) pair of strings" if width == 2 else f"{width} strings: a word, its inputs and a tag"
-            raise InputError(f"{place}[{index}] must be {shape}, got {row!r:.60}")
-        checked.append(cells)
-    return list(zip(*checked, strict=True)) if checked else [()] * (width or 2)
+            *words_and_inputs, tags = zip(*islice(rows, length), strict=True)
+            mapped_tags = list(map(tag_map.get, tags, tags))
+            yield zip(*words_and_inputs, spans.respell(mapped_tags, scheme), strict=True)

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhmm.learning.options import MAX_LAYER_SIZE
 from torchhmm.storage.errors import InputError, error_at, excerpt
 from torchhmm.storage.text import PathLike, TextFile
-from torchhmm.tagging.options import MAX_LAYER_SIZE
 from torchhmm.text.formats.tables import BLANKS, FIELD
 from torchhmm.text.words import normal_form
 
