@@ -1,4 +1,4 @@
-"""Tags a block from bytes to bytes, in the commonest pairs of formats."""
+"""Tags a block from bytes to bytes, with the CPU's kernels, in the commonest pairs of formats."""
 
 from collections.abc import Callable
 
@@ -17,28 +17,49 @@ from torchhmm.text.fused_reader import TextReader
 
 
 class FusedBlocks:
+    """Makes no Python object for a word. An answer of None leaves the block to the readers of records, which can read
+    anything, and find the line of any mistake."""
+
     def __init__(self, decode: Callable[[Batch], Decoded], conllu_column: str) -> None:
-        self._decode, self._column, self._text = decode, COLUMNS.get(conllu_column), TextReader()
+        self._decode = decode
+        self._column = COLUMNS.get(conllu_column)
+        self._text_reader = TextReader()
 
     def answer(self, block: Block, format: str, output_format: str) -> Answer | None:
-        """None leaves the block to the readers of records, which also find the line of any mistake."""
         block.check()
-        data, cells = np.frombuffer(block.data, np.uint8), None
-        if output_format == "slash" and format in ("text", "pretokenized"):
-            words = self._text.read(data) if format == "text" else Words(*pretokenized.read(data))
-        elif output_format == format == "conllu" and self._column is not None:
-            is_strict, spans, lengths, cells = conllu.read(data, self._column)
-            words = Words(spans, lengths)
-            if not is_strict:
-                return None
-        else:
+        data = np.frombuffer(block.data, np.uint8)
+        if output_format == "slash" and format == "text":
+            return self._answer_with_slashes(data, self._text_reader.read(data))
+        if output_format == "slash" and format == "pretokenized":
+            spans, lengths = pretokenized.read(data)
+            return self._answer_with_slashes(data, Words(spans=spans, lengths=lengths))
+        if output_format == format == "conllu" and self._column is not None:
+            return self._answer_conllu(data, self._column)
+        return None
+
+    def _answer_with_slashes(self, data: np.ndarray, words: Words) -> Answer | None:
+        decoded = self._tag(data, words)
+        if decoded is None:
             return None
+        numbers = decoded.numbers.int().numpy()
+        tags = Tags.of([name.translate(NO_BREAKS) for name in decoded.names])
+        written = pretokenized.write(data, words.spans, words.lengths, numbers, tags.data, tags.offsets)
+        return Answer.of(written.tobytes(), len(numbers))
+
+    def _answer_conllu(self, data: np.ndarray, column: int) -> Answer | None:
+        is_strict, spans, lengths, cells = conllu.read(data, column)
+        if not is_strict:
+            return None
+        decoded = self._tag(data, Words(spans=spans, lengths=lengths))
+        if decoded is None:
+            return None
+        numbers = decoded.numbers.int().numpy()
+        tags = Tags.of(list(map(on_one_line, decoded.names)))
+        written = conllu.rewrite(data, cells, numbers, tags.data, tags.offsets)
+        return Answer.of(written.tobytes(), len(numbers))
+
+    def _tag(self, data: np.ndarray, words: Words) -> Decoded | None:
+        """None if there are no words, or if a sentence is too long."""
         if not 0 < words.lengths.max(initial=0) <= MAX_SENTENCE_WORDS:
             return None
-        names, tag_numbers, _ = self._decode(Batch([], words.lengths, pack(data, words.spans)))
-        numbers = tag_numbers.int().numpy()
-        if cells is None:
-            written = pretokenized.write(data, *words, numbers, *Tags.of([name.translate(NO_BREAKS) for name in names]))
-        else:
-            written = conllu.rewrite(data, cells, numbers, *Tags.of(list(map(on_one_line, names))))
-        return Answer.of(written.tobytes(), len(numbers))
+        return self._decode(Batch(columns=[], lengths=words.lengths, packed=pack(data, words.spans)))

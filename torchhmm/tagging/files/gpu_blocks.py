@@ -23,16 +23,22 @@ if TYPE_CHECKING:
 
 
 class DeviceBlocks:
+    """The twin of `FusedBlocks` for any device but the CPU."""
+
     def __init__(self, conllu_column: str) -> None:
         self._column = COLUMNS.get(conllu_column)
 
     def converts(self, format: str, output_format: str) -> bool:
+        """Whether `answer` can turn that format into the other. Raw text needs the CPU's kernel to tokenize it."""
         if output_format == "slash":
             return format == "pretokenized" or (format == "text" and fused_available())
         return output_format == format == "conllu" and self._column is not None
 
     def answer(self, block: Block, data: Tensor, format: str, decode: Callable[[Batch], Decoded]) -> Answer | None:
-        """`data` is the block's bytes. None leaves it to the readers of records, which find the line of any mistake."""
+        """`data` is the block's bytes, on the device.
+
+        None leaves the block to the readers of records, which can read anything, and find the line of any mistake.
+        """
         if len(data) == 0 or not is_plain_utf8(data):
             return None
         cells = None
@@ -40,14 +46,18 @@ class DeviceBlocks:
             words, lengths = self._tokenize(block, data)
         elif format == "pretokenized":
             words, lengths = pretokenized.read(data)
-        elif self._column is not None and (treebank := conllu.read(data, self._column)):
-            words, lengths, cells = treebank
         else:
-            return None
+            treebank = None if self._column is None else conllu.read(data, self._column)
+            if treebank is None:
+                return None
+            words = treebank.words
+            lengths = treebank.lengths
+            cells = treebank.cells
+
         host_lengths = lengths.cpu().numpy()
         if not 0 < host_lengths.max(initial=0) <= MAX_SENTENCE_WORDS:
             return None
-        decoded = decode(Batch([], host_lengths, words))
+        decoded = decode(Batch(columns=[], lengths=host_lengths, packed=words))
         names = decoded.names.tolist()
         numbers = send(decoded.numbers, data.device)
         if cells is None:
@@ -63,7 +73,8 @@ class DeviceBlocks:
         return TextReader()
 
     def _tokenize(self, block: Block, data: Tensor) -> tuple[Spans, Tensor]:
-        """On the host, which sends only where the words lie."""
-        spans, lengths = self._text_reader.read(np.frombuffer(block.data, np.uint8))
-        starts, ends = send(torch.from_numpy(spans), data.device).long().unbind(1)
-        return Spans(data, starts, ends), send(torch.from_numpy(lengths), data.device)
+        """The words and the sentences' lengths. The host tokenizes, and sends only where the words lie."""
+        words = self._text_reader.read(np.frombuffer(block.data, np.uint8))
+        starts, ends = send(torch.from_numpy(words.spans), data.device).long().unbind(1)
+        lengths = send(torch.from_numpy(words.lengths), data.device)
+        return Spans(data=data, starts=starts, ends=ends), lengths
