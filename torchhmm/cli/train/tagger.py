@@ -2,39 +2,70 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, cast
 
 import typer
+from typer.models import OptionInfo
 
 from torchhmm.cli.common import flags, models, terminal, torchrun
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
 from torchhmm.streaming.work import PIPE_AMONG_RANKS
-from torchhmm.tagging.options import PRESETS, SMOOTHINGS, UNKNOWN_WORD_MODELS, CrfOptions, LstmOptions, resolve_options
+from torchhmm.tagging.options import (
+    LSTM_KINDS,
+    PRESETS,
+    SMOOTHINGS,
+    UNKNOWN_WORD_MODELS,
+    CrfOptions,
+    LstmOptions,
+    TaggerOptions,
+    resolve_options,
+)
+
+if TYPE_CHECKING:
+    from torchhmm.nn.distributed import Ranks
+    from torchhmm.tagging.tagger import Tagger
+    from torchhmm.text.corpus import CorpusFile
 
 
-def _change(*names: str, help: str) -> Any:
+class _Paths(NamedTuple):
+    """The files that the command reads sentences from, with folders spelt out."""
+
+    training: list[str]
+    dev: list[str]
+    unlabelled: list[str]
+
+
+def _hmm(*names: str, help: str) -> OptionInfo:
     return typer.Option(*names, help=help, rich_help_panel="Changes to an HMM's preset")
 
 
-def _epochs(name: str, help: str) -> Any:
-    """An option of the kinds that are trained in epochs."""
-    defaults = {"crf": getattr(CrfOptions, name, None), "bilstm": getattr(LstmOptions, name, None)}
-    usual = ", ".join(f"{kind} {value}" for kind, value in defaults.items() if value is not None)
-    return typer.Option(help=f"{help} (Default: {usual})" if usual else help, rich_help_panel="CRF and BiLSTM")
+def _learning(help: str, *, defaults_of: str | None = None) -> OptionInfo:
+    """A flag of the kinds that are trained in epochs. Its help ends with each kind's default for `defaults_of`."""
+    if defaults_of is not None:
+        kinds = {"crf": CrfOptions(), "bilstm": LstmOptions()}
+        defaults = [
+            f"{kind} {getattr(options, defaults_of)}"
+            for kind, options in kinds.items()
+            if hasattr(options, defaults_of)
+        ]
+        help = f"{help} (Default: {', '.join(defaults)})"
+    return typer.Option(help=help, rich_help_panel="CRF and BiLSTM")
 
 
-def _unlabelled(**settings: Any) -> Any:
-    return typer.Option(**settings, rich_help_panel="Unlabelled text")
+def _unlabelled(*, help: str, min: float | None = None) -> OptionInfo:
+    return typer.Option(help=help, min=min, rich_help_panel="Unlabelled text")
 
 
 def run(
+    context: typer.Context,
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
-    output: Annotated[str, typer.Option("--output", "-o", help="The model file to write.")],
+    output: flags.ModelOutput,
     kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf"], typer.Option(help="The kind of model.")] = "hmm",
     scheme: Annotated[
         Literal["auto", "BIO", "BIOES", "none"],
@@ -48,36 +79,40 @@ def run(
     ] = None,
     drop_contacts: flags.DropContacts = False,
     credit: flags.Credit = None,
-    order: Annotated[int | None, _change(help="Tags of context: 0, 1 (bigram) or 2 (trigram).")] = None,
-    smoothing: Annotated[str | None, _change(help=f"One of {', '.join(SMOOTHINGS)}.")] = None,
-    unknown: Annotated[str | None, _change(help=f"For unknown words: {', '.join(UNKNOWN_WORD_MODELS)}.")] = None,
-    alpha: Annotated[float | None, _change(help="The count that add-alpha adds.")] = None,
-    word_states: Annotated[int | None, _change(help="How many of the commonest words get states of their own.")] = None,
+    order: Annotated[int | None, _hmm(help="Tags of context: 0, 1 (bigram) or 2 (trigram).")] = None,
+    smoothing: Annotated[str | None, _hmm(help=f"One of {', '.join(SMOOTHINGS)}.")] = None,
+    unknown: Annotated[str | None, _hmm(help=f"For unknown words: {', '.join(UNKNOWN_WORD_MODELS)}.")] = None,
+    alpha: Annotated[float | None, _hmm(help="The count that add-alpha adds.")] = None,
+    word_states: Annotated[int | None, _hmm(help="How many of the commonest words get states of their own.")] = None,
     case_states: Annotated[
-        bool | None, _change("--case-states/--no-case-states", help="Separate states for capitalised words.")
+        bool | None, _hmm("--case-states/--no-case-states", help="Separate states for capitalised words.")
     ] = None,
-    prune: Annotated[bool | None, _change("--prune/--no-prune", help="Whether tagging prunes unlikely tags.")] = None,
-    dev: Annotated[
-        list[str] | None, _epochs("dev", "A file or folder on which to stop early. May be repeated.")
+    prune: Annotated[bool | None, _hmm("--prune/--no-prune", help="Whether tagging prunes unlikely tags.")] = None,
+    dev: Annotated[list[str] | None, _learning("A file or folder on which to stop early. May be repeated.")] = None,
+    epochs: Annotated[int | None, _learning("The most passes over the data.", defaults_of="epochs")] = None,
+    patience: Annotated[
+        int | None, _learning("Stop after this many epochs with no gain on dev.", defaults_of="patience")
     ] = None,
-    epochs: Annotated[int | None, _epochs("epochs", "The most passes over the data.")] = None,
-    patience: Annotated[int | None, _epochs("patience", "Stop after this many epochs with no gain on dev.")] = None,
-    learning_rate: Annotated[float | None, _epochs("learning_rate", "For AdaGrad (crf) or Adam.")] = None,
-    dropout: Annotated[float | None, _epochs("dropout", "The share of features or units hidden in training.")] = None,
-    batch_words: Annotated[int | None, _epochs("batch_words", "Words in each step.")] = None,
+    learning_rate: Annotated[float | None, _learning("For AdaGrad (crf) or Adam.", defaults_of="learning_rate")] = None,
+    dropout: Annotated[
+        float | None, _learning("The share of features or units hidden in training.", defaults_of="dropout")
+    ] = None,
+    batch_words: Annotated[int | None, _learning("Words in each step.", defaults_of="batch_words")] = None,
     margin: Annotated[
-        float | None, _epochs("margin", "By how much the right tag should win; 0 is plain likelihood.")
+        float | None, _learning("By how much the right tag should win; 0 is plain likelihood.", defaults_of="margin")
     ] = None,
-    word_size: Annotated[int | None, _epochs("word_size", "The width of the learnt word embeddings.")] = None,
-    character_size: Annotated[int | None, _epochs("character_size", "Filters over characters.")] = None,
-    hidden_size: Annotated[int | None, _epochs("hidden_size", "LSTM units in each direction.")] = None,
-    layers: Annotated[int | None, _epochs("layers", "LSTM layers.")] = None,
-    vectors: Annotated[str | None, _epochs("vectors", "Pretrained GloVe or word2vec vectors, as text.")] = None,
+    word_size: Annotated[
+        int | None, _learning("The width of the learnt word embeddings.", defaults_of="word_size")
+    ] = None,
+    character_size: Annotated[int | None, _learning("Filters over characters.", defaults_of="character_size")] = None,
+    hidden_size: Annotated[int | None, _learning("LSTM units in each direction.", defaults_of="hidden_size")] = None,
+    layers: Annotated[int | None, _learning("LSTM layers.", defaults_of="layers")] = None,
+    vectors: Annotated[str | None, _learning("Pretrained GloVe or word2vec vectors, as text.")] = None,
     checkpoint: Annotated[
-        str | None, _epochs("checkpoint", "Saved after each epoch, and resumed from. A BiLSTM's is MODEL.checkpoint.")
+        str | None, _learning("Saved after each epoch, and resumed from. A BiLSTM's is MODEL.checkpoint.")
     ] = None,
-    seed: Annotated[int, _epochs("seed", "The same seed gives the same model.")] = 0,
-    device: Annotated[str, _epochs("device", "Where to train, such as cpu or cuda.")] = "cpu",
+    seed: Annotated[int, _learning("The same seed gives the same model.")] = 0,
+    device: Annotated[str, _learning("Where to train, such as cpu or cuda.")] = "cpu",
     unlabelled: Annotated[
         list[str] | None, _unlabelled(help="A file or folder to go on training on, by Baum-Welch. May be repeated.")
     ] = None,
@@ -91,79 +126,50 @@ def run(
     encoding: flags.Encoding = None,
 ) -> None:
     """Train a tagger or a chunker on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
-    from torchhmm.text.corpus import CorpusFile, shared_records
+    from torchhmm.text.corpus import CorpusFile
     from torchhmm.text.tag_maps import resolve_tag_map
 
-    given = {
-        "order": order,
-        "smoothing": smoothing,
-        "unknown": unknown,
-        "alpha": alpha,
-        "word_states": word_states,
-        "case_states": case_states,
-        "prune": prune,
-        "epochs": epochs,
-        "patience": patience,
-        "learning_rate": learning_rate,
-        "dropout": dropout,
-        "batch_words": batch_words,
-        "margin": margin,
-        "word_size": word_size,
-        "character_size": character_size,
-        "hidden_size": hidden_size,
-        "layers": layers,
-    }
-    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    changes = _changed_options(context)
     resolve_options(kind, preset, changes)
     if unlabelled and (kind != "hmm" or input_columns):
         raise InputError("only kind hmm, without input columns, can learn from unlabelled text; leave out --unlabelled")
     if kind == "hmm" and (dev or checkpoint):
         raise InputError("an HMM is counted in one pass, with no use for --dev or --checkpoint; choose another --kind")
     mapping = resolve_tag_map(tag_map, encoding)
-    paths, dev_paths, text_paths = find_files(data), find_files(dev or []), find_files(unlabelled or [])
-    check_destination(output, [*paths, *dev_paths, *text_paths, *filter(None, [tag_map, vectors])])
-    if checkpoint is not None and (
-        checkpoint == STANDARD_STREAM or os.path.realpath(checkpoint) == os.path.realpath(output)
-    ):
-        raise InputError(f"{checkpoint}: the checkpoint needs a file of its own; choose another name")
-    if torchrun.process_count() > 1 and any(map(is_stream, paths + text_paths)):
-        raise InputError(PIPE_AMONG_RANKS)
-    own_checkpoint = (
-        f"{output}.checkpoint" if kind.startswith("bilstm") and not is_stream(output) and not checkpoint else None
+    paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
+    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, vectors]))
+    temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
+
+    open_tagged = partial(
+        CorpusFile,
+        needs_tags=True,
+        format=format,
+        column=column,
+        word_column=word_column,
+        input_columns=input_columns or [],
+        encoding=encoding,
     )
-
-    def opened(path: str) -> CorpusFile:
-        columns: dict[str, Any] = {"column": column, "word_column": word_column, "input_columns": input_columns or []}
-        return CorpusFile(path, needs_tags=True, format=format, encoding=encoding, **columns)
-
-    first = opened(paths[0])
-    held_out = [sentence for path in dev_paths for sentence in opened(path).tagged_sentences()] if dev else None
+    open_unlabelled = partial(CorpusFile, needs_tags=False, format=unlabelled_format, encoding=encoding)
+    first_file = open_tagged(paths.training[0])
+    training_files = chain([first_file], map(open_tagged, paths.training[1:]))
+    held_out = [sentence for path in paths.dev for sentence in open_tagged(path).tagged_sentences()] if dev else None
+    if not column:
+        column = "upos" if first_file.format == "conllu" else None
     models.check_device(device)
 
     from torchhmm.tagging.tagger import Tagger
 
-    started, ranks = time.perf_counter(), torchrun.ranks()
+    started = time.perf_counter()
+    ranks = torchrun.ranks()
     with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance:
-
-        def sentences() -> Iterator[list[tuple[str, ...]]]:
-            is_empty = True
-            for record in shared_records(chain([first], map(opened, paths[1:])), ranks.rank, ranks.size):
-                if record.words:
-                    is_empty = False
-                    advance(len(record.words))
-                    yield record.rows()
-            if is_empty and ranks.size == 1:
-                raise InputError(f"{', '.join(data)}: there are no tagged words to train on; check the path")
-
-        source = column or ("upos" if first.format == "conllu" else None)
-        trained = Tagger.fit(
-            sentences(),
+        tagger = Tagger.fit(
+            _tagged_share(training_files, ranks, advance, name=", ".join(data)),
             kind=kind,
             preset=preset,
             scheme=scheme,
             tag_map=mapping,
             drop_contacts=drop_contacts,
-            column=source,
+            column=column,
             input_columns=input_columns or [],
             credit=credit,
             dev=held_out,
@@ -171,30 +177,81 @@ def run(
             device=device,
             vectors=vectors,
             encoding=encoding,
-            checkpoint=checkpoint or own_checkpoint,
+            checkpoint=checkpoint or temporary_checkpoint,
             on_epoch=lambda epoch: terminal.say(str(epoch)),
             distributed=ranks.size > 1,
             **changes,
         )
-        if text_paths:
-            files = (
-                CorpusFile(path, needs_tags=False, format=unlabelled_format, encoding=encoding) for path in text_paths
-            )
-            text = (words for record in shared_records(files, ranks.rank, ranks.size) for words in record.sentences())
-            trained = trained.adapt(
+        if paths.unlabelled:
+            text = _unlabelled_share(map(open_unlabelled, paths.unlabelled), ranks)
+            tagger = tagger.adapt(
                 text, iterations=unlabelled_iterations, weight=unlabelled_weight, distributed=ranks.size > 1
             )
-    if ranks.rank > 0:
-        return
-    trained.save(output)
-    if own_checkpoint is not None:
+    if ranks.rank == 0:
+        _save(tagger, output, temporary_checkpoint)
+        _report(tagger, first_file.format, output, seconds=time.perf_counter() - started)
+
+
+def _changed_options(context: typer.Context) -> TaggerOptions:
+    """The model's options that the user gave. Each is the argument of `run` that has its name."""
+    settings = {name: context.params[name] for name in TaggerOptions.__annotations__}
+    return cast(TaggerOptions, flags.given_only(**settings))
+
+
+def _check_files(paths: _Paths, output: str, checkpoint: str | None, other_inputs: Iterable[str]) -> None:
+    """Refuses, before any work is done, files that would overwrite each other or that the ranks could not share."""
+    check_destination(output, [*paths.training, *paths.dev, *paths.unlabelled, *other_inputs])
+    if checkpoint is not None:
+        is_the_output = os.path.realpath(checkpoint) == os.path.realpath(output)
+        if is_the_output or checkpoint == STANDARD_STREAM:
+            raise InputError(f"{checkpoint}: the checkpoint needs a file of its own; choose another name")
+    if torchrun.process_count() > 1 and any(map(is_stream, paths.training + paths.unlabelled)):
+        raise InputError(PIPE_AMONG_RANKS)
+
+
+def _temporary_checkpoint(kind: str, output: str) -> str | None:
+    """A BiLSTM trains for so long that it gets a checkpoint unasked, which lasts until the model is saved."""
+    return f"{output}.checkpoint" if kind in LSTM_KINDS and not is_stream(output) else None
+
+
+def _tagged_share(
+    files: Iterable["CorpusFile"], ranks: "Ranks", advance: Callable[[int], None], name: str
+) -> Iterator[list[tuple[str, ...]]]:
+    """This rank's sentences. `advance` is told how many words each has, and an error calls the files `name`."""
+    from torchhmm.text.corpus import shared_records
+
+    is_empty = True
+    for record in shared_records(files, ranks.rank, ranks.size):
+        if record.words:
+            is_empty = False
+            advance(len(record.words))
+            yield record.rows()
+    if is_empty and ranks.size == 1:
+        raise InputError(f"{name}: there are no tagged words to train on; check the path")
+
+
+def _unlabelled_share(files: Iterable["CorpusFile"], ranks: "Ranks") -> Iterator[list[str]]:
+    """This rank's sentences, as lists of words."""
+    from torchhmm.text.corpus import shared_records
+
+    for record in shared_records(files, ranks.rank, ranks.size):
+        yield from record.sentences()
+
+
+def _save(tagger: "Tagger", output: str, temporary_checkpoint: str | None) -> None:
+    tagger.save(output)
+    if temporary_checkpoint is not None:
         with suppress(FileNotFoundError):
-            os.unlink(own_checkpoint)
-    description = trained.info()
-    training, tags = description["training"], f"{trained.scheme} chunk tags" if trained.scheme else "tags"
-    if len(trained.tags) > description["vocabulary"]:
+            os.unlink(temporary_checkpoint)
+
+
+def _report(tagger: "Tagger", format: str, output: str, seconds: float) -> None:
+    description = tagger.info()
+    if len(tagger.tags) > description["vocabulary"]:
         terminal.warn("there are more tags than words; check --column and --word-column")
+    training = description["training"]
+    tags = f"{tagger.scheme} chunk tags" if tagger.scheme else "tags"
     terminal.say(
-        f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({first.format}), "
-        f"with {len(trained.tags)} {tags}, in {time.perf_counter() - started:.1f} s. Saved {output}",
+        f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({format}), "
+        f"with {len(tagger.tags)} {tags}, in {seconds:.1f} s. Saved {output}",
     )
