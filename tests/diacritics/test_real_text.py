@@ -105,7 +105,8 @@ def test_edges_of_the_input():
 
 @every_model
 def test_a_model_pickles(kind):
-    model, lines = marked.urdu_model(kind), ["اس نے درختوں کو دیکھا", "گھر بن گیا ۔"]
+    model = marked.urdu_model(kind)
+    lines = ["اس نے درختوں کو دیکھا", "گھر بن گیا ۔"]
     assert pickle.loads(pickle.dumps(model)).explain(lines) == model.explain(lines)
 
 

@@ -3,18 +3,20 @@
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
-from itertools import chain, islice
-from typing import Any, NamedTuple, Self
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 import torch
 
+from torchhmm.diacritics.draft import SOURCES, Sources
 from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
 from torchhmm.diacritics.letters.training import Progress
 from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
-from torchhmm.diacritics.options import PRESETS, DiacritizerOptions
-from torchhmm.diacritics.restoring import SOURCES, Restoration, Sources
+from torchhmm.diacritics.options import PRESETS, DiacritizerOptions, OptionChanges
+from torchhmm.diacritics.restoring import Restored, restore_marks
 from torchhmm.diacritics.sources.lexicon import Lexicon
 from torchhmm.diacritics.writing.script import resolve_script
 from torchhmm.diacritics.writing.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
@@ -31,6 +33,7 @@ from torchhmm.version import __version__
 KIND = "diacritizer"
 FORMAT_VERSION = 1
 
+# The script is recognised from the first page of the text, and from this many entries of the lexicon.
 _SAMPLE_ENTRIES = 20_000
 
 
@@ -44,10 +47,22 @@ class Decision(NamedTuple):
 
 
 class Diacritizer(SavedModel):
-    """Adds vowel marks to text. Make one with `Diacritizer.fit` or `torchhmm.load`."""
+    """Adds the vowel marks that Urdu, Arabic and other scripts leave out.
+
+    Make one with `Diacritizer.fit`, or with `torchhmm.load` from a file. Each word goes to the first source that can
+    speak of it: the marked text, the lexicon, a stem of the lexicon with affixes, and last a model of letters.
+
+    Example:
+        >>> from torchhmm import Diacritizer
+        >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+        >>> diacritizer.restore(["قلم"])
+        ['قَلَم']
+    """
 
     def __init__(self, sources: Sources, options: DiacritizerOptions, training: dict[str, Any]) -> None:
-        self._sources, self._options, self._training = sources, options, training
+        self._sources = sources
+        self._options = options
+        self._training = training
 
     @classmethod
     def fit(
@@ -66,101 +81,199 @@ class Diacritizer(SavedModel):
         seed: int = 0,
         device: torch.device | str = "cpu",
         on_progress: Progress | None = None,
-        **options: Any,
+        **options: Unpack[OptionChanges],
     ) -> "Diacritizer":
         """Train on lines of fully or sparsely marked text, on a lexicon, or on both.
 
         Args:
+            lines: marked text. It is all held in memory, as arrays.
             lexicon: files, a mapping of plain words to marked ones, or rows of (plain, marked[, parts of speech]).
-            prefixes: a file with one on each line, or a list; likewise `suffixes`. They turn stemming on.
+            prefixes: a file with one on each line, or a list. Affixes turn stemming on, and need a lexicon.
+            suffixes: likewise.
             tagger: chooses among a word's entries in the lexicon. The model keeps a copy.
             tag_map: the tagger's and the lexicon's tags as noun, verb, adjective, adverb, pronoun or harf.
                 Universal Dependencies' tags need none.
             script: "urdu", "arabic", "auto" for whichever fits the data, or a table of your own or its TOML file.
-            preset: "default", or "paper" for the system of Ali and Hussain.
+            preset: "default", or "paper" for the system of Ali and Hussain, "Automatic Diacritization for Urdu".
             credit: the data's source and licence, to travel with the model.
-            encoding: of the lexicon, affix and tag map files.
+            encoding: that of the lexicon, affix and tag map files, if it is not UTF-8.
+            seed: decides all that is random in training.
+            device: where the letter model is trained, and then runs.
             on_progress: called with a stage, how much of it is done and how much there is.
-            options: `letter_model`, `corpus_lookup`, `lexicon_lookup`, `stemming`, `marking`, `epochs`, `hidden_size`.
+            options: changes to the preset. `letter_model` is "crf", "trigram" or "bigram", and `epochs` and
+                `hidden_size` are the CRF's. `corpus_lookup` is "context", "bigram" or "none". `lexicon_lookup` and
+                `stemming` may be False. `marking` is "full", "sparse", or "auto" to judge each line.
+
+        Returns:
+            The trained diacritizer.
+
+        Raises:
+            InputError: if there are no marks to learn from, or an entry of the lexicon or an option is wrong.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(["كَتَبَ الْوَلَدُ", "هَذِهِ كُتُبٌ"], preset="paper")
+            >>> diacritizer.restore(["هذه كتب", "كتب الولد"])
+            ['هَذِهِ كُتُبٌ', 'كَتَبَ الْوَلَدُ']
         """
-        resolved, mapping = from_preset(PRESETS, preset, options), resolve_tag_map(tag_map, encoding)
+        model_options = from_preset(PRESETS, preset, options)
+        tag_map = resolve_tag_map(tag_map, encoding)
         check_seed(seed)
-        entries, batches = lexicon_entries(lexicon, encoding), in_pages(lines)
-        head = next(batches, [])
-        table = resolve_script(script, [*head, *(entry.marked for entry in islice(entries, _SAMPLE_ENTRIES))])
+        entries = lexicon_entries(lexicon, encoding)
+        pages = in_pages(lines)
+        first_page = next(pages, [])
+        sample_words = [entry.marked for entry in entries[:_SAMPLE_ENTRIES]]
+        chosen_script = resolve_script(script, sample=first_page + sample_words)
         data = Data(
-            script=table,
-            lexicon=Lexicon.of(table, entries, mapping),
+            script=chosen_script,
+            lexicon=Lexicon.of(chosen_script, entries, tag_map),
             prefixes=affix_list(prefixes, encoding),
             suffixes=affix_list(suffixes, encoding),
-            text=Text.of(table, chain(head, chain.from_iterable(batches))),
+            text=Text.of(chosen_script, chain(first_page, chain.from_iterable(pages))),
             tagger=copy.copy(tagger),
-            tag_map=mapping,
+            tag_map=tag_map,
         )
-        sources, sizes = fit_sources(data, resolved, seed, torch.device(device), on_progress or (lambda *_: None))
+        sources, sizes = fit_sources(data, model_options, seed, torch.device(device), on_progress or (lambda *_: None))
         training = sizes | {"seed": seed, "credit": credit, "torchhmm_version": __version__}
-        return cls(sources, resolved, training).to(device)
+        return cls(sources, model_options, training).to(device)
 
     def restore(self, lines: Iterable[str], *, backend: Backend = "auto") -> list[str]:
-        """The lines with marks added, and nothing else changed. Marks that they have are kept, and guide the rest."""
-        return [line for page, found in self._pages(lines, backend) for line in page.write(found.marks)]
+        """Add marks to lines of text, in time linear in their length. Many lines at once are fastest.
+
+        Args:
+            lines: any text. Marks that it has are kept, and guide the rest.
+            backend: "torch", "fused" (the kernels of the model's device) or "auto". All give the same marks.
+
+        Returns:
+            The lines with marks added, and nothing else changed.
+
+        Raises:
+            TypeError: if `lines` is one string, or holds anything but strings.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+            >>> diacritizer.restore(["قلم (PDF)"])
+            ['قَلَم (PDF)']
+        """
+        written = []
+        for page in self._pages(lines):
+            written += page.write(restore_marks(self._sources, page.text, backend).marks)
+        return written
 
     def stream(self, lines: Iterable[str], *, backend: Backend = "auto") -> Iterator[str]:
-        """What `restore` gives, lazily, so that the lines may be more than memory holds."""
-        return lazily(lambda batch: self.restore(batch, backend=backend), checked_lines(lines), len, PAGE_CHARACTERS)
+        """Restore lazily, a batch at a time, so that the lines may be more than memory holds.
+
+        Args:
+            lines, backend: as for `restore`. The lines are read only as the results are asked for.
+
+        Returns:
+            An iterator over the lines with their marks, in order.
+
+        Example:
+            >>> import itertools
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+            >>> next(diacritizer.stream(itertools.repeat("قلم")))
+            'قَلَم'
+        """
+        return lazily(partial(self.restore, backend=backend), checked_lines(lines), len, PAGE_CHARACTERS)
 
     def explain(self, lines: Iterable[str], *, backend: Backend = "auto") -> list[list[Decision]]:
-        """Each line's words as `restore` writes them, with the source that decided each."""
-        explained = []
-        for page, found in self._pages(lines, backend):
-            written, text = page.write(found.marks), page.text
-            decisions: list[list[Decision]] = [[] for _ in written]
-            columns = (text.lines[text.is_word], found.decided_by[text.is_word], *page.word_spans(found.marks).T)
-            for line, source, start, end in np.stack(columns, 1).tolist():
-                decisions[line].append(Decision(written[line][start:end], SOURCES[source], start, end))
-            explained += decisions
-        return explained
+        """Say which source gives each word its marks.
+
+        Args:
+            lines, backend: as for `restore`.
+
+        Returns:
+            For each line, its words. Each has the `word` as `restore` writes it, its `start` and `end` in the restored
+            line, and its `source`: "corpus", "lexicon", "pos" (the lexicon's entry for its tag), "stemmer", "letters",
+            or "none" for a word that is too long to mark.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+            >>> [words] = diacritizer.explain(["قلم دان"])
+            >>> [word.source for word in words]
+            ['lexicon', 'letters']
+        """
+        decisions = []
+        for page in self._pages(lines):
+            decisions += _list_decisions(page, restore_marks(self._sources, page.text, backend))
+        return decisions
 
     def strip(self, lines: Iterable[str]) -> list[str]:
-        """The lines without any of the script's marks."""
+        """Take all of the script's marks off `lines`, and return them otherwise unchanged.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+            >>> diacritizer.strip(["کِتاب"])
+            ['کتاب']
+        """
         return [self._sources.script.strip(line) for line in checked_lines(lines)]
 
     def evaluate(self, lines: Iterable[str], *, backend: Backend = "auto") -> DiacriticEvaluation:
-        """Strip marked lines, restore them, and score the result against them."""
-        texts = [Page(self._sources.script, batch).text for batch in in_pages(lines)]
+        """Strip marked lines, restore them, and score the result against them, as Fadel and others (2019) do.
+
+        Args:
+            lines: text with the right marks.
+            backend: as for `restore`.
+
+        Returns:
+            Rates in percent, such as the shares of wrong letters, `der`, and of wrong words, `wer`; and those two
+            `by_source`. For sparsely marked text only `marked_accuracy` is fair.
+
+        Raises:
+            InputError: if the lines have none of the script's marks.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(["كَتَبَ الْوَلَدُ"], preset="paper")
+            >>> scores = diacritizer.evaluate(["كَتَبَ الْوَلَدَ"])
+            >>> scores.der, scores.wer, scores.wer_without_endings
+            (12.5, 50.0, 0.0)
+        """
+        texts = [page.text for page in self._pages(lines)]
         if not any(text.marks.any() for text in texts):
             raise InputError(f"there are no {self._sources.script.name} marks to score against; give marked text")
-        marks, sources = [], []
-        for text in texts:
-            found = Restoration(self._sources, text.bare(), backend)
-            marks.append(found.marks)
-            sources.append(found.decided_by)
-        decided_by = np.concatenate(sources)
+        restored = [restore_marks(self._sources, text.bare(), backend) for text in texts]
+        marks = np.concatenate([page.marks for page in restored])
+        decided_by = np.concatenate([page.decided_by for page in restored])
         by_source = {name: decided_by == index for index, name in enumerate(SOURCES)}
-        return score_marks(Text.join(texts), np.concatenate(marks), by_source)
+        return score_marks(Text.join(texts), marks, by_source)
 
     def to(self, device: torch.device | str) -> "Diacritizer":
-        """Run the letter model and the tagger on `device` from now on. Returns this diacritizer."""
+        """Run the letter model and the tagger on `device`, such as "cuda", from now on. Returns this same diacritizer.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> diacritizer = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, preset="paper")
+            >>> diacritizer.to("cpu") is diacritizer
+            True
+        """
         self._sources.letters.move_to(torch.device(device))
         if self._sources.tagger is not None:
             self._sources.tagger.to(device)
         return self
 
     def info(self) -> dict[str, Any]:
-        """What the model is and how it was trained, as `torchhmm info` prints it."""
-        sources = self._sources
-        used = {
-            "corpus": sources.corpus is not None,
-            "lexicon": sources.looks_up_lexicon and len(sources.lexicon.spellings) > 0,
-            "pos": sources.tagger is not None,
-            "stemmer": sources.stemmer is not None,
-            "letters": True,
-        }
+        """What the model is and how it was trained, as `torchhmm info --json` prints it.
+
+        Returns:
+            A new dictionary, with `kind`, `format_version`, `script`, the `sources` in use, `options` and `training`.
+
+        Example:
+            >>> from torchhmm import Diacritizer
+            >>> info = Diacritizer.fit(lexicon={"قلم": "قَلَم"}, script="urdu", preset="paper").info()
+            >>> info["script"], info["sources"], info["training"]["lexicon_entries"]
+            ('urdu', ['lexicon', 'letters'], 1)
+        """
         return {
             "kind": KIND,
             "format_version": FORMAT_VERSION,
-            "script": sources.script.name,
-            "sources": [name for name, is_used in used.items() if is_used],
+            "script": self._sources.script.name,
+            "sources": self._sources.names(),
             "options": asdict(self._options),
             "training": copy.deepcopy(self._training),
         }
@@ -178,7 +291,20 @@ class Diacritizer(SavedModel):
         metadata |= {"options": asdict(self._options), "training": self._training}
         return ModelFile(KIND, FORMAT_VERSION, metadata, arrays)
 
-    def _pages(self, lines: Iterable[str], backend: Backend) -> Iterator[tuple[Page, Restoration]]:
-        for batch in in_pages(lines):
-            page = Page(self._sources.script, batch)
-            yield page, Restoration(self._sources, page.text, backend)
+    def _pages(self, lines: Iterable[str]) -> Iterator[Page]:
+        return (Page(self._sources.script, batch) for batch in in_pages(lines))
+
+
+def _list_decisions(page: Page, restored: Restored) -> list[list[Decision]]:
+    """Each line's words as they are written with the restored marks, and the source of each."""
+    text = page.text
+    written = page.write(restored.marks)
+    starts, ends = page.word_spans(restored.marks).T.tolist()
+    lines = text.lines[text.is_word].tolist()
+    sources = restored.decided_by[text.is_word].tolist()
+    decisions: list[list[Decision]] = [[] for _ in written]
+    for line, source_number, start, end in zip(lines, sources, starts, ends, strict=True):
+        word = written[line][start:end]
+        source = SOURCES[source_number]
+        decisions[line].append(Decision(word, source, start, end))
+    return decisions

@@ -1,13 +1,32 @@
 """The choices that define a diacritizer, and named sets of them. See docs/diacritics.md."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
-from torchhmm.learning.options import check_flags, check_whole
+from torchhmm.learning.options import MAX_LAYER_SIZE, check_flags, check_whole
 from torchhmm.storage.errors import check_choice
-from torchhmm.tagging.options import MAX_LAYER_SIZE
 
 MAX_WORD_LETTERS = 64
 """A longer word is neither learnt from nor marked."""
+
+
+class OptionChanges(TypedDict, total=False):
+    """The options that `Diacritizer.fit` takes by keyword. `DiacritizerOptions` holds their defaults and checks."""
+
+    letter_model: str
+    """What spells the words that no source lists: "crf", "trigram" or "bigram"."""
+    corpus_lookup: str
+    """How a word's form is chosen among those of the marked text: by "context", by "bigram", or "none"."""
+    lexicon_lookup: bool
+    """Whether whole words are looked up in the lexicon."""
+    stemming: bool
+    """Whether words are looked up as a stem with affixes."""
+    marking: str
+    """Whether the text is marked in "full" or is "sparse"; "auto" judges each line."""
+    epochs: int | None
+    """The letter CRF's passes over the data. By default fewer for more data."""
+    hidden_size: int
+    """The width of the letter CRF's network."""
 
 
 @dataclass(frozen=True)
@@ -18,7 +37,6 @@ class DiacritizerOptions:
     stemming: bool = True
     marking: str = "auto"
     epochs: int | None = None
-    """By default fewer for more data."""
     hidden_size: int = 192
 
     def __post_init__(self) -> None:
@@ -33,5 +51,6 @@ class DiacritizerOptions:
 
 PRESETS = {
     "default": DiacritizerOptions(),
+    # The system of Ali and Hussain, "Automatic Diacritization for Urdu".
     "paper": DiacritizerOptions(letter_model="trigram", corpus_lookup="bigram"),
 }

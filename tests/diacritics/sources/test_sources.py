@@ -45,7 +45,9 @@ def test_affixes_take_their_marks_from_the_lexicon():
     affixes = {"prefixes": ["بد", "غَیر", "نا"], "suffixes": ["مند"]}
     model = Diacritizer.fit(lexicon=[(strip(word), word) for word in words], preset="paper", **affixes)
     expected = ["بَدْشَکْل", "ہُنَرَمَنْد", "غَیرہُنَرَمَنْد"]
-    assert [own[:2] for own in model.explain([strip(" ".join(expected))])[0]] == [(w, "stemmer") for w in expected]
+    assert [decision[:2] for decision in model.explain([strip(" ".join(expected))])[0]] == [
+        (w, "stemmer") for w in expected
+    ]
     assert decided(model, "ناشکل", 0)[1] == "letters"
     assert decided(model, f"بدش{ZER}کل", 0)[1] == "letters"
 
@@ -62,8 +64,8 @@ def test_each_source_can_be_switched_off(corpus, lexicon, stemming):
     options = {"corpus_lookup": "bigram" if corpus else "none", "lexicon_lookup": lexicon, "stemming": stemming}
     model = Diacritizer.fit(marked.sparse_urdu(), lexicon=marked.LEXICON, suffixes=["وں"], preset="paper", **options)
     wanted = {"corpus": corpus, "lexicon": lexicon, "stemmer": stemming}
-    found = [own.source for own in model.explain(["اس سبق درختوں"])[0]]
-    assert found == [name if is_on else "letters" for name, is_on in wanted.items()]
+    deciders = [decision.source for decision in model.explain(["اس سبق درختوں"])[0]]
+    assert deciders == [name if is_on else "letters" for name, is_on in wanted.items()]
 
 
 def letters_of(word):
@@ -78,9 +80,11 @@ def witten_bell(counts, history, outcome, lower):
 
 @pytest.mark.parametrize("order", ["bigram", "trigram"])
 def test_the_letter_hmm_is_the_papers_equation_by_enumeration(order, backend):
-    chance, states = random.Random(1), ["", ZABAR, ZER, PESH, JAZM]
+    chance = random.Random(1)
+    states = ["", ZABAR, ZER, PESH, JAZM]
     words = ["".join(chance.choice("بتکاوی") + chance.choice(states) for _ in range(4)) for _ in range(60)]
-    counts, emitted = Counter(), Counter()
+    counts = Counter()
+    emitted = Counter()
     for word in set(words):
         run = ["#", "#", *(mark for _, mark in letters_of(word)), "#"]
         counts.update(tuple(run[stop - size : stop]) for stop in range(3, len(run) + 1) for size in (1, 2, 3))
@@ -92,7 +96,8 @@ def test_the_letter_hmm_is_the_papers_equation_by_enumeration(order, backend):
             is_long_vowel = plain[index] in allowed and not marks[index] and plain[index + 1 : index + 2] not in allowed
             if is_long_vowel and marks[index - 1] not in allowed[plain[index]]:
                 return -math.inf
-        run, total = ["#", "#", *marks, "#"], 0.0
+        run = ["#", "#", *marks, "#"]
+        total = 0.0
         for earlier, previous, mark in zip(run, run[1:], run[2:], strict=False):
             chance = witten_bell(counts, (previous,), mark, witten_bell(counts, (), mark, 1 / 6))
             total += math.log(witten_bell(counts, (earlier, previous), mark, chance) if order == "trigram" else chance)
@@ -105,9 +110,9 @@ def test_the_letter_hmm_is_the_papers_equation_by_enumeration(order, backend):
         lexicon=[(strip(w), w) for w in words], script="urdu", letter_model=order, lexicon_lookup=False
     )
     for plain in ["ب", "با", "تبو", "کیب", "بیا", "ژاب", "اوت"]:
-        (found,) = model.restore([plain], backend=backend)
+        (restored,) = model.restore([plain], backend=backend)
         best = max(score(plain, marks) for marks in itertools.product(states, repeat=len(plain)))
-        assert score(plain, [mark for _, mark in letters_of(found)]) == pytest.approx(best, abs=1e-4)
+        assert score(plain, [mark for _, mark in letters_of(restored)]) == pytest.approx(best, abs=1e-4)
 
 
 @both_systems
@@ -124,7 +129,8 @@ def test_sparse_text_teaches_homographs_and_not_bareness(kind):
 def test_randomly_thinned_marks_still_teach_whole_words():
     chance = random.Random(0)
     thinned = [
-        re.sub("[\u064b-\u0652]+", lambda own: own[0] * (chance.random() < 0.4), line) for line in marked.ARABIC * 40
+        re.sub("[\u064b-\u0652]+", lambda marks: marks[0] if chance.random() < 0.4 else "", line)
+        for line in marked.ARABIC * 40
     ]
     model = Diacritizer.fit(thinned, hidden_size=16)
     assert model.info()["training"]["fully_marked_words"] < 50
@@ -146,13 +152,13 @@ def test_the_articles_sukun_is_implied_only_if_some_text_writes_it():
 
 def test_scores_are_those_counted_by_hand():
     model = Diacritizer.fit(lexicon={"كتب": "كَتَبَ", "قلم": "قَلَمٌ", "في": "فِي"}, preset="paper")
-    found = model.evaluate(["كُتُبٌ 12 ، قَلَمٍ", "فِي قَلَمٌ"])
-    assert (found.letters, found.words) == (11, 4)
-    assert (found.der, found.wer, found.letter_accuracy) == pytest.approx((400 / 11, 50, 700 / 11))
-    assert (found.der_without_endings, found.wer_without_endings, found.marked_accuracy) == pytest.approx(
+    scores = model.evaluate(["كُتُبٌ 12 ، قَلَمٍ", "فِي قَلَمٌ"])
+    assert (scores.letters, scores.words) == (11, 4)
+    assert (scores.der, scores.wer, scores.letter_accuracy) == pytest.approx((400 / 11, 50, 700 / 11))
+    assert (scores.der_without_endings, scores.wer_without_endings, scores.marked_accuracy) == pytest.approx(
         (200 / 7, 25, 60)
     )
-    assert found.to_dict()["by_source"] == {"lexicon": {"words": 4, "der": found.der, "wer": 50}}
+    assert scores.to_dict()["by_source"] == {"lexicon": {"words": 4, "der": scores.der, "wer": 50}}
 
 
 def test_training_is_seeded_and_leaves_the_callers_generator_alone():

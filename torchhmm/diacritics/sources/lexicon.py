@@ -14,6 +14,11 @@ from torchhmm.diacritics.writing.text import Text
 from torchhmm.storage.errors import InputError, excerpt
 from torchhmm.storage.model_file import ModelFile
 
+# How well an entry fits its word's tag, from worst to best.
+_OTHER_TAGS = 0
+_NOT_KNOWN = 1
+_SAME_TAG = 2
+
 
 class Lexicon(NamedTuple):
     spellings: Spellings
@@ -24,39 +29,51 @@ class Lexicon(NamedTuple):
     def of(cls, script: Script, entries: Sequence[Entry], tag_map: Mapping[str, str]) -> "Lexicon":
         """An entry of several words gives each of them, without tags."""
         marked = _checked_text(script, entries)
-        cells = {entry.tags: split_tags(entry.tags) for entry in entries}
-        classes = six_tags({tag for tags in cells.values() for tag in tags}, tag_map, "the lexicon")
-        bits = {cell: sum({tag_bit(classes[tag]) for tag in tags}) for cell, tags in cells.items()}
-        line_tags = np.array([bits[entry.tags] for entry in entries], np.uint8) * (marked.line_lengths == 1)
+        line_tags = np.where(marked.line_lengths == 1, _tag_bits(entries, tag_map), 0)
         tokens = (marked.is_word & (marked.lengths <= MAX_WORD_LETTERS)).nonzero()[0]
-        spellings, places = Spellings.of(marked.take(tokens))
+        spellings, token_entries = Spellings.of(marked.take(tokens))
+        # A spare last place takes the tags of the spellings that were dropped, whose entry is -1.
         tags = np.zeros(len(spellings) + 1, np.uint8)
-        np.bitwise_or.at(tags, places, line_tags[marked.lines[tokens]])
-        return cls(spellings, tags[:-1])
+        np.bitwise_or.at(tags, token_entries, line_tags[marked.lines[tokens]])
+        return cls(spellings=spellings, tags=tags[:-1])
 
     @classmethod
     def from_file(cls, file: ModelFile, script: Script) -> "Lexicon":
         spellings = Spellings.from_file(file, "lexicon", script)
-        return cls(spellings, file.array("lexicon.tags", np.uint8, len(spellings)))
+        return cls(spellings=spellings, tags=file.array("lexicon.tags", np.uint8, len(spellings)))
 
     def arrays(self, script: Script) -> dict[str, np.ndarray]:
         return self.spellings.arrays("lexicon", script) | {"lexicon.tags": self.tags}
 
-    def tags_differ(self, found: Candidates) -> np.ndarray:
+    def tags_differ(self, candidates: Candidates) -> np.ndarray:
         """The owners whose spellings a tag could tell apart."""
-        tags = self.tags[found.entries]
-        return np.unique(found.owners[1:][(np.diff(found.owners) == 0) & (tags[1:] != tags[:-1])])
+        owners = candidates.owners
+        tags = self.tags[candidates.entries]
+        differs_from_previous = (owners[1:] == owners[:-1]) & (tags[1:] != tags[:-1])
+        return np.unique(owners[1:][differs_from_previous])
 
     def agreement(self, entries: np.ndarray, tags: np.ndarray) -> np.ndarray:
-        """[c]: 2 where an entry has the tag, 0 where it has only others, and 1 where either is not known."""
+        """[c]: how well each entry fits the tag that goes with it, which is a bit or 0. Higher is better."""
         listed = self.tags[entries]
-        return np.where((listed == 0) | (tags == 0), 1, 2 * (listed & tags != 0))
+        agreement = np.where((listed & tags) != 0, _SAME_TAG, _OTHER_TAGS)
+        agreement[(listed == 0) | (tags == 0)] = _NOT_KNOWN
+        return agreement
+
+
+def _tag_bits(entries: Sequence[Entry], tag_map: Mapping[str, str]) -> np.ndarray:
+    """[entries] uint8: a bit for each of the six tags that an entry lists."""
+    cell_tags = {entry.tags: split_tags(entry.tags) for entry in entries}
+    classes = six_tags({tag for tags in cell_tags.values() for tag in tags}, tag_map, "the lexicon")
+    cell_bits = {cell: sum({tag_bit(classes[tag]) for tag in tags}) for cell, tags in cell_tags.items()}
+    return np.array([cell_bits[entry.tags] for entry in entries], np.uint8)
 
 
 def _checked_text(script: Script, entries: Sequence[Entry]) -> Text:
-    """The marked words, an entry to a line."""
-    plain, marked = (Text.of(script, [entry[column] for entry in entries]) for column in (0, 1))
-    for index in (plain.line_keys() != marked.line_keys()).nonzero()[0][:1]:
-        entry = entries[index]
+    """The marked words, an entry to a line. Each must have the letters of its plain word."""
+    plain = Text.of(script, [entry.plain for entry in entries])
+    marked = Text.of(script, [entry.marked for entry in entries])
+    mismatches = (plain.line_keys() != marked.line_keys()).nonzero()[0]
+    if len(mismatches):
+        entry = entries[mismatches[0]]
         raise InputError(f"{entry.place}: {excerpt(entry.marked)} is not {excerpt(entry.plain)} with marks; mend it")
     return marked

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torchhmm.storage.errors import InputError, check_choice, excerpt
 from torchhmm.storage.text import PathLike
@@ -19,16 +19,31 @@ MAX_MARKS = 30
 MAX_LETTER_PARTS = 8
 
 _FOLDER = Path(__file__).parent / "scripts"
-_STRINGS: tuple[str, ...] = ("name", "letters", "typical", "vowel_marks", "consonant_marks", "letter_parts", "fillers")
-_STRINGS += ("vowel_letters", "pattern_letters")
-_KEYS = (*_STRINGS, "fully_marked", "same", "before_long_vowel", "implied")
+_STRING_KEYS = (
+    "name",
+    "letters",
+    "typical",
+    "vowel_marks",
+    "consonant_marks",
+    "letter_parts",
+    "fillers",
+    "vowel_letters",
+    "pattern_letters",
+)
+_KEYS = (*_STRING_KEYS, "fully_marked", "same", "before_long_vowel", "implied")
+# One character, or two with a hyphen between them.
 _RANGE = re.compile("(.)(?:-(.))?", re.DOTALL)
+# A code point fits in this many bits.
 _CODE_BITS = 21
+_CODE_MASK = (1 << _CODE_BITS) - 1
 _ZERO_WIDTH_SPACE = "\u200b"
+_TYPE_NAMES: dict[type, str] = {str: "a string", list: "a list", dict: "a table"}
+
+Value = TypeVar("Value")
 
 
 class Unit(IntEnum):
-    """What a character is made of, once decomposed."""
+    """What a character is made of, once decomposed. The kinds from FILLER on hang on the unit before them."""
 
     SPACE = 0
     LETTER = 1
@@ -55,56 +70,66 @@ class Implied(NamedTuple):
 
 
 class Script:
-    """A letter is a number: its code point, with a higher bit for each of its parts. A stack of marks is a bit set."""
+    """A checked table, which turns characters into numbers and back.
+
+    A letter is a number: its code point, with a higher bit for each of its parts. The marks on one letter are called a
+    stack, and are a bit set over `marks`.
+    """
 
     def __init__(self, table: Mapping[str, Any]) -> None:
         for key in table:
             check_choice("key", key, _KEYS)
         self.table = dict(table)
-        text = {key: _typed(key, table.get(key, ""), str) for key in _STRINGS}
+        strings = {key: _typed(key, table.get(key, ""), str) for key in _STRING_KEYS}
         for key in ("name", "letters", "vowel_marks"):
-            if not text[key]:
+            if not strings[key]:
                 raise InputError(f"{key} is missing; add it")
-        self.name: str = text["name"]
-        self.typical: str = text["typical"]
-        self.marks: str = text["consonant_marks"] + text["vowel_marks"]
-        self._parts, self._fillers = text["letter_parts"], text["fillers"]
+        self.name = strings["name"]
+        self.typical = strings["typical"]
+
+        # These say what each character is.
+        self.marks = strings["consonant_marks"] + strings["vowel_marks"]
+        self.consonant_bits = (1 << len(strings["consonant_marks"])) - 1
+        self._parts = strings["letter_parts"]
+        self._fillers = strings["fillers"]
         _check_combining(self.marks, self._parts)
-        self.consonant_bits = (1 << len(text["consonant_marks"])) - 1
-        self._ranges = [(ord(low), ord(high or low)) for low, high in _RANGE.findall(text["letters"])]
-        self._same = _strings("same", table.get("same", {}))
-        if any(len(letter) != 1 for pair in self._same.items() for letter in pair):
+        self._letter_ranges = [(ord(low), ord(high or low)) for low, high in _RANGE.findall(strings["letters"])]
+        self._usual_forms = _table_of_strings("same", table.get("same", {}))
+        if any(len(other) != 1 or len(usual) != 1 for other, usual in self._usual_forms.items()):
             raise InputError("same must map single letters to single letters")
         self.units = functools.lru_cache(1 << 14)(self._units)
 
+        # These guide training. The letters that they name are read by way of `units`.
         self.fully_marked = table.get("fully_marked", 0.75)
         if not isinstance(self.fully_marked, int | float) or not 0 < self.fully_marked <= 1:
             raise InputError(f"fully_marked must be a share above 0 and up to 1, got {self.fully_marked!r:.40}")
-        self.vowel_letters = self._letters(text["vowel_letters"])
-        self.pattern_letters = self.vowel_letters + self._letters(text["pattern_letters"])
-        rules = _strings("before_long_vowel", table.get("before_long_vowel", {}))
+        self.vowel_letters = self._letters(strings["vowel_letters"])
+        self.pattern_letters = self.vowel_letters + self._letters(strings["pattern_letters"])
+        rules = _table_of_strings("before_long_vowel", table.get("before_long_vowel", {}))
         self.before_long_vowel = {self._letter(letter): self.stack(marks) for letter, marks in rules.items()}
-        self.implied = list(map(self._implied, _typed("implied", table.get("implied", []), list)))
+        self.implied = [self._implied(entry) for entry in _typed("implied", table.get("implied", []), list)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Script"], tuple[dict[str, Any]]]:
         return Script, (self.table,)
 
     def stack(self, marks: str) -> int:
-        if strays := set(marks) - set(self.marks):
+        """Some marks as a bit set."""
+        strays = set(marks) - set(self.marks)
+        if strays:
             raise InputError(f"U+{ord(min(strays)):04X} is not among the script's marks; list it, or leave it out")
         return sum(1 << self.marks.index(mark) for mark in set(marks))
 
     def spell(self, stack: int) -> str:
-        """Consonant marks come first, as people type them."""
-        return "".join(mark for bit, mark in enumerate(self.marks) if stack >> bit & 1)
+        """A stack as a string. Consonant marks come first, as people type them."""
+        return "".join(mark for bit, mark in enumerate(self.marks) if stack & (1 << bit))
 
     def character(self, letter: int) -> str:
         """A letter in the script's own form, composed."""
-        base = chr(letter & (1 << _CODE_BITS) - 1)
-        parts = "".join(part for bit, part in enumerate(self._parts, _CODE_BITS) if letter >> bit & 1)
+        base = chr(letter & _CODE_MASK)
+        parts = "".join(part for bit, part in enumerate(self._parts, _CODE_BITS) if letter & (1 << bit))
         # Unicode composes hamza with only one of the forms of yeh.
-        forms = [base, *(other for other, own in self._same.items() if own == base)]
-        return min((unicodedata.normalize("NFC", form + parts) for form in forms), key=len)
+        other_forms = [other for other, usual in self._usual_forms.items() if usual == base]
+        return min((unicodedata.normalize("NFC", form + parts) for form in [base, *other_forms]), key=len)
 
     def strip(self, text: str) -> str:
         """The text without the script's marks, and otherwise as it was."""
@@ -115,24 +140,28 @@ class Script:
         return text
 
     def _units(self, character: str) -> tuple[tuple[Unit, int], ...]:
+        """The kind and the value of each piece of a character. `units` is this with a cache."""
         pieces = tuple(map(self._unit, unicodedata.normalize("NFKD", character)))
         if len(pieces) == 1 or all(unit is Unit.LETTER or unit >= Unit.FILLER for unit, _ in pieces):
             return pieces
         # A ligature of several words has no place for marks.
-        return ((Unit.FOREIGN, ord("a")) if character.isalnum() else (Unit.SIGN, ord(character)),)
+        if character.isalnum():
+            return ((Unit.FOREIGN, ord("a")),)
+        return ((Unit.SIGN, ord(character)),)
 
     def _unit(self, character: str) -> tuple[Unit, int]:
+        """A mark's or a part's value is its bit. All foreign letters have the value of "a", and all digits of "0"."""
         category = unicodedata.category(character)
         if character in self.marks:
             return Unit.MARK, 1 << self.marks.index(character)
         if character in self._parts:
-            return Unit.PART, 1 << _CODE_BITS + self._parts.index(character)
+            return Unit.PART, 1 << (_CODE_BITS + self._parts.index(character))
         if character.isspace() or character == _ZERO_WIDTH_SPACE:
             return Unit.SPACE, 0
         if character in self._fillers or category == "Cf":
             return Unit.FILLER, 0
-        if any(low <= ord(character) <= high for low, high in self._ranges):
-            return Unit.LETTER, ord(self._same.get(character, character))
+        if any(low <= ord(character) <= high for low, high in self._letter_ranges):
+            return Unit.LETTER, ord(self._usual_forms.get(character, character))
         if category[0] == "M":
             return Unit.ACCENT, 0
         if character.isalnum():
@@ -140,38 +169,46 @@ class Script:
         return Unit.SIGN, ord(character)
 
     def _letter(self, character: str) -> int:
+        """The number of one letter, which may be followed by its parts."""
         units = [unit for piece in character for unit in self.units(piece)]
         if [unit for unit, _ in units if unit is not Unit.PART] != [Unit.LETTER]:
             raise InputError(f"{excerpt(character)} is not one of the script's letters; list it, or leave it out")
         return sum(value for _, value in units)
 
     def _letters(self, characters: str) -> list[int]:
-        """A letter may be written decomposed."""
-        return list(map(self._letter, re.findall(f"(?s).[{self._parts}]*" if self._parts else "(?s).", characters)))
+        """The numbers of some letters, each of which may be written decomposed."""
+        letter_with_parts = f".[{self._parts}]*" if self._parts else "."
+        return list(map(self._letter, re.findall(letter_with_parts, characters, re.DOTALL)))
 
-    def _implied(self, entry: Any) -> Implied:
-        if set(_strings("implied", entry)) != set(Implied._fields):
+    def _implied(self, entry: object) -> Implied:
+        rule = _table_of_strings("implied", entry)
+        if set(rule) != set(Implied._fields):
             raise InputError(f"each entry of implied needs {', '.join(Implied._fields)}, and nothing else")
-        around = map(self._letters, (entry["after"], entry["before"]))
-        return Implied(self._letter(entry["letter"]), self.stack(entry["mark"]), *around)
+        return Implied(
+            letter=self._letter(rule["letter"]),
+            mark=self.stack(rule["mark"]),
+            after=self._letters(rule["after"]),
+            before=self._letters(rule["before"]),
+        )
 
 
-def _typed(key: str, value: Any, kind: type) -> Any:
+def _typed(key: str, value: object, kind: type[Value]) -> Value:
     if not isinstance(value, kind):
-        wanted: dict[type, str] = {str: "a string", list: "a list", dict: "a table"}
-        raise InputError(f"{key} must be {wanted[kind]}, got {value!r:.40}")
+        raise InputError(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r:.40}")
     return value
 
 
-def _strings(key: str, table: Any) -> dict[str, str]:
-    return {name: _typed(f"{name} in {key}", value, str) for name, value in _typed(key, table, dict).items()}
+def _table_of_strings(key: str, table: object) -> dict[str, str]:
+    entries = _typed(key, table, dict)
+    return {name: _typed(f"{name} in {key}", value, str) for name, value in entries.items()}
 
 
 def _check_combining(marks: str, parts: str) -> None:
     if len(marks) > MAX_MARKS or len(parts) > MAX_LETTER_PARTS:
         raise InputError(f"a script has at most {MAX_MARKS} marks and {MAX_LETTER_PARTS} letter parts; list fewer")
-    for mark in marks + parts:
-        if unicodedata.category(mark)[0] != "M" or (marks + parts).count(mark) > 1:
+    listed = marks + parts
+    for mark in listed:
+        if unicodedata.category(mark)[0] != "M" or listed.count(mark) > 1:
             raise InputError(f"U+{ord(mark):04X} is listed twice, or is not a combining mark; take it out")
 
 
