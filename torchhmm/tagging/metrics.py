@@ -206,7 +206,7 @@ class _ChunkCounts:
         """Those that have a chunk, gold or predicted."""
         return list(self.gold | self.predicted)
 
-    def score(self, groups: list[_ChunkGroup]) -> TagScore:
+    def score(self, groups: Sequence[_ChunkGroup]) -> TagScore:
         """Over the chunks of those groups together."""
         return score_counts(
             right=sum(self.right[group] for group in groups),
