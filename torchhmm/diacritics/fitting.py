@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchhmm.diacritics.draft import Sources
 from torchhmm.diacritics.letters.batches import Examples
 from torchhmm.diacritics.letters.crf import LetterCrf
 from torchhmm.diacritics.letters.hmm import ORDERS, LetterHmm
 from torchhmm.diacritics.letters.stacks import LetterModel
 from torchhmm.diacritics.letters.training import Progress, train_letter_crf
 from torchhmm.diacritics.options import DiacritizerOptions
-from torchhmm.diacritics.restoring import Sources
 from torchhmm.diacritics.sources.corpus import Corpus
 from torchhmm.diacritics.sources.lexicon import Lexicon
 from torchhmm.diacritics.sources.parts_of_speech import six_tags

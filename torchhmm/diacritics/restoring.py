@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhmm.diacritics.draft import NO_SOURCE, Draft, kept_within
-from torchhmm.diacritics.draft import Sources as Sources
+from torchhmm.diacritics.draft import NO_SOURCE, Draft, Sources, kept_within
 from torchhmm.diacritics.letters.stacks import ANY, Bounds
 from torchhmm.diacritics.sources.corpus import Bigrams, Corpus
 from torchhmm.diacritics.sources.parts_of_speech import tag_bit

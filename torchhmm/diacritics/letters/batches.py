@@ -13,7 +13,8 @@ from torch import Tensor
 from torchhmm.diacritics.letters.crf import WordLayout, upload
 from torchhmm.diacritics.letters.features import Features, Rows
 from torchhmm.diacritics.letters.stacks import ANY, Bounds
-from torchhmm.diacritics.writing.text import Text, ranges, starts_of
+from torchhmm.diacritics.writing.ranges import ranges, starts_of
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.ops.numerics import LOG_ZERO
 
 FEATURE_DROPOUT = 0.3

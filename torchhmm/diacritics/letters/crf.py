@@ -10,8 +10,9 @@ from torch.nn.functional import dropout, embedding_bag, linear
 from torchhmm.diacritics.letters.features import Features, Rows
 from torchhmm.diacritics.letters.network_features import Vocabulary
 from torchhmm.diacritics.letters.stacks import Bounds, Speller, read_stacks
+from torchhmm.diacritics.writing.ranges import ranges, starts_of
 from torchhmm.diacritics.writing.script import Script
-from torchhmm.diacritics.writing.text import Text, ranges, starts_of
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.learning.epochs import Weights
 from torchhmm.learning.rows import sum_rows, unpack_table
 from torchhmm.ops.backend import Backend

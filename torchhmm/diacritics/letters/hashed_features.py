@@ -8,8 +8,9 @@ from functools import reduce
 import numpy as np
 
 from torchhmm.diacritics.letters.windows import FIRST_VALUE, REACH, Letters, at_letter
+from torchhmm.diacritics.writing.ranges import hash_each, mix, ranges
 from torchhmm.diacritics.writing.script import Script
-from torchhmm.diacritics.writing.text import Text, hash_each, mix, ranges
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.learning.rows import hashed_rows
 
 _CUTS = [(0, 0), (1, 0), (2, 0), (3, 0), (0, 1), (0, 2), (1, 1), (2, 1), (1, 2)]

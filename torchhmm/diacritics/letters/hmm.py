@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchhmm.diacritics.letters.stacks import Bounds, Speller, common_stacks, number, read_sorted, read_stacks
+from torchhmm.diacritics.writing.ranges import starts_of
 from torchhmm.diacritics.writing.script import Script
-from torchhmm.diacritics.writing.text import Text, starts_of
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.learning.smoothing import witten_bell
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_viterbi

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchhmm.diacritics.writing.text import Text, ranges
+from torchhmm.diacritics.writing.ranges import ranges
+from torchhmm.diacritics.writing.text import Text
 
 REACH = 5
 """How many letters to each side a feature may look."""

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchhmm.diacritics.sources.readings import MAX_READINGS
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
-from torchhmm.diacritics.writing.text import Text, mix, ranges, starts_of
+from torchhmm.diacritics.writing.ranges import mix, ranges, starts_of
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.learning.adagrad import AdaGrad
 from torchhmm.learning.epochs import train
 from torchhmm.learning.row_gradients import gradient_of_sums

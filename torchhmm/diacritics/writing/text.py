@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchhmm.diacritics.writing.ranges import hash_each, ranges, starts_of, sum_each
-from torchhmm.diacritics.writing.ranges import mix as mix
 from torchhmm.diacritics.writing.script import Script, Unit
 from torchhmm.streaming.batches import in_batches
 

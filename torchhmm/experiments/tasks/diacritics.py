@@ -7,8 +7,9 @@ from torchhmm.diacritics.diacritizer import Diacritizer
 from torchhmm.diacritics.files import Entry, lexicon_entries, lines_and_entries, marked_text, read_marked
 from torchhmm.diacritics.metrics import score_marks
 from torchhmm.diacritics.options import PRESETS
+from torchhmm.diacritics.writing.ranges import sum_each
 from torchhmm.diacritics.writing.script import resolve_script
-from torchhmm.diacritics.writing.text import Text, sum_each
+from torchhmm.diacritics.writing.text import Text
 from torchhmm.experiments.config import Config, ModelEntry, Settings
 from torchhmm.experiments.splits import SPLIT_KEYS, read_splits
 from torchhmm.experiments.task import Fitted, Predictions, PredictionSource, Score, System, Task, Training, saver
