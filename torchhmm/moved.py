@@ -17,7 +17,7 @@ NEW_HOMES = {
     "torchhmm.ops.second_order": "torchhmm.ops.lattice.second_order",
     "torchhmm.parsing.binarised": "torchhmm.parsing.grammar.binarised",
     "torchhmm.parsing.latent_training": "torchhmm.parsing.learned.latent_training",
-    "torchhmm.parsing.normal_form": "torchhmm.parsing.grammar.normal_form",
+    "torchhmm.parsing.normal_form": "torchhmm.parsing.grammar.grammar",
     "torchhmm.parsing.rules": "torchhmm.parsing.grammar.rules",
     "torchhmm.parsing.treebank": "torchhmm.parsing.trees.treebank",
     "torchhmm.speech.analysis": "torchhmm.speech.recordings.analysis",

@@ -4,10 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
-from torchhmm.parsing.output import Parsed, render
-from torchhmm.parsing.parser import NO_PARSE, Parser
+from torchhmm.parsing.inference.limits import LimitOptions
+from torchhmm.parsing.output import CountField, Parsed, render
+from torchhmm.parsing.parser import NO_PARSE, Parse, Parser
 from torchhmm.parsing.trees.escaping import unescape
 from torchhmm.storage.json_lines import JsonLine
 from torchhmm.storage.text import Block, TextFile
@@ -18,6 +19,13 @@ from torchhmm.text.corpus import CorpusFile
 _SPLITS_WORTH_FUSING = 10_000
 
 
+class ReadingOptions(TypedDict, total=False):
+    """Keywords of `CorpusFile`."""
+
+    format: str | None
+    word_column: int | None
+
+
 @dataclass
 class ParsingJob:
     parser: Parser
@@ -25,9 +33,9 @@ class ParsingJob:
     """One of `render`'s."""
     kbest: int
     count: bool
-    limits: dict[str, Any]
-    reading: dict[str, Any]
-    """Options of `CorpusFile`."""
+    """Whether to count each sentence's parses."""
+    limits: LimitOptions
+    reading: ReadingOptions
     block_bytes: int = 1 << 15
 
     def open(self, file: TextFile, is_last: bool) -> Work:
@@ -35,10 +43,12 @@ class ParsingJob:
 
         def answer(block: Block, bytes_read: int) -> Answer:
             parsed = list(self.parse(corpus, block))
-            text = "".join(render(parsed, self.output_format, self.kbest > 1))
-            return Answer.of(text, sum(len(own.words) for own in parsed)).then(Answer(b"", self.problems(parsed)))
+            text = "".join(render(parsed, self.output_format, several=self.kbest > 1))
+            word_count = sum(len(sentence.words) for sentence in parsed)
+            return Answer.of(text, word_count).then(Answer(data=b"", tally=self.problems(parsed)))
 
-        return Work(file, corpus.cuts, answer, passes_as_json=self.output_format == "jsonl" != corpus.format)
+        converts_to_json = self.output_format == "jsonl" and corpus.format != "jsonl"
+        return Work(file=file, cuts=corpus.cuts, answer=answer, passes_as_json=converts_to_json)
 
     def corpus(self, file: TextFile) -> CorpusFile:
         # A grammar's words are whatever its author chose, so English rules for splitting text do not apply.
@@ -46,34 +56,55 @@ class ParsingJob:
         return CorpusFile(file, needs_tags=False, text_format=text_format, **self.reading)
 
     def parse(self, corpus: CorpusFile, block: Block) -> Iterator[Parsed]:
-        parser, limits = self.parser, self.limits
-        # Blank lines between the sentences of a table are no sentences.
-        listed = [
-            (list(map(unescape, words)) if corpus.format == "penn" else words, getattr(record, "original", JsonLine()))
-            for record in corpus.records(block)
-            for words in record.sentences()
-            if words or corpus.format not in ("conll", "conllu")
-        ]
-        sentences = [words for words, _ in listed]
-        if (
-            limits["backend"] == "auto"
-            and sum((len(words) + 5) ** 3 // 6 for words in sentences) < _SPLITS_WORTH_FUSING
-        ):
-            limits = limits | {"backend": "torch"}
-        if self.output_format == "count":
-            found: list[list[Any]] = [[] for _ in sentences]
-        else:
-            found = [[best] for best in parser.parse(sentences, **limits)]
-        counts = parser.count(sentences, **limits) if self.count else [None] * len(sentences)
-        for (words, original), parses, number in zip(listed, found, counts, strict=True):
-            if self.kbest > 1 and parses[0].tree:
-                (parses,) = parser.kbest([words], k=self.kbest, **limits)
-            count = {"count": "infinite" if number == math.inf else number} if self.count else {}
-            yield Parsed(words, parses, original, count)
+        sentences, originals = _read_sentences(corpus, block)
+        limits = self._limits_for(sentences)
+        parses = self._parses(sentences, limits)
+        count_fields = self._count_fields(sentences, limits)
+        return map(Parsed, sentences, parses, originals, count_fields)
 
     def problems(self, parsed: list[Parsed]) -> Tally:
         """The sentences without a tree; and as the example of those with no parse, a word that the grammar lacks."""
-        failed = [own for own in parsed if own.words and own.parses and own.parses[0].problem]
-        lacking = (word for own in failed for word in own.words if self.parser.grammar and not self.parser.knows(word))
-        examples = {NO_PARSE: word} if (word := next(lacking, None)) is not None else {}
-        return Tally(Counter(str(own.parses[0].problem) for own in failed), examples)
+        failed = [sentence for sentence in parsed if sentence.words and sentence.parses and sentence.parses[0].problem]
+        counts = Counter(str(sentence.parses[0].problem) for sentence in failed)
+        if self.parser.grammar is not None:
+            for sentence in failed:
+                for word in sentence.words:
+                    if not self.parser.knows(word):
+                        return Tally(counts, {NO_PARSE: word})
+        return Tally(counts)
+
+    def _limits_for(self, sentences: list[list[str]]) -> LimitOptions:
+        splits = sum((len(words) + 5) ** 3 // 6 for words in sentences)
+        if self.limits["backend"] == "auto" and splits < _SPLITS_WORTH_FUSING:
+            return {**self.limits, "backend": "torch"}
+        return self.limits
+
+    def _parses(self, sentences: list[list[str]], limits: LimitOptions) -> list[list[Parse]]:
+        if self.output_format == "count":
+            return [[] for _ in sentences]
+        parses = []
+        for words, best in zip(sentences, self.parser.parse(sentences, **limits), strict=True):
+            if self.kbest > 1 and best.tree is not None:
+                parses += self.parser.kbest([words], k=self.kbest, **limits)
+            else:
+                parses.append([best])
+        return parses
+
+    def _count_fields(self, sentences: list[list[str]], limits: LimitOptions) -> list[CountField]:
+        if not self.count:
+            return [{} for _ in sentences]
+        counts = self.parser.count(sentences, **limits)
+        return [{"count": "infinite" if count == math.inf else count} for count in counts]
+
+
+def _read_sentences(corpus: CorpusFile, block: Block) -> tuple[list[list[str]], list[JsonLine]]:
+    """The block's sentences, and for each the JSON that it came in, if any."""
+    sentences = []
+    originals = []
+    for record in corpus.records(block):
+        for words in record.sentences():
+            # Blank lines between the sentences of a table are no sentences.
+            if words or corpus.format not in ("conll", "conllu"):
+                sentences.append(list(map(unescape, words)) if corpus.format == "penn" else words)
+                originals.append(getattr(record, "original", JsonLine()))
+    return sentences, originals

@@ -2,26 +2,27 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 
+from torchhmm.learning.f_scores import TagScore, score_counts
 from torchhmm.learning.scores import Scores
 from torchhmm.parsing.trees.tree import Tree
 from torchhmm.parsing.trees.treebank import ROOT, is_tag
 from torchhmm.storage.errors import InputError
-from torchhmm.tagging.metrics import TagScore, score_counts
 
-SHORT = 40
+_SHORT_SENTENCE = 40
 _PUNCTUATION = frozenset([",", ":", "``", "''", "."])
 _ROOTS = frozenset([ROOT, "TOP", ""])
-_SAME = {"PRT": "ADVP"}
+_EQUIVALENT_LABELS = {"PRT": "ADVP"}
 
 Brackets = Counter[tuple[str, int, int]]
+"""How many brackets a tree has with each (label, start, end)."""
 
 
 @dataclass(frozen=True, repr=False)
 class ParseEvaluation(Scores):
-    """All rates are in percent."""
+    """How well a parser's labelled brackets match the gold ones. All rates are in percent."""
 
     precision: float
     recall: float
@@ -29,12 +30,14 @@ class ParseEvaluation(Scores):
     f1_up_to_40: float | None
     """Over the sentences of at most 40 words; None if there is none."""
     exact_match: float
+    """The share of the sentences whose brackets are all right."""
     tag_accuracy: float | None
     """Over the words of the parsed sentences, less punctuation."""
     sentences: int
     failed: int
     """Sentences with no parse. All their brackets count against recall."""
     brackets: int
+    """In the gold trees."""
     predicted_brackets: int
     right_brackets: int
     per_label: dict[str, TagScore]
@@ -44,63 +47,95 @@ class ParseEvaluation(Scores):
         return f"<ParseEvaluation: F1 {self.f1:.2f}% on {self.sentences:,} sentences, {self.failed:,} failed>"
 
 
+@dataclass
+class _LabelCounts:
+    """How many brackets of each label are right, gold and predicted."""
+
+    right: Counter[str] = field(default_factory=Counter)
+    gold: Counter[str] = field(default_factory=Counter)
+    predicted: Counter[str] = field(default_factory=Counter)
+
+    def add(self, gold: Brackets, predicted: Brackets) -> None:
+        self.right.update(_labels(gold & predicted))
+        self.gold.update(_labels(gold))
+        self.predicted.update(_labels(predicted))
+
+    def overall(self) -> TagScore:
+        return score_counts(self.right.total(), self.gold.total(), self.predicted.total())
+
+    def per_label(self) -> dict[str, TagScore]:
+        labels = sorted(self.gold | self.predicted, key=lambda label: (-self.gold[label], label))
+        return {label: score_counts(self.right[label], self.gold[label], self.predicted[label]) for label in labels}
+
+
 def compare(gold: Tree, predicted: Tree | None) -> tuple[Brackets, Brackets]:
-    """Of cleaned trees over the same words. The gold tags decide which words are punctuation."""
-    kept = [0, *accumulate(tag not in _PUNCTUATION for tag in _tags(gold))]
-
-    def brackets(tree: Tree) -> Brackets:
-        phrases = ((node, kept[start], kept[end]) for node, start, end in tree.spans() if not is_tag(node))
-        return Counter(
-            (_SAME.get(node.label, node.label), start, end)
-            for node, start, end in phrases
-            if start < end and not (node is tree and node.label in _ROOTS)
-        )
-
-    return brackets(gold), Counter() if predicted is None else brackets(predicted)
+    """The brackets of two cleaned trees over the same words. The gold tags decide which words are punctuation."""
+    words_before = list(accumulate((0 if tag in _PUNCTUATION else 1 for tag in _tags(gold)), initial=0))
+    predicted_brackets = Brackets() if predicted is None else _brackets(predicted, words_before)
+    return _brackets(gold, words_before), predicted_brackets
 
 
 def score_trees(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> ParseEvaluation:
+    """The trees must be cleaned. None stands for a sentence with no parse."""
     if not gold:
         raise InputError("there are no trees to score")
-    tallies = right, wanted, found = [Counter[str]() for _ in range(3)]
-    short, tags, exact = [0, 0, 0], Counter[bool](), 0
-    for tree, guess in zip(gold, predicted, strict=True):
-        own, theirs = compare(tree, guess)
-        exact += guess is not None and own == theirs
-        gold_tags = _tags(tree)
-        for index, brackets in enumerate((own & theirs, own, theirs)):
-            tallies[index].update(label for label, _, _ in brackets.elements())
-            short[index] += brackets.total() * (len(gold_tags) <= SHORT)
-        if guess is not None:
-            tags.update(
-                tag == other for tag, other in zip(gold_tags, _tags(guess), strict=True) if tag not in _PUNCTUATION
-            )
-    whole = score_counts(right.total(), wanted.total(), found.total())
-    labels = sorted(wanted | found, key=lambda label: (-wanted[label], label))
+    of_all = _LabelCounts()
+    of_short = _LabelCounts()
+    exact_matches = 0
+    tag_matches: list[bool] = []
+    for gold_tree, predicted_tree in zip(gold, predicted, strict=True):
+        gold_brackets, predicted_brackets = compare(gold_tree, predicted_tree)
+        gold_tags = _tags(gold_tree)
+        of_all.add(gold_brackets, predicted_brackets)
+        if len(gold_tags) <= _SHORT_SENTENCE:
+            of_short.add(gold_brackets, predicted_brackets)
+        if predicted_tree is not None:
+            if gold_brackets == predicted_brackets:
+                exact_matches += 1
+            tag_pairs = zip(gold_tags, _tags(predicted_tree), strict=True)
+            tag_matches += (gold_tag == tag for gold_tag, tag in tag_pairs if gold_tag not in _PUNCTUATION)
+
+    overall = of_all.overall()
     return ParseEvaluation(
-        precision=whole.precision,
-        recall=whole.recall,
-        f1=whole.f1,
-        f1_up_to_40=score_counts(*short).f1 if any(short) else None,
-        exact_match=100 * exact / len(gold),
-        tag_accuracy=100 * tags[True] / tags.total() if tags else None,
+        precision=overall.precision,
+        recall=overall.recall,
+        f1=overall.f1,
+        f1_up_to_40=of_short.overall().f1 if of_short.gold or of_short.predicted else None,
+        exact_match=100 * exact_matches / len(gold),
+        tag_accuracy=100 * tag_matches.count(True) / len(tag_matches) if tag_matches else None,
         sentences=len(gold),
-        failed=sum(guess is None for guess in predicted),
-        brackets=wanted.total(),
-        predicted_brackets=found.total(),
-        right_brackets=right.total(),
-        per_label={label: score_counts(right[label], wanted[label], found[label]) for label in labels},
+        failed=list(predicted).count(None),
+        brackets=of_all.gold.total(),
+        predicted_brackets=of_all.predicted.total(),
+        right_brackets=of_all.right.total(),
+        per_label=of_all.per_label(),
     )
+
+
+def _brackets(tree: Tree, words_before: list[int]) -> Brackets:
+    """Without tags and the root. `words_before` turns a position into one that does not count punctuation."""
+    brackets = Brackets()
+    for node, start, end in tree.spans():
+        is_root = node is tree and node.label in _ROOTS
+        if words_before[start] < words_before[end] and not is_root and not is_tag(node):
+            label = _EQUIVALENT_LABELS.get(node.label, node.label)
+            brackets[label, words_before[start], words_before[end]] += 1
+    return brackets
+
+
+def _labels(brackets: Brackets) -> list[str]:
+    return [label for label, _, _ in brackets.elements()]
 
 
 def _tags(tree: Tree) -> list[str]:
     """The label just above each word."""
-    tags, opened = [], list[str]()
+    tags = []
+    open_labels: list[str] = []
     for item in tree.walk():
         if item is None:
-            opened.pop()
+            open_labels.pop()
         elif isinstance(item, Tree):
-            opened.append(item.label)
+            open_labels.append(item.label)
         else:
-            tags.append(opened[-1])
+            tags.append(open_labels[-1])
     return tags

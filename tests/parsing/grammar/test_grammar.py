@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -7,8 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support.grammars import FISH, FISH_SENTENCE, SENTENCES, TREEBANK, grammars
 from torchhmm import Grammar, InputError, Parser, Tree
-from torchhmm.parsing.grammar.grammar import nfc
-from torchhmm.parsing.grammar.rules import Rule, Terminal
+from torchhmm.parsing.grammar.rules import Rule, Terminal, nfc
 from torchhmm.parsing.trees.treebank import cleaned
 
 TEXT = """# a comment
@@ -23,14 +24,15 @@ S -> NP/x "café" [1.0]
 def test_nltks_syntax_both_ways():
     grammar = Grammar.from_string(TEXT)
     assert grammar.start == "S"
-    assert [rule[1:] for rule in grammar.rules[:3]] == [
+    assert [(rule.rhs, rule.prob) for rule in grammar.rules[:3]] == [
         ((Terminal("it's"),), 0.5),
         ((Terminal("#"), Terminal("a|b"), "A^<b>-1"), 0.25),
         ((), 0.25),
     ]
     nltk = pytest.importorskip("nltk", reason="needs the bench extra")
-    theirs, again = nltk.PCFG.fromstring(TEXT), nltk.PCFG.fromstring(str(grammar))
-    assert (theirs.start(), theirs.productions()) == (again.start(), again.productions())
+    original = nltk.PCFG.fromstring(TEXT)
+    rewritten = nltk.PCFG.fromstring(str(grammar))
+    assert (original.start(), original.productions()) == (rewritten.start(), rewritten.productions())
 
 
 @given(
@@ -39,7 +41,8 @@ def test_nltks_syntax_both_ways():
     prob=st.floats(0, 0.005),
 )
 def test_any_symbol_and_word_can_be_written_and_read_back(name, word, prob):
-    name, word = nfc(name), nfc(word)
+    name = nfc(name)
+    word = nfc(word)
     grammar = Grammar([Rule(name, (Terminal(word), name), prob), Rule(name, (), 1.0)], name)
     assert Grammar.from_string(str(grammar)) == grammar
 
@@ -109,34 +112,40 @@ def test_normal_form_keeps_probabilities_and_reads_back(grammar, keep_unaries):
     expected = Parser(grammar).log_prob(SENTENCES)
     assume(max(expected) > -math.inf)
     normal = grammar.to_cnf(keep_unaries=keep_unaries)
-    shapes = [(str, str), (Terminal,), *[(str,)] * keep_unaries]
-    assert all(tuple(map(type, rule.rhs)) in shapes or rule[:2] == (normal.start, ()) for rule in normal.rules)
+    shapes = [(str, str), (Terminal,)]
+    if keep_unaries:
+        shapes.append((str,))
+    for rule in normal.rules:
+        assert tuple(map(type, rule.rhs)) in shapes or (rule.lhs, rule.rhs) == (normal.start, ())
     parser = Parser(Grammar.from_string(str(normal)))
     assert parser.log_prob(SENTENCES) == pytest.approx(expected, abs=1e-6)
-    for words, found in zip(SENTENCES, parser.parse(SENTENCES), strict=True):
-        if found.tree is not None:
-            restored = normal.restore(found.tree)
+    for words, best in zip(SENTENCES, parser.parse(SENTENCES), strict=True):
+        if best.tree is not None:
+            restored = normal.restore(best.tree)
             assert (restored.words(), grammar.log_prob(restored) > -math.inf) == (words, True)
 
 
 def test_normal_forms_parses_are_restored_one_for_one():
     grammar = Grammar.from_string(FISH)
     normal = grammar.to_cnf()
-    found = [
-        (normal.restore(own.tree), pytest.approx(own.log_prob), None) for own in Parser(normal).parses(FISH_SENTENCE)
+    restored = [
+        (normal.restore(parse.tree), pytest.approx(parse.log_prob), None)
+        for parse in Parser(normal).parses(FISH_SENTENCE)
     ]
-    assert found == list(Parser(grammar).parses(FISH_SENTENCE))
+    assert restored == list(Parser(grammar).parses(FISH_SENTENCE))
     with pytest.raises(InputError, match="cannot make the tree"):
-        normal.restore(found[0][0])
+        normal.restore(restored[0][0])
     assert not Grammar.from_string("S -> 'a' S 'b' |").to_cnf().is_probabilistic
 
 
 def test_samples_follow_the_sentences_probabilities():
     grammar = Grammar.from_string("S -> S S [0.3] | 'a' [0.3] | 'b' [0.2] | [0.1] | X [0.1]")
-    samples, short = grammar.sample(4000, seed=0, max_length=2), SENTENCES[:7]
-    chances, seen = list(map(math.exp, Parser(grammar).log_prob(short))), Counter(map(tuple, samples))
+    samples = grammar.sample(4000, seed=0, max_length=2)
+    short = SENTENCES[:7]
+    chances = list(map(math.exp, Parser(grammar).log_prob(short)))
+    seen = Counter(map(tuple, samples))
     assert [seen[tuple(words)] / 4000 for words in short] == pytest.approx(
-        [own / sum(chances) for own in chances], abs=0.02
+        [chance / sum(chances) for chance in chances], abs=0.02
     )
     assert grammar.sample(9, seed=0, max_length=2) == samples[:9]
     with pytest.raises(InputError, match="gave no sentence"):
@@ -146,9 +155,9 @@ def test_samples_follow_the_sentences_probabilities():
 def test_a_grammar_from_trees_is_nltks():
     nltk = pytest.importorskip("nltk", reason="needs the bench extra")
     trees = [cleaned(Tree.from_string(text)) for text in TREEBANK[:5]]
-    theirs = [nltk.Tree.fromstring(str(tree)) for tree in trees]
-    induced = nltk.induce_pcfg(nltk.Nonterminal("ROOT"), [rule for tree in theirs for rule in tree.productions()])
-    read = nltk.PCFG.fromstring(str(Grammar.from_trees(theirs)).replace("_x2E_", "STOP"))
+    nltk_trees = [nltk.Tree.fromstring(str(tree)) for tree in trees]
+    induced = nltk.induce_pcfg(nltk.Nonterminal("ROOT"), [rule for tree in nltk_trees for rule in tree.productions()])
+    read = nltk.PCFG.fromstring(str(Grammar.from_trees(nltk_trees)).replace("_x2E_", "STOP"))
     assert sorted(map(str, read.productions())) == sorted(
         str(rule).replace(" . ", " STOP ").replace(". ->", "STOP ->") for rule in induced.productions()
     )
@@ -156,7 +165,7 @@ def test_a_grammar_from_trees_is_nltks():
 
 def test_markovisation():
     grammar = Grammar.from_trees(["(S (NP (A a) (B b) (C c) (D d)))"], vertical=2, horizontal=1)
-    assert [rule[:2] for rule in grammar.rules if not isinstance(rule.rhs[0], Terminal)] == [
+    assert [(rule.lhs, rule.rhs) for rule in grammar.rules if not isinstance(rule.rhs[0], Terminal)] == [
         ("S", ("NP^S",)),
         ("NP^S", ("A", "NP^S<A>")),
         ("NP^S<A>", ("B", "NP^S<B>")),
@@ -165,6 +174,12 @@ def test_markovisation():
 
 
 def test_a_grammar_past_the_limit_is_refused_where_it_passes(monkeypatch):
-    monkeypatch.setattr("torchhmm.parsing.grammar.rules.MAX_RULES", 2)
+    monkeypatch.setattr("torchhmm.parsing.grammar.reading.MAX_RULES", 2)
     with pytest.raises(InputError, match=":2: the grammar has more than 2 rules"):
         Grammar.from_string("S -> 'a' | 'b'\nS -> 'c'\nS -> 'd'")
+
+
+@pytest.mark.slow
+def test_reading_and_sampling_do_not_wait_for_torch():
+    program = "import sys, torchhmm; torchhmm.Grammar.from_string('S ->').sample(); sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -13,7 +13,6 @@ import torchhmm
 from scripts import corpora
 from tests.support.grammars import FISH, FISH_SENTENCE, SENTENCES, all_trees, count_trees, grammars, sum_over_trees
 from torchhmm import Grammar, InputError, Parser
-from torchhmm.parsing.grammar.grammar import sides_of
 
 few = settings(max_examples=25)
 
@@ -36,7 +35,8 @@ def test_people_fish_tanks_with_rods(backend):
 @few
 @given(grammar=grammars(empty=False, cycles=False))
 def test_everything_against_enumeration(grammar, backend):
-    parser, limits = Parser(grammar), {"backend": backend}
+    parser = Parser(grammar)
+    limits = {"backend": backend}
     methods = (parser.parse, parser.log_prob, parser.count, parser.recognize, parser.span_posteriors)
     for words, best, total, count, works, spans in zip(
         SENTENCES, *(method(SENTENCES, **limits) for method in methods), strict=True
@@ -54,28 +54,29 @@ def test_everything_against_enumeration(grammar, backend):
         assert spans == pytest.approx(expected)
         if len(trees) < 200:
             listed = list(parser.parses(words, **limits))
-            assert [math.exp(own.log_prob) for own in listed] == pytest.approx(
+            assert [math.exp(parse.log_prob) for parse in listed] == pytest.approx(
                 sorted(trees.values(), reverse=True), rel=1e-9, abs=0
             )
-            assert {own.tree for own in listed} == trees.keys()
+            assert {parse.tree for parse in listed} == trees.keys()
 
 
 @few
 @given(grammar=grammars())
 def test_empty_rules_and_cycles_against_fixed_points(grammar, backend):
-    parser, sentences = Parser(grammar), SENTENCES[:9]
-    found = (method(sentences, backend=backend) for method in (parser.parse, parser.log_prob, parser.count))
-    for words, best, total, count in zip(sentences, *found, strict=True):
+    parser = Parser(grammar)
+    sentences = SENTENCES[:9]
+    answers = (method(sentences, backend=backend) for method in (parser.parse, parser.log_prob, parser.count))
+    for words, best, total, count in zip(sentences, *answers, strict=True):
         expected, settled = sum_over_trees(grammar, words, rounds=300)
         assume(settled)
         assert math.exp(total) == pytest.approx(expected, rel=1e-8, abs=0)
         assert math.exp(best.log_prob) == pytest.approx(sum_over_trees(grammar, words, plus=max)[0], rel=1e-9, abs=0)
         assert count == count_trees(grammar, words)
         listed = list(islice(parser.parses(words, backend=backend), 12))
-        assert len({own.tree for own in listed}) == len(listed) == min(count, 12)
+        assert len({parse.tree for parse in listed}) == len(listed) == min(count, 12)
         assert all(first.log_prob >= second.log_prob for first, second in pairwise(listed))
-        for own in [best, *listed] if count else []:
-            assert (own.tree.words(), grammar.log_prob(own.tree)) == (words, pytest.approx(own.log_prob))
+        for parse in [best, *listed] if count else []:
+            assert (parse.tree.words(), grammar.log_prob(parse.tree)) == (words, pytest.approx(parse.log_prob))
 
 
 @few
@@ -92,15 +93,16 @@ def test_the_backends_break_ties_alike(grammar):
 @given(grammar=grammars(empty=False, cycles=False))
 def test_nltk_agrees(grammar):
     nltk = pytest.importorskip("nltk", reason="needs the bench extra")
-    theirs, parser = nltk.PCFG.fromstring(str(grammar)), Parser(grammar)
+    nltk_grammar = nltk.PCFG.fromstring(str(grammar))
+    parser = Parser(grammar)
     sentences = [words for words in SENTENCES if words and all(map(parser.knows, words))]
     for words, best in zip(sentences, parser.parse(sentences), strict=True):
-        assert [tree.prob() for tree in nltk.ViterbiParser(theirs).parse(words)] == pytest.approx(
-            [math.exp(best.log_prob)] * bool(best.tree)
+        assert [tree.prob() for tree in nltk.ViterbiParser(nltk_grammar).parse(words)] == pytest.approx(
+            [math.exp(best.log_prob)] if best.tree else []
         )
         if len(words) < 5:
-            listed = {tree.pformat(margin=10**6) for tree in nltk.ChartParser(theirs).parse(words)}
-            assert listed == {str(own.tree) for own in parser.parses(words)}
+            listed = {tree.pformat(margin=10**6) for tree in nltk.ChartParser(nltk_grammar).parse(words)}
+            assert listed == {str(parse.tree) for parse in parser.parses(words)}
 
 
 def test_all_the_atis_counts(data, backend):
@@ -115,18 +117,18 @@ def test_counts_beyond_any_float(backend):
     sentences = [["a"] * length for length in lengths]
     assert parser_of("S -> S S | 'a'").count(sentences, backend=backend) == catalan
     parser = parser_of("S -> S S | A | B\nA -> B | 'a'\nB -> 'a' | C\nC -> C | 'c'")
-    expected = [own * 3**length for own, length in zip(catalan, lengths, strict=True)]
+    expected = [count * 3**length for count, length in zip(catalan, lengths, strict=True)]
     assert parser.count([*sentences, ["a", "c"]], backend=backend) == [*expected, math.inf]
 
 
 def test_parses_come_lazily():
-    trees = [own.tree for own in islice(parser_of("S -> S S | S | 'a' |").parses(["a"] * 30), 50)]
+    trees = [parse.tree for parse in islice(parser_of("S -> S S | S | 'a' |").parses(["a"] * 30), 50)]
     assert len(set(trees)) == 50
 
 
 def test_a_cycle_counts_each_visit_in_the_posteriors(backend):
-    (found,) = parser_of("S -> S [0.75] | 'a' [0.25]").span_posteriors([["a"]], backend=backend)
-    assert found == {("S", 0, 1): pytest.approx(4)}
+    (posteriors,) = parser_of("S -> S [0.75] | 'a' [0.25]").span_posteriors([["a"]], backend=backend)
+    assert posteriors == {("S", 0, 1): pytest.approx(4)}
 
 
 @pytest.mark.parametrize("weight", ["1e-5", "1e-30", "1e-200"])
@@ -152,10 +154,11 @@ def test_a_critical_empty_rule():
 
 
 def test_sentences_without_a_parse_keep_their_places(backend):
-    parser, sentences = parser_of(FISH), [["fish"], FISH_SENTENCE, [], ["cats", "fish"], ["fish"] * 9, ["fish"] * 3]
-    found = parser.parse(sentences, max_length=8, backend=backend)
-    assert [own.problem for own in found] == ["no parse", None, "no parse", "no parse", "too long", None]
-    assert [found[1], found[5]] == [
+    parser = parser_of(FISH)
+    sentences = [["fish"], FISH_SENTENCE, [], ["cats", "fish"], ["fish"] * 9, ["fish"] * 3]
+    parses = parser.parse(sentences, max_length=8, backend=backend)
+    assert [parse.problem for parse in parses] == ["no parse", None, "no parse", "no parse", "too long", None]
+    assert [parses[1], parses[5]] == [
         parser.parse([words], backend=backend)[0] for words in (FISH_SENTENCE, ["fish"] * 3)
     ]
     assert parser.count(sentences, max_length=8, backend=backend) == [0, 2, 0, 0, None, 1]
@@ -166,8 +169,11 @@ def test_sentences_without_a_parse_keep_their_places(backend):
 
 
 def test_the_budget_decides_the_batches_and_not_the_answers(backend, monkeypatch):
-    parser, sentences, sizes = parser_of(FISH), [["fish"] * length for length in range(40, 0, -4)], []
-    expected, parse = parser.parse(sentences, backend=backend), parser._model.parse
+    parser = parser_of(FISH)
+    sentences = [["fish"] * length for length in range(40, 0, -4)]
+    expected = parser.parse(sentences, backend=backend)
+    parse = parser._model.parse
+    sizes = []
 
     def recording(batch, backend):
         sizes.append(sum(map(parser._model.bytes_for, map(len, batch))))
@@ -178,6 +184,7 @@ def test_the_budget_decides_the_batches_and_not_the_answers(backend, monkeypatch
     assert parser.parse(sentences * 3, memory=1, backend=backend) == expected * 3
     assert len(sizes) > 1
     assert max(sizes) <= 1 << 20
+    assert all(size + next_size > 1 << 20 for size, next_size in pairwise(sizes))
 
 
 def test_a_very_deep_tree():
@@ -185,50 +192,6 @@ def test_a_very_deep_tree():
     (best,) = parser.parse([["a"]])
     assert str(best.tree).count("(") == 1501
     assert [best] == list(parser.parses(["a"])) == pickle.loads(pickle.dumps([best]))
-
-
-@few
-@given(grammar=grammars())
-def test_inside_outside_never_lowers_the_likelihood(grammar, backend):
-    parser = Parser(grammar)
-    assume(any(parser.recognize(SENTENCES[:9])))
-    fitted, history, skipped = parser.reestimate(SENTENCES[:9], iterations=4, tolerance=0, backend=backend)
-    assert all(after >= before - 1e-9 for before, after in pairwise(history))
-    for own, expected in ((parser, history[0]), (fitted, history[-1])):
-        scores = [score for score in own.log_prob(SENTENCES[:9]) if score > -math.inf]
-        assert (sum(scores), len(scores)) == (pytest.approx(expected), 9 - skipped)
-
-
-@few
-@given(grammar=grammars())
-def test_an_update_follows_the_likelihoods_gradient(grammar, backend):
-    """A rule's expected count is the derivative of the log-likelihood by its log-probability."""
-    sentences = [
-        words for words, works in zip(SENTENCES[:7], Parser(grammar).recognize(SENTENCES[:7]), strict=True) if works
-    ]
-    assume(sentences and all(sum_over_trees(grammar, words, rounds=200)[1] for words in sentences))
-
-    def likelihood(index, factor):
-        rules = [
-            rule._replace(prob=rule.prob * factor) if own == index else rule for own, rule in enumerate(grammar.rules)
-        ]
-        return sum(Parser(Grammar(rules, "S")).log_prob(sentences))
-
-    counts = [(likelihood(index, 1) - likelihood(index, math.exp(-1e-7))) / 1e-7 for index in range(len(grammar.rules))]
-    fitted = Parser(grammar).reestimate(sentences, iterations=1, backend=backend).parser.grammar
-    for old, new, count in zip(grammar.rules, fitted.rules, counts, strict=True):
-        total = sum(own for rule, own in zip(grammar.rules, counts, strict=True) if rule.lhs == old.lhs)
-        assert new.prob == pytest.approx(count / total if total > 1e-7 else old.prob, abs=1e-4 / min(total or 1, 1))
-
-
-def test_unambiguous_sentences_give_relative_frequencies():
-    parser, sentences = parser_of(FISH), [["people", "fish", "tanks"], ["rods", "tanks", "tanks"]]
-    seen = Counter(sides_of(node) for own in parser.parse(sentences) for node, _, _ in own.tree.spans())
-    fitted = parser.reestimate(sentences).parser.grammar
-    for rule in (rule for rule in fitted.rules if rule.lhs in ("N", "V", "NP")):
-        assert rule.prob == pytest.approx(
-            seen[rule[:2]] / sum(uses for (lhs, _), uses in seen.items() if lhs == rule.lhs)
-        )
 
 
 def test_saving_and_pickling(tmp_path):
@@ -260,6 +223,7 @@ def test_wrong_arguments_are_explained():
 
 
 def test_a_gpu_gives_the_same_parses(gpu):
-    parser, sentences = parser_of(FISH), [FISH_SENTENCE, ["fish"] * 30]
+    parser = parser_of(FISH)
+    sentences = [FISH_SENTENCE, ["fish"] * 30]
     expected = parser.parse(sentences), parser.count(sentences)
     assert (parser.to(gpu).parse(sentences), parser.count(sentences)) == expected

@@ -29,11 +29,11 @@ def trained(preset):
 
 @every_preset
 def test_parses_come_back_in_the_treebanks_own_labels(preset, backend):
-    found = trained(preset).parse(TEXT, backend=backend)
-    assert [own.tree for own in found[:2] + found[4:6]] == TREES[:2] + TREES[4:]
-    assert found[-1].tree.words() == TEXT[-1]
-    assert [own.log_prob for own in found] == pytest.approx(
-        trained(preset).tree_log_prob([own.tree for own in found]), rel=1e-5
+    parses = trained(preset).parse(TEXT, backend=backend)
+    assert [parse.tree for parse in parses[:2] + parses[4:6]] == TREES[:2] + TREES[4:]
+    assert parses[-1].tree.words() == TEXT[-1]
+    assert [parse.log_prob for parse in parses] == pytest.approx(
+        trained(preset).tree_log_prob([parse.tree for parse in parses]), rel=1e-5
     )
     assert trained(preset).tree_log_prob(["(ROOT (ZZ (DT the)))", "(S a b)"]) == [-math.inf] * 2
 
@@ -41,16 +41,17 @@ def test_parses_come_back_in_the_treebanks_own_labels(preset, backend):
 @every_preset
 def test_sums_are_those_over_all_parses(preset, backend, monkeypatch):
     monkeypatch.setattr(latent_model, "_LEAST_POSTERIORS", (1e-200,))
-    parser, words = trained(preset), ["Boris", "sees", "the", "cat", "."]
+    parser = trained(preset)
+    words = ["Boris", "sees", "the", "cat", "."]
     listed = list(parser.parses(words, backend=backend))
-    assert len({own.tree for own in listed}) == len(listed) == parser.count([words], backend=backend)[0] > 1
+    assert len({parse.tree for parse in listed}) == len(listed) == parser.count([words], backend=backend)[0] > 1
     assert listed[0].tree == parser.parse([words], backend=backend)[0].tree
-    total = sum(math.exp(own.log_prob) for own in listed)
+    total = sum(math.exp(parse.log_prob) for parse in listed)
     assert parser.log_prob([words], backend=backend) == pytest.approx([math.log(total)], rel=1e-5)
     expected = Counter()
-    for own in listed:
-        for node, start, end in own.tree.spans():
-            expected[node.label, start, end] += math.exp(own.log_prob) / total
+    for parse in listed:
+        for node, start, end in parse.tree.spans():
+            expected[node.label, start, end] += math.exp(parse.log_prob) / total
     assert parser.span_posteriors([words], backend=backend)[0] == pytest.approx(
         expected, abs=0.02 if preset == "latent" else 1e-9
     )
@@ -61,7 +62,7 @@ def test_sub_symbols_learn_what_the_plain_grammar_cannot(backend):
     trees = ["(S (P (L (W a) (W a)) (W a)) (W left))", "(S (P (W a) (L (W a) (W a))) (W right))"] * 10
     losses = []
     latent = Parser.fit(
-        trees, substates=4, grammars=2, backend=backend, on_iteration=lambda own: losses.append(own.loss)
+        trees, substates=4, grammars=2, backend=backend, on_iteration=lambda iteration: losses.append(iteration.loss)
     )
     assert latent.evaluate(trees).exact_match == 100
     assert Parser.fit(trees, substates=1).evaluate(trees).exact_match == 50
@@ -70,17 +71,20 @@ def test_sub_symbols_learn_what_the_plain_grammar_cannot(backend):
 
 @every_preset
 def test_a_sentence_is_parsed_alike_alone_and_on_either_backend(preset, backend):
-    parser, text = trained(preset), [*TEXT, [], ["", "\0", "\ud800"]]
+    parser = trained(preset)
+    text = [*TEXT, [], ["", "\0", "\ud800"]]
     alone = [parser.parse([words], backend="torch")[0] for words in text]
     assert parser.parse(text, backend=backend) == [
-        (own.tree, pytest.approx(own.log_prob, rel=1e-5), own.problem) for own in alone
+        (parse.tree, pytest.approx(parse.log_prob, rel=1e-5), parse.problem) for parse in alone
     ]
 
 
 def test_a_sentence_that_pruning_loses_is_tried_again(backend, monkeypatch):
     expected = trained("latent").parse(TEXT, backend=backend)
     monkeypatch.setattr(latent_model, "_LEAST_POSTERIORS", (1.5, latent_model._LEAST_POSTERIORS[0]))
-    assert [own.tree for own in trained("latent").parse(TEXT, backend=backend)] == [own.tree for own in expected]
+    assert [parse.tree for parse in trained("latent").parse(TEXT, backend=backend)] == [
+        parse.tree for parse in expected
+    ]
 
 
 @every_preset
@@ -96,7 +100,8 @@ def test_the_seed_decides_the_model_whatever_torchs_modes(tmp_path):
         Parser.fit(TREEBANK, substates=2, iterations=2, seed=seed).save(tmp_path / "model")
         return {name: array.tobytes() for name, array in read_model(tmp_path / "model").arrays.items()}
 
-    first, state = saved(1), torch.get_rng_state()
+    first = saved(1)
+    state = torch.get_rng_state()
     torch.set_default_dtype(torch.float64)
     try:
         with torch.inference_mode(), torch.autocast("cpu"):
@@ -135,7 +140,7 @@ def test_fit_explains_a_wrong_argument(trees, options, message):
 
 def test_a_gpu_trains_and_parses(gpu):
     parser = Parser.fit(TREEBANK * 3, substates=2, device=gpu)
-    assert [own.tree for own in parser.parse(TEXT)] == [own.tree for own in parser.to("cpu").parse(TEXT)]
+    assert [parse.tree for parse in parser.parse(TEXT)] == [parse.tree for parse in parser.to("cpu").parse(TEXT)]
 
 
 def test_the_markovised_grammar_on_the_penn_sample(data):

@@ -1,15 +1,21 @@
-"""A grammar whose steps have at most two children, and whose derivations are those of the original, one for one."""
+"""A grammar whose steps have at most two children, and whose derivations are those of the original, one for one.
+
+Its symbols are numbers. Its rules are called *steps*, to tell them from the original's rules and from the chart's.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
-from torchhmm.parsing.grammar.grammar import Grammar, fresh_name
-from torchhmm.parsing.grammar.rules import Terminal
+from torchhmm.parsing.grammar.rules import Item, Rule, Terminal, fresh_name
 from torchhmm.parsing.trees.tree import Tree
+from torchhmm.text.numbering import numbers_of
 
 Derivation = list[int]
-"""Steps in preorder."""
+"""The numbers of a tree's steps, in preorder."""
+Wrapping = tuple[Derivation, Derivation]
+"""The steps that come before a subtree's, in preorder, and those that come after them."""
 
 
 class Step(NamedTuple):
@@ -21,68 +27,108 @@ class Step(NamedTuple):
     labels: tuple[str, ...]
     """The brackets that it opens, outermost first. With none, its children go to the bracket above."""
     rule: int = -1
-    """The original rule that it begins."""
+    """The original rule that it begins; -1 for none."""
 
 
 class Binarised(NamedTuple):
     names: list[str]
+    """Of the symbols."""
     start: int
     steps: list[Step]
 
     @classmethod
-    def of(cls, grammar: Grammar) -> "Binarised":
-        mentioned = (item for rule in grammar.rules for item in (rule.lhs, *rule.rhs) if isinstance(item, str))
-        names = list(dict.fromkeys([grammar.start, *mentioned]))
-        numbers: dict[object, int] = {name: number for number, name in enumerate(names)}
-        taken, steps = set(names), list[Step]()
-
-        def helper(key: object, name: str, children: tuple[int, ...], word: str | None) -> int:
-            """The symbol for a word inside a longer rule, or for the end of a long rule. Rules share them."""
-            if key not in numbers:
-                numbers[key] = len(names)
-                names.append(fresh_name(f"{name}_{len(names)}", taken))
-                steps.append(Step(numbers[key], children, word, 0.0, ()))
-            return numbers[key]
-
-        for index, ((lhs, rhs, _), prob) in enumerate(zip(grammar.rules, grammar.probabilities, strict=True)):
-            word = rhs[0].word if len(rhs) == 1 and isinstance(rhs[0], Terminal) else None
-            children = [
-                helper(item, "WORD", (), item.word) if isinstance(item, Terminal) else numbers[item]
-                for item in (rhs if word is None else ())
-            ]
-            while len(children) > 2:
-                children[-2:] = [helper(pair := tuple(children[-2:]), lhs, pair, None)]
-            if prob > 0:
-                steps.append(Step(numbers[lhs], tuple(children), word, math.log(prob), (lhs,), index))
-        return cls(names, 0, steps)
+    def of(cls, rules: Sequence[Rule], probabilities: Sequence[float], start: str) -> "Binarised":
+        """Rules of probability 0 are left out."""
+        items = (item for rule in rules for item in (rule.lhs, *rule.rhs))
+        names = [item for item in dict.fromkeys([start, *items]) if isinstance(item, str)]
+        binariser = _Binariser(names)
+        for index, (rule, prob) in enumerate(zip(rules, probabilities, strict=True)):
+            binariser.add_rule(index, rule, prob)
+        return cls(names=binariser.names, start=0, steps=binariser.steps)
 
     def tree(self, derivation: Iterable[int], words: Sequence[str]) -> Tree:
-        top, remaining = Tree(""), iter(words)
-        waiting = [top]
+        """The tree in the original's labels."""
+        remaining_words = iter(words)
+        holder = Tree("")
+        # For each step still to come, the node to which it adds.
+        waiting = [holder]
         for index in derivation:
-            step, holder = self.steps[index], waiting.pop()
+            step = self.steps[index]
+            node = waiting.pop()
             for label in step.labels:
-                holder.children.append(holder := Tree(label))
+                child = Tree(label)
+                node.children.append(child)
+                node = child
             if step.word is not None:
-                holder.children.append(next(remaining))
-            waiting += [holder] * len(step.children)
-        (tree,) = top.children
+                node.children.append(next(remaining_words))
+            waiting += [node] * len(step.children)
+        (tree,) = holder.children
         assert isinstance(tree, Tree)
         return tree
 
-    def symbols_where(self, steps: Iterable[Step]) -> set[int]:
-        """Those that have a finished derivation made of these steps alone."""
-        waiting_for: dict[int, list[list[int]]] = {}
-        found, ready = set[int](), []
-        for step in steps:
-            missing = [len(step.children), step.parent]
-            for child in step.children:
-                waiting_for.setdefault(child, []).append(missing)
-            ready += [step.parent] * (not step.children)
-        while ready:
-            if (symbol := ready.pop()) not in found:
-                found.add(symbol)
-                for missing in waiting_for.get(symbol, ()):
-                    missing[0] -= 1
-                    ready += [missing[1]] * (missing[0] == 0)
-        return found
+
+def finishing_symbols(steps: Sequence[Step]) -> set[int]:
+    """The symbols that have a finished derivation made of these steps alone."""
+    users: defaultdict[int, list[int]] = defaultdict(list)
+    for index, step in enumerate(steps):
+        for child in step.children:
+            users[child].append(index)
+    unfinished_children = [len(step.children) for step in steps]
+
+    finished = set()
+    ready = [step.parent for step in steps if not step.children]
+    while ready:
+        symbol = ready.pop()
+        if symbol in finished:
+            continue
+        finished.add(symbol)
+        for index in users[symbol]:
+            unfinished_children[index] -= 1
+            if unfinished_children[index] == 0:
+                ready.append(steps[index].parent)
+    return finished
+
+
+class _Binariser:
+    """Adds a helper symbol for each word inside a longer rule, and for each end of a long rule. Rules share them."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self.steps: list[Step] = []
+        self._taken_names = set(names)
+        # A symbol is looked up by its name, and a helper by the terminal or the pair of symbols that it stands for.
+        self._symbols: dict[Hashable, int] = numbers_of(names)
+
+    def add_rule(self, index: int, rule: Rule, prob: float) -> None:
+        if len(rule.rhs) == 1 and isinstance(rule.rhs[0], Terminal):
+            word = rule.rhs[0].word
+            children = []
+        else:
+            word = None
+            children = [self._symbol_for(item) for item in rule.rhs]
+        while len(children) > 2:
+            last_pair = tuple(children[-2:])
+            children[-2:] = [self._helper(last_pair, rule.lhs, children=last_pair, word=None)]
+        if prob > 0:
+            step = Step(
+                parent=self._symbols[rule.lhs],
+                children=tuple(children),
+                word=word,
+                log_prob=math.log(prob),
+                labels=(rule.lhs,),
+                rule=index,
+            )
+            self.steps.append(step)
+
+    def _symbol_for(self, item: Item) -> int:
+        if isinstance(item, Terminal):
+            return self._helper(item, "WORD", children=(), word=item.word)
+        return self._symbols[item]
+
+    def _helper(self, key: Hashable, stem: str, *, children: tuple[int, ...], word: str | None) -> int:
+        if key not in self._symbols:
+            symbol = len(self.names)
+            self._symbols[key] = symbol
+            self.names.append(fresh_name(f"{stem}_{symbol}", self._taken_names))
+            self.steps.append(Step(parent=symbol, children=children, word=word, log_prob=0.0, labels=()))
+        return self._symbols[key]

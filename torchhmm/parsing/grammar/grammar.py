@@ -3,102 +3,153 @@
 import math
 import os
 import random
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
-from itertools import accumulate
-from typing import TYPE_CHECKING, Any
 
 from torchhmm.learning.options import check_whole
-from torchhmm.parsing.grammar.rules import Rule, Terminal, read_rules, write_name
+from torchhmm.parsing.grammar.binarised import Binarised, Derivation, Wrapping
+from torchhmm.parsing.grammar.frequencies import rules_of_trees
+from torchhmm.parsing.grammar.reading import read_grammar
+from torchhmm.parsing.grammar.rules import Rule, Sides, normalised, sides_of, write_name
+from torchhmm.parsing.grammar.sampling import Expansions, expansions_of, sample_sentence
 from torchhmm.parsing.options import MAX_LENGTH, check_markov_orders
-from torchhmm.parsing.trees.markov import markovised
-from torchhmm.parsing.trees.tree import Tree, as_tree
-from torchhmm.storage.errors import InputError, error_at
+from torchhmm.parsing.trees.tree import Tree, TreeLike, as_tree
+from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike, TextFile, split_lines
 from torchhmm.storage.writing import safe_write
 
-if TYPE_CHECKING:
-    from torchhmm.parsing.grammar.normal_form import NormalForm
-
-# As in NLTK, so that three choices of 0.333 will do.
-_TOLERANCE = 0.01
-_SAMPLING_ATTEMPTS = 1000
-
 
 class Grammar:
-    """Rules and a start symbol. Without probabilities, a symbol's rules count as equally likely."""
+    """A context-free grammar: `rules`, and a `start` symbol. Give it to `Parser` to parse with it.
+
+    Make one with `from_string`, `from_file` or `from_trees`. Rules may be empty, form unary cycles, and have words
+    beside symbols. Without probabilities, a symbol's rules count as equally likely. `str` gives NLTK's syntax.
+
+    Example:
+        >>> from torchhmm import Grammar, Parser
+        >>> grammar = Grammar.from_string("S -> 'a' S 'b' [0.4] | 'c' [0.6]")
+        >>> grammar
+        <Grammar: 2 rules, start S>
+        >>> print(Parser(grammar).parse([["a", "c", "b"]])[0].tree)
+        (S a (S c) b)
+    """
 
     def __init__(self, rules: Iterable[Rule], start: str) -> None:
         """Rules that differ only in probability are merged, and their probabilities added."""
-        merged: dict[tuple[str, tuple[str | Terminal, ...]], float | None] = {}
-        for lhs, rhs, prob in rules:
-            merged[lhs, rhs] = None if prob is None else prob + (merged.get((lhs, rhs)) or 0.0)
-        self.rules, self.start = tuple(Rule(*sides, prob) for sides, prob in merged.items()), start
+        merged: dict[Sides, float | None] = {}
+        for rule in rules:
+            sides = rule.lhs, rule.rhs
+            merged[sides] = None if rule.prob is None else rule.prob + (merged.get(sides) or 0.0)
+        self.rules = tuple(Rule(lhs, rhs, prob) for (lhs, rhs), prob in merged.items())
+        self.start = start
 
     @classmethod
     def from_string(cls, text: str, *, start: str | None = None, normalize: bool = False) -> "Grammar":
-        """In NLTK's syntax.
+        """Reads a grammar in NLTK's syntax.
 
         Args:
-            start: by default the one that `%start` names, or else the first rule's symbol.
+            text: a rule to a line, with `|` between choices, words in quotes, and `[0.5]` after every choice or none.
+                `#` begins a comment, and a backslash continues a line.
+            start: the start symbol; by default the one that a `%start` line names, or else the first rule's.
             normalize: divide each symbol's weights by their sum, which must otherwise be within 0.01 of 1.
+
+        Raises:
+            InputError: for a mistake in the text. The message names the line.
+
+        Example:
+            >>> from torchhmm import Grammar
+            >>> print(Grammar.from_string("S -> S S [1] | 'a' [3]", normalize=True))
+            %start S
+            S -> S S [0.25]
+            S -> 'a' [0.75]
         """
-        return _read(split_lines(text), "<string>", start, normalize)
+        rules, start = read_grammar(split_lines(text), "<string>", start, normalize)
+        return Grammar(rules, start)
 
     @classmethod
     def from_file(
         cls, path: PathLike, *, start: str | None = None, normalize: bool = False, encoding: str | None = None
     ) -> "Grammar":
+        """Reads a file in NLTK's syntax, which `from_string` describes.
+
+        Args:
+            path: the file.
+            start: the start symbol; by default the one that a `%start` line names, or else the first rule's.
+            normalize: divide each symbol's weights by their sum, which must otherwise be within 0.01 of 1.
+            encoding: by default UTF-8, or the one that a byte order mark shows.
+
+        Raises:
+            InputError: if the file is missing or has a mistake. The message names the line.
+
+        Example:
+            >>> from pathlib import Path
+            >>> from torchhmm import Grammar
+            >>> _ = Path("pairs.cfg").write_text("S -> '(' S ')' | S S |")
+            >>> Grammar.from_file("pairs.cfg")
+            <Grammar: 3 rules, start S>
+        """
         if not os.path.exists(path) or os.path.isdir(path):
             raise InputError(f"{path}: no such grammar file; check the path")
         file = TextFile(os.fspath(path), encoding, comment_mark="#")
-        return _read(file.lines(), file.name, start, normalize)
+        rules, start = read_grammar(file.lines(), file.name, start, normalize)
+        return Grammar(rules, start)
 
     @classmethod
-    def from_trees(cls, trees: Iterable[Any], *, vertical: int = 1, horizontal: int | None = None) -> "Grammar":
-        """The relative frequencies of the trees' rules.
+    def from_trees(cls, trees: Iterable[TreeLike], *, vertical: int = 1, horizontal: int | None = None) -> "Grammar":
+        """The rules of some trees, with their relative frequencies as probabilities.
+
+        The grammar knows only the trees' words; `Parser.fit` makes a parser that guesses others. If the roots differ,
+        a new symbol START rewrites to each.
 
         Args:
-            vertical: how many labels a phrase's symbol has: its own, then its ancestors'.
-            horizontal: binarise, with each step remembering this many siblings.
+            trees: `Tree`s, their brackets or NLTK trees. They are taken as they are, without cleaning.
+            vertical: how many labels a phrase's symbol has, from 1 to 5: that of the phrase, then its ancestors'.
+            horizontal: binarise, with each step remembering this many siblings (Klein and Manning 2003).
+
+        Example:
+            >>> from torchhmm import Grammar
+            >>> print(Grammar.from_trees(["(S (N dogs) (V bark))", "(S (N cats) (V bark))"]))
+            %start S
+            S -> N V [1.0]
+            N -> 'dogs' [0.5]
+            V -> 'bark' [1.0]
+            N -> 'cats' [0.5]
         """
         check_markov_orders(vertical, horizontal)
-        seen, roots = Counter[tuple[str, tuple[str | Terminal, ...]]](), Counter[str]()
-        for index, tree in enumerate(trees):
-            nodes = markovised(as_tree(tree, f"trees[{index}]"), vertical, horizontal, mark_tags=False)
-            roots[str(nodes[0][0])] += 1
-            for symbol, children in nodes:
-                rhs = (Terminal(nfc(child)) if isinstance(child, str) else str(child) for child in children)
-                seen[str(symbol), tuple(rhs)] += 1
-        if not roots:
-            raise InputError("there are no trees to learn from")
-        start = next(iter(roots))
-        if len(roots) > 1:
-            start = fresh_name("START", {lhs for lhs, _ in seen})
-            seen.update({(start, (root,)): uses for root, uses in roots.items()})
-        return cls(normalised([Rule(*sides, uses) for sides, uses in seen.items()]), start)
+        rules, start = rules_of_trees(trees, vertical, horizontal)
+        return cls(rules, start)
 
     @property
     def is_probabilistic(self) -> bool:
+        """Whether the rules were given probabilities."""
         return self.rules[0].prob is not None
 
     @property
     def undefined(self) -> list[str]:
         """The symbols that are used but have no rules."""
         defined = {rule.lhs for rule in self.rules}
-        used = dict.fromkeys(item for rule in self.rules for item in rule.rhs if isinstance(item, str))
-        return [symbol for symbol in used if symbol not in defined]
+        items = dict.fromkeys(item for rule in self.rules for item in rule.rhs)
+        return [item for item in items if isinstance(item, str) and item not in defined]
 
     @cached_property
     def probabilities(self) -> list[float]:
-        """One for each rule."""
+        """One for each rule. If none were given, a symbol's rules are equally likely."""
         rules = self.rules if self.is_probabilistic else normalised([rule._replace(prob=1.0) for rule in self.rules])
         return [rule.prob or 0.0 for rule in rules]
 
-    def log_prob(self, tree: Any) -> float:
-        """Of a tree, or its brackets; -inf if the grammar cannot make it from its start symbol."""
+    def log_prob(self, tree: TreeLike) -> float:
+        """The natural log of a tree's probability; -inf if the grammar cannot make it from its start symbol.
+
+        Args:
+            tree: a `Tree`, its brackets or an NLTK tree.
+
+        Example:
+            >>> import math
+            >>> from torchhmm import Grammar
+            >>> grammar = Grammar.from_string("S -> S S [0.2] | 'a' [0.8]")
+            >>> round(math.exp(grammar.log_prob("(S (S a) (S a))")), 3)
+            0.128
+        """
         tree = as_tree(tree, "tree")
         total = 0.0 if tree.label == self.start else -math.inf
         for node in tree.walk():
@@ -107,20 +158,72 @@ class Grammar:
         return total
 
     def to_cnf(self, *, keep_unaries: bool = False) -> "NormalForm":
-        """An equivalent grammar in Chomsky normal form: every sentence keeps its probability."""
-        from torchhmm.parsing.grammar.normal_form import normal_form
+        """An equivalent grammar in Chomsky normal form: every sentence keeps its probability. `Parser` needs none.
 
-        return normal_form(self, keep_unaries)
+        Args:
+            keep_unaries: leave rules such as A -> B in, which keeps the grammar small.
+
+        Returns:
+            A grammar whose rules have two symbols or one word. If the empty sentence is allowed, a new start symbol
+            has the only empty rule. Its method `restore` turns one of its trees into a tree of this grammar.
+
+        Raises:
+            InputError: if the grammar makes no sentence, or its normal form would have over 5,000,000 rules.
+
+        Example:
+            >>> from torchhmm import Grammar
+            >>> normal = Grammar.from_string("S -> NP V\\nNP -> N\\nN -> 'dogs'\\nV -> 'bark'").to_cnf()
+            >>> print(normal)
+            %start S
+            S -> NP V
+            NP -> 'dogs'
+            V -> 'bark'
+            >>> print(normal.restore("(S (NP dogs) (V bark))"))
+            (S (NP (N dogs)) (V bark))
+        """
+        # The conversion needs torch, which a program that only reads or samples grammars should not wait for.
+        from torchhmm.parsing.grammar.normal_form import convert
+
+        source = Binarised.of(self.rules, self.probabilities, self.start)
+        conversion = convert(source, keep_unaries=keep_unaries, is_probabilistic=self.is_probabilistic)
+        return NormalForm(conversion.rules, conversion.start, source, conversion.wrappings)
 
     def sample(self, count: int = 1, *, seed: int | None = None, max_length: int = MAX_LENGTH) -> list[list[str]]:
-        """Random sentences, drawn by their probabilities among those of at most `max_length` words."""
+        """Random sentences, as lists of words, drawn by their probabilities.
+
+        Args:
+            count: how many to draw.
+            seed: the same seed gives the same sentences. By default they differ at every call.
+            max_length: a sentence of more words is thrown away, and another is drawn.
+
+        Raises:
+            InputError: if 1,000 tries in a row give no sentence that is short enough.
+
+        Example:
+            >>> from torchhmm import Grammar
+            >>> Grammar.from_string("S -> 'a' S 'b' | 'c'").sample(3, seed=1)
+            [['a', 'c', 'b'], ['c'], ['a', 'a', 'a', 'c', 'b', 'b', 'b']]
+        """
         check_whole("count", count, 0, 10**9)
         check_whole("max_length", max_length, 0, 10**6)
-        chance = random.Random(seed)
-        return [self._sample(chance, max_length) for _ in range(count)]
+        generator = random.Random(seed)
+        # Empty rules let a derivation grow without adding words, so its size is bounded too.
+        max_nodes = 20 * max_length + 2 * len(self.rules)
+        return [sample_sentence(self._choices, self.start, generator, max_length, max_nodes) for _ in range(count)]
 
     def save(self, path: PathLike) -> None:
-        """As text in NLTK's syntax."""
+        """Writes the grammar as UTF-8 text, which `from_file` and NLTK both read.
+
+        Args:
+            path: the file, which is replaced only once the new one is whole.
+
+        Example:
+            >>> from torchhmm import Grammar
+            >>> grammar = Grammar.from_string("S -> S S [0.2] | 'a' [0.8]")
+            >>> grammar.save("grammar.pcfg")
+            >>> Grammar.from_file("grammar.pcfg") == grammar
+            True
+        """
         with safe_write(path) as stream:
             stream.write(f"{self}\n".encode())
 
@@ -131,106 +234,49 @@ class Grammar:
         return f"<Grammar: {len(self.rules):,} rules, start {self.start}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grammar) and (self.start, set(self.rules)) == (other.start, set(other.rules))
+        return isinstance(other, Grammar) and self.start == other.start and set(self.rules) == set(other.rules)
 
     def __hash__(self) -> int:
         return hash((self.start, frozenset(self.rules)))
 
     @cached_property
-    def _log_probs(self) -> dict[tuple[str, tuple[str | Terminal, ...]], float]:
-        return {
-            (rule.lhs, rule.rhs): math.log(prob)
-            for rule, prob in zip(self.rules, self.probabilities, strict=True)
-            if prob
-        }
+    def _log_probs(self) -> dict[Sides, float]:
+        weighted = zip(self.rules, self.probabilities, strict=True)
+        return {(rule.lhs, rule.rhs): math.log(prob) for rule, prob in weighted if prob}
 
     @cached_property
-    def _choices(self) -> dict[str, tuple[list[tuple[str | Terminal, ...]], list[float]]]:
-        grouped: defaultdict[str, list[tuple[tuple[str | Terminal, ...], float]]] = defaultdict(list)
-        for rule, prob in zip(self.rules, self.probabilities, strict=True):
-            grouped[rule.lhs] += [(rule.rhs[::-1], prob)] * (prob > 0)
-        return {
-            lhs: ([rhs for rhs, _ in own], list(accumulate(prob for _, prob in own)))
-            for lhs, own in grouped.items()
-            if own
-        }
-
-    def _sample(self, chance: random.Random, max_length: int) -> list[str]:
-        for _ in range(_SAMPLING_ATTEMPTS):
-            words: list[str] = []
-            waiting: list[str | Terminal] = [self.start]
-            # Empty rules let a derivation grow without adding words, so its size is bounded too.
-            for _ in range(20 * max_length + 2 * len(self.rules)):
-                item = waiting.pop()
-                if isinstance(item, Terminal):
-                    words.append(item.word)
-                elif item in self._choices:
-                    waiting += chance.choices(self._choices[item][0], cum_weights=self._choices[item][1])[0]
-                else:
-                    break
-                if len(words) > max_length:
-                    break
-                if not waiting:
-                    return words
-        raise InputError(f"{_SAMPLING_ATTEMPTS:,} tries gave no sentence of up to {max_length} words; raise max_length")
+    def _choices(self) -> Expansions:
+        return expansions_of(self.rules, self.probabilities)
 
 
-def nfc(word: str) -> str:
-    return word if word.isascii() else unicodedata.normalize("NFC", word)
+class NormalForm(Grammar):
+    """What `Grammar.to_cnf` gives: a grammar that can turn its trees back into the original's."""
 
+    def __init__(self, rules: Iterable[Rule], start: str, source: Binarised, wrappings: dict[Sides, Wrapping]) -> None:
+        """`source` is the original, and `wrappings` has the best of its steps that each rule stands for."""
+        super().__init__(rules, start)
+        self._source = source
+        self._wrappings = wrappings
 
-def sides_of(node: Tree) -> tuple[str, tuple[str | Terminal, ...]]:
-    """The rule at the top of a tree."""
-    return node.label, tuple(Terminal(nfc(child)) if isinstance(child, str) else child.label for child in node.children)
+    def restore(self, tree: TreeLike) -> Tree:
+        """The original grammar's likeliest tree among those that `tree` stands for.
 
+        Args:
+            tree: one of this grammar's, as a `Tree`, its brackets or an NLTK tree.
 
-def fresh_name(wanted: str, taken: set[str]) -> str:
-    """Which is then taken."""
-    while wanted in taken:
-        wanted += "_"
-    taken.add(wanted)
-    return wanted
-
-
-def totals_of(rules: Iterable[Rule]) -> dict[str, float]:
-    totals: defaultdict[str, float] = defaultdict(float)
-    for rule in rules:
-        totals[rule.lhs] += rule.prob or 0.0
-    return totals
-
-
-def normalised(rules: list[Rule]) -> Iterator[Rule]:
-    totals = totals_of(rules)
-    return (rule._replace(prob=(rule.prob or 0.0) / totals[rule.lhs]) for rule in rules)
-
-
-def _read(lines: Iterable[str], name: str, start: str | None, normalize: bool) -> Grammar:
-    numbered, declared = read_rules(lines, name)
-    if not numbered:
-        raise InputError(f"{name}: there are no rules; write them as S -> NP VP")
-    rules, first_lines = [rule for _, rule in numbered], {rule.lhs: line for line, rule in reversed(numbered)}
-    if start is None and declared is not None and declared[1] not in first_lines:
-        raise error_at(name, declared[0], f"the start symbol {declared[1]} has no rules; check its spelling")
-    if start is not None and start not in first_lines:
-        raise InputError(f"{name}: the start symbol {start} has no rules; check its spelling")
-    if any(rule.prob is not None for rule in rules):
-        _check_weights(numbered, normalize, lambda symbol, message: error_at(name, first_lines[symbol], message), name)
-        rules = list(normalised(rules)) if normalize else rules
-    return Grammar(rules, start or (declared[1] if declared else rules[0].lhs))
-
-
-def _check_weights(
-    numbered: list[tuple[int, Rule]], normalize: bool, error: Callable[[str, str], InputError], name: str
-) -> None:
-    for line, rule in numbered:
-        if rule.prob is None:
-            raise error_at(
-                name, line, f"a choice of {rule.lhs} has no probability, though others have; give one to all or to none"
-            )
-    for symbol, total in totals_of(rule for _, rule in numbered).items():
-        if not 0 < total < math.inf:
-            raise error(symbol, f"the weights of {symbol} sum to {total:g}; mend them")
-        if not normalize and abs(total - 1) > _TOLERANCE + 1e-12:
-            raise error(
-                symbol, f"the probabilities of {symbol} sum to {total:.6g}, not 1; mend them, or ask to normalize"
-            )
+        Raises:
+            InputError: if this grammar cannot make the tree.
+        """
+        tree = as_tree(tree, "tree")
+        if self.log_prob(tree) == -math.inf:
+            raise InputError(f"this grammar cannot make the tree {str(tree)[:60]}; restore one of its own parses")
+        derivation: Derivation = []
+        after_open_nodes: list[Derivation] = []
+        for item in tree.walk():
+            if item is None:
+                derivation += after_open_nodes.pop()
+            elif isinstance(item, Tree):
+                before, after = self._wrappings.get(sides_of(item), ([], []))
+                derivation += before
+                after_open_nodes.append(after)
+        return self._source.tree(derivation, tree.words())

@@ -2,11 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,26 +19,46 @@ from torchhmm.ops.chart.types import Posteriors, Weights, Words
 from torchhmm.ops.numerics import widest_float
 from torchhmm.ops.transfer import send
 from torchhmm.parsing.grammar.binarised import Binarised
-from torchhmm.parsing.grammar.compiled import Compiled
+from torchhmm.parsing.grammar.compiled import Compiled, WordSteps
 from torchhmm.parsing.inference.counting import count_parses
 from torchhmm.parsing.inference.enumeration import ChartChoices
+from torchhmm.parsing.inference.labelled_spans import SpanPosteriors, labelled_spans
 from torchhmm.parsing.trees.tree import Tree
 
 Sentences = Sequence[Sequence[str]]
-Found = tuple[Tree, float]
-"""With its log-probability."""
-SpanPosteriors = dict[tuple[str, int, int], float]
+
+# An inside and an outside chart of float64, and as much again to work in.
+_BYTES_PER_CELL = 32
+
+
+class ScoredTree(NamedTuple):
+    tree: Tree
+    log_prob: float
+
+
+class Entries(NamedTuple):
+    """The L ways in which a step can cover one of some words."""
+
+    positions: ndarray
+    """[L] int64, rising: the word."""
+    steps: ndarray
+    """[L] int64"""
+    scores: ndarray
+    """[L] float64 log scores."""
 
 
 class ChartModel(ABC):
+    """What a `Parser` parses with. A subclass says which steps cover which words, and how the model is saved."""
+
     def __init__(self, grammar: Binarised) -> None:
-        self.grammar, self.compiled, self.device = grammar, Compiled(grammar), torch.device("cpu")
+        self.grammar = grammar
+        self.compiled = Compiled(grammar)
+        self.device = torch.device("cpu")
         self._dtype = torch.float64
-        self._parents = np.array([step.parent for step in grammar.steps], np.int64)
+        self._step_parents = np.array([step.parent for step in grammar.steps], np.int64)
 
     @abstractmethod
-    def entries(self, words: list[str]) -> tuple[ndarray, ndarray, ndarray]:
-        """The steps that can cover the words: rising positions, steps and log scores."""
+    def entries(self, words: list[str]) -> Entries: ...
 
     @abstractmethod
     def tree_log_probs(self, trees: list[Tree], backend: Backend) -> list[float]: ...
@@ -48,113 +67,103 @@ class ChartModel(ABC):
     def knows(self, word: str) -> bool: ...
 
     @abstractmethod
-    def metadata(self) -> dict[str, Any]: ...
+    def metadata(self) -> dict[str, Any]:
+        """The JSON of the model's file."""
 
     @abstractmethod
-    def arrays(self) -> dict[str, ndarray]: ...
+    def arrays(self) -> dict[str, ndarray]:
+        """The arrays of the model's file."""
 
     def move_to(self, device: torch.device) -> None:
-        self.device, self._dtype = device, widest_float(torch.empty(0, device=device))
+        self.device = device
+        self._dtype = widest_float(torch.empty(0, device=device))
 
     def bytes_for(self, length: int) -> int:
-        """An inside and an outside chart, and as much again to work in."""
-        return 32 * self.compiled.rules.symbols * length * (length + 1) // 2
+        """The memory that a sentence of `length` words takes."""
+        return _BYTES_PER_CELL * self.compiled.rules.symbols * length * (length + 1) // 2
 
-    def parse(self, sentences: Sentences, backend: Backend) -> list[Found | None]:
+    def parse(self, sentences: Sentences, backend: Backend) -> list[ScoredTree | None]:
+        """Each sentence's best tree, or None if it has none."""
         words, steps = self.lexicalise(sentences)
-        scores, choices = best_derivations(self.compiled.rules, self.weights(best=True), words, backend=backend)
-        tables = np.split(choices.cpu().numpy(), Spans(words.lengths).firsts[1:-1])
-        found: list[Found | None] = []
-        for tokens, score, table, lexical in zip(
-            sentences, scores.tolist(), tables, self._lexical_tables(words, steps), strict=True
-        ):
-            derivation = partial(self.compiled.derivation, table, lexical, len(tokens))
-            found.append((self.grammar.tree(derivation(), tokens), score) if score > -np.inf else None)
-        return found
+        best = best_derivations(self.compiled.rules, self.weights(best=True), words, backend=backend)
+        choices = np.split(best.choices.cpu().numpy(), Spans(words.lengths).firsts[1:-1])
+        scores = best.scores.tolist()
 
-    def parses(self, tokens: Sequence[str], backend: Backend) -> Iterator[Found]:
-        """Of one sentence, which may be empty."""
-        chart, lexical = np.zeros((self.compiled.rules.symbols, 0)), {}
-        if tokens:
+        trees: list[ScoredTree | None] = []
+        for index, word_steps in enumerate(self._word_steps(words, steps)):
+            if scores[index] > -math.inf:
+                sentence = sentences[index]
+                derivation = self.compiled.derivation(choices[index], word_steps, len(sentence))
+                trees.append(ScoredTree(tree=self.grammar.tree(derivation, sentence), log_prob=scores[index]))
+            else:
+                trees.append(None)
+        return trees
+
+    def parses(self, sentence: Sequence[str], backend: Backend) -> Iterator[ScoredTree]:
+        """All the trees of one sentence, which may be empty, best first."""
+        if sentence:
             # Rounded to float32, a cycle of rules could seem to gain, and the listing would go round it for ever.
-            words, steps = self.lexicalise([tokens], exact=True)
+            words, steps = self.lexicalise([sentence], exact=True)
             weights = self.weights(best=True, exact=True)
             chart = max_chart(self.compiled.rules, weights, words, backend=backend).cpu().numpy()
-            (lexical,) = self._lexical_tables(words, steps)
-        for score, derivation in self._choices.derivations(chart, len(tokens), lexical):
-            yield self.grammar.tree(derivation, tokens), score
-
-    def empty_log_prob(self) -> float:
-        return self.compiled.empties.log_totals.get(self.grammar.start, -math.inf)
+            (word_steps,) = self._word_steps(words, steps)
+        else:
+            chart = np.zeros((self.compiled.rules.symbols, 0))
+            word_steps = {}
+        for score, derivation in self._choices.derivations(chart, len(sentence), word_steps):
+            yield ScoredTree(tree=self.grammar.tree(derivation, sentence), log_prob=score)
 
     def log_probs(self, sentences: Sentences, backend: Backend) -> list[float]:
-        return log_totals(
-            self.compiled.rules, self.weights(best=False), self.lexicalise(sentences)[0], backend=backend
-        ).tolist()
+        weights = self.weights(best=False)
+        words, _ = self.lexicalise(sentences)
+        return log_totals(self.compiled.rules, weights, words, backend=backend).tolist()
 
     def recognise(self, sentences: Sentences, backend: Backend) -> list[bool]:
-        found = best_derivations(
-            self.compiled.rules, self.weights(best=True), self.lexicalise(sentences)[0], backend=backend
-        )
-        return found.scores.isfinite().tolist()
+        words, _ = self.lexicalise(sentences)
+        best = best_derivations(self.compiled.rules, self.weights(best=True), words, backend=backend)
+        return best.scores.isfinite().tolist()
 
     def count(self, sentences: Sentences, backend: Backend) -> list[int | float]:
-        return count_parses(self.compiled, self.lexicalise(sentences, exact=True)[0], backend)
+        words, _ = self.lexicalise(sentences, exact=True)
+        return count_parses(self.compiled, words, backend)
 
     def span_posteriors(self, sentences: Sentences, backend: Backend) -> list[SpanPosteriors]:
-        compiled, words = self.compiled, self.lexicalise(sentences)[0]
-        found, spans = self.posteriors(words, backend), Spans(words.lengths).table().tolist()
-        inside, marginals = found.inside.cpu().numpy(), found.marginals.cpu().numpy()
-        totals: list[SpanPosteriors] = [defaultdict(float) for _ in sentences]
+        words, _ = self.lexicalise(sentences)
+        return labelled_spans(self.compiled, self.posteriors(words, backend), words.lengths)
 
-        def add(labels: tuple[str, ...], places: ndarray, masses: ndarray) -> None:
-            for span, mass in zip(places[masses > 0].tolist(), masses[masses > 0].tolist(), strict=True):
-                sentence, start, width = spans[span]
-                for label in labels:
-                    totals[sentence][label, start, start + width] += mass
+    def empty_log_prob(self) -> float:
+        """`log_probs` for the sentence of no words, which has no chart."""
+        return self.compiled.empties.log_totals.get(self.grammar.start, -math.inf)
 
-        # All the steps of a bottom open the same brackets.
-        bottoms = {self.grammar.steps[index].parent: index for index in [*compiled.binary, *compiled.lexical]}
-        for symbol, index in bottoms.items():
-            add(self.grammar.steps[index].labels, np.arange(len(spans)), marginals[compiled.bottom_rows[symbol]])
-        # A link's parent may stand anywhere in a chain, so its outside score is summed over the chain's tops.
-        rows, used = compiled.rows[compiled.tops], marginals[compiled.rows[compiled.tops]] > 0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            of_tops = np.where(used, np.log(marginals[rows]) - inside[rows], -np.inf)
-        outside = {}
-        for link, weight in zip(compiled.links, compiled.link_weights(compiled.empties.log_totals), strict=True):
-            if link.parent not in outside:
-                chains = compiled.total_chains[:, compiled.places[link.parent]]
-                places = used[chains > -np.inf].any(0).nonzero()[0]
-                outside[link.parent] = (
-                    places,
-                    np.logaddexp.reduce(of_tops[chains > -np.inf][:, places] + chains[chains > -np.inf, None]),
-                )
-            places, scores = outside[link.parent]
-            add(
-                self.grammar.steps[link.step].labels,
-                places,
-                np.exp(scores + weight + inside[compiled.rows[link.child], places]),
-            )
-        return list(map(dict, totals))
+    def recognises_empty(self) -> bool:
+        return self.grammar.start in self.compiled.empties.symbols
+
+    def empty_count(self) -> int | float:
+        count = self.compiled.empties.counts.get(self.grammar.start, 0)
+        return count if isinstance(count, int) else math.inf
 
     def posteriors(self, words: Words, backend: Backend) -> Posteriors:
         return chart_posteriors(self.compiled.rules, self.weights(best=False), words, backend=backend)
 
     def weights(self, *, best: bool, exact: bool = False) -> Weights:
-        """With each unary rule standing for its best chain, or for all of them."""
+        """The scores of the chart's rules. Each unary rule stands for its `best` chain, or else for all its chains."""
         compiled = self.compiled
-        chains = compiled.best_chains if best else compiled.total_chains
+        chain_scores = compiled.chains.best if best else compiled.chains.log_totals
         return Weights(
             binary=self._send(compiled.log_probs[compiled.binary], exact),
-            unary=self._send(chains[compiled.chains], exact),
+            unary=self._send(chain_scores[compiled.unary_cells], exact),
         )
 
     def lexicalise(self, sentences: Sentences, *, exact: bool = False) -> tuple[Words, ndarray]:
-        """Also each entry's step."""
-        positions, steps, scores = self.entries(list(chain.from_iterable(sentences)))
-        lengths, rows = np.fromiter(map(len, sentences), np.int64), self.compiled.bottom_rows[self._parents[steps]]
-        return Words(lengths, positions, rows, self._send(scores, exact)), steps
+        """The sentences as the chart takes them, and the step of each of their entries."""
+        entries = self.entries(list(chain.from_iterable(sentences)))
+        words = Words(
+            lengths=np.fromiter(map(len, sentences), np.int64),
+            positions=entries.positions,
+            symbols=self.compiled.bottom_rows[self._step_parents[entries.steps]],
+            scores=self._send(entries.scores, exact),
+        )
+        return words, entries.steps
 
     def _send(self, scores: ndarray, exact: bool) -> Tensor:
         """If the device has no float64, `exact` scores stay on the CPU, and others are rounded."""
@@ -162,16 +171,17 @@ class ChartModel(ABC):
             return torch.from_numpy(scores)
         return send(torch.from_numpy(scores).to(self._dtype), self.device)
 
-    def _lexical_tables(self, words: Words, steps: ndarray) -> Iterator[dict[tuple[int, int], tuple[int, float]]]:
-        """For each sentence, the step and the score of (symbol, position)."""
-        firsts, scores = np.concatenate([[0], words.lengths.cumsum()]), words.scores.cpu().numpy()
-        for first, (start, stop) in zip(firsts, pairwise(words.positions.searchsorted(firsts)), strict=False):
-            keys = zip(
-                self._parents[steps[start:stop]].tolist(), (words.positions[start:stop] - first).tolist(), strict=True
-            )
-            yield dict(
-                zip(keys, zip(steps[start:stop].tolist(), scores[start:stop].tolist(), strict=True), strict=True)
-            )
+    def _word_steps(self, words: Words, steps: ndarray) -> Iterator[WordSteps]:
+        """One table for each sentence, from what `lexicalise` gives."""
+        scores = words.scores.cpu().numpy()
+        first_words = np.concatenate([[0], words.lengths.cumsum()])
+        first_entries = words.positions.searchsorted(first_words)
+        for first_word, (start, stop) in zip(first_words[:-1], pairwise(first_entries), strict=True):
+            symbols = self._step_parents[steps[start:stop]]
+            positions = words.positions[start:stop] - first_word
+            keys = zip(symbols.tolist(), positions.tolist(), strict=True)
+            values = zip(steps[start:stop].tolist(), scores[start:stop].tolist(), strict=True)
+            yield dict(zip(keys, values, strict=True))
 
     @cached_property
     def _choices(self) -> ChartChoices:

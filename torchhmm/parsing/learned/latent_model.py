@@ -1,14 +1,14 @@
-"""Parsing with latent sub-symbols: the plain grammar prunes the chart, and the latent ones score what is left.
+"""Parsing with latent sub-symbols: the plain grammar prunes the chart, and the G latent ones score what is left.
 
-The tree that is returned has the greatest product of its rules' posteriors under all the grammars (Petrov 2010).
+The tree that is returned has the greatest product of its rules' posteriors under all the grammars (Petrov 2010). A
+rule's *vote* is the mean over the grammars of its log posterior, so that is the tree with the greatest sum of votes.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +17,15 @@ from torch import Tensor
 
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chart.pruning import prune
-from torchhmm.ops.forest import ForestPosteriors, Leaves, best_edges, forest_posteriors
+from torchhmm.ops.chart.types import Words
+from torchhmm.ops.forest import Forest, ForestPosteriors, Leaves, best_edges, forest_posteriors
 from torchhmm.parsing.grammar.binarised import Derivation
-from torchhmm.parsing.inference.chart_model import Found, Sentences, SpanPosteriors
-from torchhmm.parsing.inference.enumeration import Choices, best_first
-from torchhmm.parsing.learned.latent_counts import LatentCounts, LatentRules, LatentWords
-from torchhmm.parsing.learned.latent_training import forest_of
-from torchhmm.parsing.learned.treebank_model import TreebankModel
+from torchhmm.parsing.inference.chart_model import ScoredTree, Sentences
+from torchhmm.parsing.inference.labelled_spans import SpanPosteriors
+from torchhmm.parsing.learned.forests import ScoredEdges, ScoredNodes, SentenceForest, forest_of
+from torchhmm.parsing.learned.latent_counts import LatentCounts
+from torchhmm.parsing.learned.latent_smoothing import LatentRules, LatentWords
+from torchhmm.parsing.learned.treebank_model import TreebankModel, sum_runs
 
 # The plain grammar's posterior below which a rule is dropped, and a second try for a sentence that lost every parse.
 _LEAST_POSTERIORS = (1e-4, 1e-9)
@@ -32,35 +34,29 @@ _LEAST_VOTE = 1e-12
 _FOREST_BYTES_PER_SPAN = 8192
 
 
-class _Scored(NamedTuple):
-    """One sentence's view of its batch's forest, on the host."""
+class _PrunedBatch(NamedTuple):
+    """The V nodes that the plain grammar keeps of a batch's charts."""
 
-    root: int
-    log_prob: float
-    nodes: range
-    tables: "_Tables"
-
-
-class _Tables(NamedTuple):
-    places: ndarray
-    """[V, 4], as in `Pruned.nodes`."""
+    forest: Forest
+    """Its edges' rules are steps."""
+    leaves: Leaves
+    starts: ndarray
+    """[V]"""
+    widths: ndarray
+    """[V]"""
     leaf_steps: ndarray
-    """[V]; -1 for other nodes."""
-    node_posteriors: ndarray
-    totals: ndarray
-    best: ndarray
-    edges: ndarray
-    """[E, 4]: parent, left, right and step."""
-    edge_posteriors: ndarray
-    votes: ndarray
+    """[V]; -1 for a node that is no leaf."""
+    had_parse: list[bool]
+    """For each sentence, before pruning."""
 
 
 class LatentModel(TreebankModel):
     def __init__(self, base: TreebankModel, counts: LatentCounts) -> None:
         super().__init__(base.treebank, base.lexicon)
         self.counts = counts
+        self._words = LatentWords(self, self.device)
         # Made on the CPU, whose sums have a fixed order, so that every process has the same probabilities.
-        self._words, self._table = LatentWords(self, self.device), LatentRules(self, self.device)(counts.rules)
+        self._rule_table = LatentRules(self, self.device).probabilities(counts.rules)
         self._word_tables = self._words.tables(counts.words)
 
     def arrays(self) -> dict[str, ndarray]:
@@ -68,136 +64,160 @@ class LatentModel(TreebankModel):
 
     def move_to(self, device: torch.device) -> None:
         super().move_to(device)
-        self._words, self._table = LatentWords(self, device), self._table.to(device)
-        self._word_tables = tuple(table.to(device) for table in self._word_tables)
+        self._words = LatentWords(self, device)
+        self._rule_table = self._rule_table.to(device)
+        self._word_tables = self._word_tables.to(device)
 
     def bytes_for(self, length: int) -> int:
         return super().bytes_for(length) + _FOREST_BYTES_PER_SPAN * length * (length + 1) // 2
 
-    def parse(self, sentences: Sentences, backend: Backend) -> list[Found | None]:
-        derivations = {
-            index: _best_derivation(own) for index, own in enumerate(self._score_forests(sentences, backend)) if own
-        }
-        scores = (
-            self.score(list(derivations.values()), [sentences[index] for index in derivations], backend)
-            if derivations
-            else []
-        )
-        trees = (self.grammar.tree(derivation, sentences[index]) for index, derivation in derivations.items())
-        found = dict(zip(derivations, zip(trees, scores, strict=True), strict=True))
-        return list(map(found.get, range(len(sentences))))
+    def parse(self, sentences: Sentences, backend: Backend) -> list[ScoredTree | None]:
+        forests = self._forests(sentences, backend)
+        derivations = {index: forest.best_derivation() for index, forest in enumerate(forests) if forest is not None}
+        trees: list[ScoredTree | None] = [None] * len(sentences)
+        if derivations:
+            scores = self.score(list(derivations.values()), [sentences[index] for index in derivations], backend)
+            for (index, derivation), score in zip(derivations.items(), scores, strict=True):
+                trees[index] = ScoredTree(tree=self.grammar.tree(derivation, sentences[index]), log_prob=score)
+        return trees
 
-    def parses(self, tokens: Sequence[str], backend: Backend) -> Iterator[Found]:
-        if not tokens or (scored := self._score_forests([tokens], backend)[0]) is None:
+    def parses(self, sentence: Sequence[str], backend: Backend) -> Iterator[ScoredTree]:
+        if not sentence:
             return
-        tables = scored.tables
-        edges, totals = tables.edges, np.append(tables.totals, np.float32(0))
-        scores = totals[edges[:, 1]] + totals[edges[:, 2]] + tables.votes
-
-        def choices_of(node: int) -> Choices:
-            if tables.leaf_steps[node] >= 0:
-                return Choices([0.0], lambda _: (int(tables.leaf_steps[node]), []))
-            own = range(*edges[:, 0].searchsorted([node, node + 1]))
-            ranked = sorted((edge for edge in own if scores[edge] > -np.inf), key=lambda edge: -scores[edge])
-            listed = edges[ranked].tolist()
-            return Choices(
-                scores[ranked].tolist(),
-                lambda rank: (listed[rank][3], [child for child in listed[rank][1:3] if child >= 0]),
-            )
-
-        for _, derivation in best_first(scored.root, choices_of):
-            yield self.grammar.tree(derivation, tokens), self.score([derivation], [tokens], backend)[0]
+        (forest,) = self._forests([sentence], backend)
+        if forest is None:
+            return
+        for derivation in forest.derivations():
+            (score,) = self.score([derivation], [sentence], backend)
+            yield ScoredTree(tree=self.grammar.tree(derivation, sentence), log_prob=score)
 
     def log_probs(self, sentences: Sentences, backend: Backend) -> list[float]:
-        return [-math.inf if own is None else own.log_prob for own in self._score_forests(sentences, backend)]
+        return [-math.inf if forest is None else forest.log_prob for forest in self._forests(sentences, backend)]
 
     def span_posteriors(self, sentences: Sentences, backend: Backend) -> list[SpanPosteriors]:
-        return [{} if own is None else self._labelled_spans(own) for own in self._score_forests(sentences, backend)]
+        forests = self._forests(sentences, backend)
+        return [{} if forest is None else forest.labelled_spans(self.grammar) for forest in forests]
 
-    def score(self, derivations: list[Derivation], sentences: Any, backend: Backend) -> list[float]:
-        forest, nodes, steps = forest_of(self.grammar, derivations, self.device)
+    def score(self, derivations: list[Derivation], sentences: Sentences, backend: Backend) -> list[float]:
+        trees = forest_of(self.grammar, derivations, self.device)
         words = list(chain.from_iterable(sentences))
-        of_words = np.add.reduceat(
-            self.word_scores(np.concatenate(derivations), sentences), np.cumsum([0, *map(len, sentences)])[:-1]
+        log_ratios = self._log_ratios(words, torch.arange(len(words)), trees.leaf_steps)
+        leaves = Leaves(nodes=trees.leaf_nodes, scores=log_ratios)
+        posteriors = forest_posteriors(trees.forest, self._rule_table, leaves, backend=backend)
+        # The leaves held only ratios, so the words' scores under their whole symbols are still to be added.
+        word_scores = self.word_scores(np.concatenate(derivations), sentences)
+        return (_mean_over_grammars(posteriors) + sum_runs(word_scores, list(map(len, sentences)))).tolist()
+
+    def _forests(self, sentences: Sentences, backend: Backend, attempt: int = 0) -> list[SentenceForest | None]:
+        """Each sentence's pruned and scored forest; None if it has no parse."""
+        batch = self._pruned(sentences, _LEAST_POSTERIORS[attempt], backend)
+        posteriors = forest_posteriors(batch.forest, self._rule_table, batch.leaves, backend=backend)
+        nodes, edges = _voted(batch, posteriors, backend)
+        first_nodes = batch.forest.first_nodes.tolist()
+        roots = batch.forest.roots.tolist()
+
+        forests: list[SentenceForest | None] = []
+        for index, log_prob in enumerate(_mean_over_grammars(posteriors).tolist()):
+            if log_prob > -math.inf:
+                node_range = range(first_nodes[index], first_nodes[index + 1])
+                forests.append(
+                    SentenceForest(
+                        root=roots[index], log_prob=log_prob, node_range=node_range, nodes=nodes, edges=edges
+                    )
+                )
+            elif batch.had_parse[index] and attempt + 1 < len(_LEAST_POSTERIORS):
+                forests += self._forests([sentences[index]], backend, attempt + 1)
+            else:
+                forests.append(None)
+        return forests
+
+    def _pruned(self, sentences: Sentences, least_posterior: float, backend: Backend) -> _PrunedBatch:
+        rules = self.compiled.rules
+        words, entry_steps = self.lexicalise(sentences)
+        plain = self.posteriors(words, backend)
+        forest, places = prune(rules, self.weights(best=False), words.lengths, plain, least_posterior, backend=backend)
+        had_parse = plain.log_partition.isfinite().tolist()
+        # The charts are most of the batch's memory.
+        del plain
+
+        # The leaves are the nodes over one word that match an entry of the lexicon.
+        node_sentences, starts, widths, symbols = places.cpu().numpy().T
+        first_words = words.lengths.cumsum() - words.lengths
+        entries = _find_entries(words, first_words[node_sentences] + starts, symbols, rules.symbols)
+        is_leaf = (widths == 1) & (entries >= 0)
+        leaf_entries = entries[is_leaf]
+        log_ratios = self._log_ratios(
+            list(chain.from_iterable(sentences)),
+            positions=torch.from_numpy(words.positions[leaf_entries]),
+            steps=torch.from_numpy(entry_steps[leaf_entries]),
         )
-        leaves = Leaves(nodes, self._log_ratios(words, torch.arange(len(words)), steps))
-        return (
-            _mean_over_grammars(forest_posteriors(forest, self._table, leaves, backend=backend)) + of_words
-        ).tolist()
+        leaves = Leaves(
+            nodes=torch.from_numpy(np.flatnonzero(is_leaf)).to(self.device),
+            scores=log_ratios + words.scores[leaf_entries, None, None].float(),
+        )
+        return _PrunedBatch(
+            forest=forest._replace(rules=self._steps_of_rules.to(self.device)[forest.rules]),
+            leaves=leaves,
+            starts=starts,
+            widths=widths,
+            leaf_steps=np.where(is_leaf, entry_steps[entries], -1),
+            had_parse=had_parse,
+        )
 
     def _log_ratios(self, words: list[str], positions: Tensor, steps: Tensor) -> Tensor:
-        return self._words.log_ratios(
-            self._word_tables, self._words.keys(words, positions, steps - self.treebank.first_tag)
-        )
-
-    def _score_forests(self, sentences: Sentences, backend: Backend, attempt: int = 0) -> list[_Scored | None]:
-        words, steps = self.lexicalise(sentences)
-        coarse = self.posteriors(words, backend)
-        forest, places = prune(
-            self.compiled.rules,
-            self.weights(best=False),
-            words.lengths,
-            coarse,
-            _LEAST_POSTERIORS[attempt],
-            backend=backend,
-        )
-        forest = forest._replace(rules=self._steps_of_rules.to(self.device)[forest.rules])
-        is_possible = coarse.log_partition.isfinite().tolist()
-        del coarse
-
-        # The leaves are the nodes that match an entry of the lexicon.
-        host, symbols = places.cpu().numpy(), self.compiled.rules.symbols
-        keys = words.positions * symbols + words.symbols
-        order = keys.argsort()
-        wanted = ((words.lengths.cumsum() - words.lengths)[host[:, 0]] + host[:, 1]) * symbols + host[:, 3]
-        entries = order[keys[order].searchsorted(wanted).clip(max=len(keys) - 1)]
-        is_leaf = (host[:, 2] == 1) & (keys[entries] == wanted)
-        nodes, own = torch.from_numpy(is_leaf.nonzero()[0]).to(self.device), entries[is_leaf]
-        ratios = self._log_ratios(
-            list(chain.from_iterable(sentences)), *(torch.from_numpy(part[own]) for part in (words.positions, steps))
-        )
-        found = forest_posteriors(
-            forest, self._table, Leaves(nodes, ratios + words.scores[own, None, None].float()), backend=backend
-        )
-
-        of_nodes, votes = found.nodes.sum(1), _votes(found.edges)
-        of_leaves = torch.full_like(of_nodes[:, 0], -math.inf).index_copy_(0, nodes, _votes(of_nodes[nodes]))
-        totals, best = best_edges(forest, votes, of_leaves, backend=backend)
-        tensors = of_nodes.mean(1), totals, best, torch.stack(forest[3:], 1), found.edges.mean(1), votes
-        tables = _Tables(host, np.where(is_leaf, steps[entries], -1), *(tensor.cpu().numpy() for tensor in tensors))
-        bounds = forest.first_nodes.tolist()
-        scored = [
-            _Scored(root, log_prob, range(*bounds[index : index + 2]), tables) if log_prob > -math.inf else None
-            for index, (root, log_prob) in enumerate(
-                zip(forest.roots.tolist(), _mean_over_grammars(found).tolist(), strict=True)
-            )
-        ]
-        for index, result in enumerate(scored):
-            if result is None and is_possible[index] and attempt + 1 < len(_LEAST_POSTERIORS):
-                (scored[index],) = self._score_forests([sentences[index]], backend, attempt + 1)
-        return scored
+        """[n, K, G]: `WordTables.log_ratios` for the words at `positions` [n], under the tags' `steps` [n]."""
+        keys = self._words.keys(words, positions, steps - self.treebank.first_tag)
+        return self._word_tables.log_ratios(keys)
 
     @cached_property
     def _steps_of_rules(self) -> Tensor:
-        chains = [self.compiled.wrapping(rule)[0][0] for rule in range(len(self.compiled.rules.unary))]
-        return torch.tensor([*self.compiled.binary.tolist(), *chains], dtype=torch.int64)
+        """The step of each chart rule, the binary ones first. In a treebank grammar, every chain is one step."""
+        steps = self.compiled.binary.tolist()
+        for rule in range(len(self.compiled.rules.unary)):
+            chain_steps, _ = self.compiled.wrapping(rule)
+            steps.append(chain_steps[0])
+        return torch.tensor(steps, dtype=torch.int64)
 
-    def _labelled_spans(self, scored: _Scored) -> SpanPosteriors:
-        tables, nodes = scored.tables, np.array(scored.nodes)
-        edges, leaves = (
-            slice(*tables.edges[:, 0].searchsorted([nodes[0], nodes[-1] + 1])),
-            nodes[tables.leaf_steps[nodes] >= 0],
-        )
-        owners = np.concatenate([tables.edges[edges, 0], leaves])
-        steps = np.concatenate([tables.edges[edges, 3], tables.leaf_steps[leaves]])
-        masses = np.concatenate([tables.edge_posteriors[edges], tables.node_posteriors[leaves]])
-        totals: SpanPosteriors = defaultdict(float)
-        for (start, width), step, mass in zip(
-            tables.places[owners, 1:3].tolist(), steps.tolist(), masses.tolist(), strict=True
-        ):
-            for label in self.grammar.steps[step].labels if mass > 0 else ():
-                totals[label, start, start + width] += mass
-        return dict(totals)
+
+def _find_entries(words: Words, positions: ndarray, symbols: ndarray, symbol_count: int) -> ndarray:
+    """The entry of `words` that has each of the positions and symbols; -1 where there is none."""
+    keys = words.positions * symbol_count + words.symbols
+    wanted = positions * symbol_count + symbols
+    order = keys.argsort()
+    nearest = order[keys[order].searchsorted(wanted).clip(max=len(keys) - 1)]
+    return np.where(keys[nearest] == wanted, nearest, -1)
+
+
+def _voted(batch: _PrunedBatch, posteriors: ForestPosteriors, backend: Backend) -> tuple[ScoredNodes, ScoredEdges]:
+    """Finds the tree with the most votes below each node, and brings the forest to the host."""
+    forest = batch.forest
+    node_posteriors = posteriors.nodes.sum(1)  # [V, G]
+    edge_votes = _votes(posteriors.edges)
+    leaf_votes = torch.full_like(node_posteriors[:, 0], -math.inf)
+    leaf_votes.index_copy_(0, batch.leaves.nodes, _votes(node_posteriors[batch.leaves.nodes]))
+    totals, best = best_edges(forest, edge_votes, leaf_votes, backend=backend)
+
+    nodes = ScoredNodes(
+        starts=batch.starts,
+        widths=batch.widths,
+        leaf_steps=batch.leaf_steps,
+        posteriors=node_posteriors.mean(1).cpu().numpy(),
+        best_totals=totals.cpu().numpy(),
+        best_edges=best.cpu().numpy(),
+    )
+    # Stacked, so that the host waits once for all four.
+    parents, lefts, rights, steps = (
+        torch.stack([forest.parents, forest.lefts, forest.rights, forest.rules]).cpu().numpy()
+    )
+    edges = ScoredEdges(
+        parents=parents,
+        lefts=lefts,
+        rights=rights,
+        steps=steps,
+        posteriors=posteriors.edges.mean(1).cpu().numpy(),
+        votes=edge_votes.cpu().numpy(),
+    )
+    return nodes, edges
 
 
 def _votes(posteriors: Tensor) -> Tensor:
@@ -205,18 +225,7 @@ def _votes(posteriors: Tensor) -> Tensor:
     return posteriors.clamp(min=_LEAST_VOTE).log_().mean(1)
 
 
-def _mean_over_grammars(found: ForestPosteriors) -> ndarray:
-    return (found.log_partition.cpu().double().logsumexp(1) - math.log(found.log_partition.shape[1])).numpy()
-
-
-def _best_derivation(scored: _Scored) -> Derivation:
-    tables, derivation, waiting = scored.tables, [], [scored.root]
-    while waiting:
-        node = waiting.pop()
-        if tables.best[node] < 0:
-            derivation.append(int(tables.leaf_steps[node]))
-        else:
-            _, left, right, step = tables.edges[tables.best[node]].tolist()
-            derivation.append(step)
-            waiting += [left] if right < 0 else [right, left]
-    return derivation
+def _mean_over_grammars(posteriors: ForestPosteriors) -> ndarray:
+    """[B]: the log of the mean of the grammars' probabilities."""
+    log_probs = posteriors.log_partition.cpu().double()
+    return (log_probs.logsumexp(1) - math.log(log_probs.shape[1])).numpy()
