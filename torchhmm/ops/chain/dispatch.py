@@ -1,22 +1,22 @@
-"""Sends a chain to the CPU's kernels, a GPU's, the torch path or the scan. Nothing here is differentiable."""
+"""Sends a chain to the CPU's kernels, a GPU's, the torch path or the scan. Nothing here is differentiable.
+
+A *route* is a backend's name, or `SCAN`. A call `is_traced` if it is part of a graph, in which a GPU's kernels must
+not make the host wait.
+"""
 
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchhmm.ops.backend import use_fused, use_triton
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.moves import is_sparse
-from torchhmm.ops.chain.results import Sums
+from torchhmm.ops.chain.results import BestPaths, GivenPaths, Posteriors, Sums
 from torchhmm.ops.chain.torch_path import routing, scan
 from torchhmm.ops.chain.torch_path.labelled import PathLoss
 from torchhmm.ops.kernels.trust import is_trusted
-
-if TYPE_CHECKING:
-    from torchhmm.ops.chain.cpu.sparse import SparseSums
-    from torchhmm.ops.chain.cpu.sums import FusedSums
 
 SCAN = "scan"
 
@@ -25,11 +25,16 @@ SCAN = "scan"
 _MAX_KERNEL_MOVES = 512 * 512
 
 
+class _CpuSums(Sums, Protocol):
+    def labelled(self, tags: Tensor) -> GivenPaths:
+        """The paths of `tags` [B, T] through the same chain."""
+
+
 class _CpuKernels(NamedTuple):
-    best_path: Callable[[Chain], tuple[Tensor, Tensor, bool]]
-    sparse_best_path: Callable[[Chain], tuple[Tensor, Tensor, bool]]
-    sums: "type[FusedSums]"
-    sparse_sums: "type[SparseSums]"
+    best_path: routing.Search
+    sparse_best_path: routing.Search
+    sums: Callable[[Chain], _CpuSums]
+    sparse_sums: Callable[[Chain], _CpuSums]
 
 
 @cache
@@ -46,22 +51,24 @@ def _cpu_kernels() -> _CpuKernels:
 
 
 def route_for(backend: str, use_scan: bool) -> str:
-    """A backend's name, or `SCAN`."""
-    if backend not in (("auto", "torch") if use_scan else ("auto", "torch", "fused")):
-        choices = "'auto' or 'torch' with scan=True" if use_scan else "'auto', 'torch' or 'fused'"
-        raise ValueError(f"backend must be {choices}, got {backend!r}")
-    return SCAN if use_scan else backend
+    """The route that a caller's `backend` and `scan` arguments ask for."""
+    if use_scan:
+        if backend not in ("auto", "torch"):
+            raise ValueError(f"backend must be 'auto' or 'torch' with scan=True, got {backend!r}")
+        return SCAN
+    if backend not in ("auto", "torch", "fused"):
+        raise ValueError(f"backend must be 'auto', 'torch' or 'fused', got {backend!r}")
+    return backend
 
 
-def decode(chain: Chain, route: str, is_traced: bool = False) -> tuple[Tensor, Tensor]:
-    """Paths and scores. If `is_traced`, the call is part of a graph, and a GPU's kernels will not wait."""
+def decode(chain: Chain, route: str, is_traced: bool = False) -> BestPaths:
     if route == SCAN:
         return scan.best_path(chain)
     if use_fused(route, chain.emissions):
         kernels = _cpu_kernels()
         search = kernels.sparse_best_path if is_sparse(chain) else kernels.best_path
         paths, scores, any_lagging = search(chain)
-        return routing.redo_lagging(chain, search, paths, scores) if any_lagging else (paths, scores)
+        return routing.redo_lagging(chain, search, paths, scores) if any_lagging else BestPaths(paths, scores)
     if _suits_gpu_kernels(chain, route):
         from torchhmm.ops.chain.gpu import arguments, checks, viterbi
 
@@ -71,13 +78,13 @@ def decode(chain: Chain, route: str, is_traced: bool = False) -> tuple[Tensor, T
 
 
 def sums_of(chain: Chain, route: str, tags: Tensor | None = None, *, is_traced: bool = False) -> Sums:
-    """The value is the log-partition; with `tags` [B, T], their negative log-probability."""
+    """A row's value is its log-partition; or with `tags` [B, T], their negative log-probability."""
     if route == SCAN:
         return scan.ScanSums(chain)
     if use_fused(route, chain.emissions):
         kernels = _cpu_kernels()
         sums = kernels.sparse_sums(chain) if is_sparse(chain) else kernels.sums(chain)
-        return sums if tags is None else PathLoss(sums, sums.labelled(tags))  # type: ignore[arg-type]
+        return sums if tags is None else PathLoss(sums, sums.labelled(tags))
     if _suits_gpu_kernels(chain, route):
         from torchhmm.ops.chain.gpu import arguments, checks
         from torchhmm.ops.chain.gpu.sums import GpuSums
@@ -85,6 +92,13 @@ def sums_of(chain: Chain, route: str, tags: Tensor | None = None, *, is_traced: 
         if is_trusted(checks.SUMS_CHECK, chain.emissions.device, *arguments.variant_of(chain)):
             return GpuSums(chain, tags, is_traced)
     return routing.sums_of(chain, tags)
+
+
+def posteriors(chain: Chain, route: str, *, is_traced: bool = False) -> Posteriors:
+    expected = sums_of(chain, route, is_traced=is_traced).expectations(None)
+    return Posteriors(
+        marginals=expected.emissions, transition_counts=expected.transitions, log_partition=expected.values
+    )
 
 
 def _suits_gpu_kernels(chain: Chain, route: str) -> bool:

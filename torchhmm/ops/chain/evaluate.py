@@ -1,17 +1,10 @@
-"""Runs a checked chain: as custom operators when traced, through autograd when needed, else directly."""
+"""Runs a checked chain: as custom operators when traced, through autograd when needed, and otherwise directly."""
 
 from torch import Tensor
 
 from torchhmm.ops.chain import operators
-from torchhmm.ops.chain.autograd import (
-    ChainSum,
-    ForwardBackward,
-    is_transformed,
-    needs_gradient,
-    plain_value,
-    posteriors,
-)
-from torchhmm.ops.chain.dispatch import decode, sums_of
+from torchhmm.ops.chain.autograd import ChainSum, ForwardBackward, is_transformed, needs_gradient, plain_value
+from torchhmm.ops.chain.dispatch import decode, posteriors, sums_of
 from torchhmm.ops.chain.inputs import Chain, detached
 from torchhmm.ops.chain.results import BestPaths, Posteriors
 from torchhmm.ops.chain.torch_path.several_paths import best_paths
@@ -19,18 +12,22 @@ from torchhmm.ops.semirings import check_count
 
 
 def best_path_of(chain: Chain, route: str) -> BestPaths:
-    if operators.is_tracing():
-        return BestPaths(*operators.viterbi(route, *detached(chain)))
-    return BestPaths(*decode(chain, route))
+    if not operators.is_tracing():
+        return decode(chain, route)
+    paths, scores = operators.viterbi(route, *detached(chain))
+    return BestPaths(paths, scores)
 
 
 def best_paths_of(chain: Chain, k: int) -> BestPaths:
     check_count("k", k)
-    return BestPaths(*(operators.kbest(k, *detached(chain)) if operators.is_tracing() else best_paths(chain, k)))
+    if not operators.is_tracing():
+        return best_paths(chain, k)
+    paths, scores = operators.kbest(k, *detached(chain))
+    return BestPaths(paths, scores)
 
 
 def total_of(chain: Chain, route: str, tags: Tensor | None = None, *, summed: bool = False) -> Tensor:
-    """[B], or their sum: the log-partitions; with `tags` [B, T], the negative log-probabilities of those."""
+    """[B]: the log-partitions; or with `tags` [B, T], their negative log-probabilities. If `summed`, their sum."""
     if operators.is_tracing():
         values = operators.chain_sum(route, tags, *chain)
     elif is_transformed():
@@ -44,7 +41,10 @@ def total_of(chain: Chain, route: str, tags: Tensor | None = None, *, summed: bo
 
 def posteriors_of(chain: Chain, route: str) -> Posteriors:
     if operators.is_tracing():
-        return Posteriors(*operators.forward_backward(route, *chain))
-    if needs_gradient(chain) or is_transformed():  # which autograd then refuses
-        return Posteriors(*ForwardBackward.apply(route, *chain))
-    return Posteriors(*posteriors(chain, route))
+        marginals, transition_counts, log_partition = operators.forward_backward(route, *chain)
+    elif needs_gradient(chain) or is_transformed():
+        # Autograd refuses a transform here. A direct call would lose its derivatives without a word.
+        marginals, transition_counts, log_partition = ForwardBackward.apply(route, *chain)
+    else:
+        return posteriors(chain, route)
+    return Posteriors(marginals, transition_counts, log_partition)

@@ -1,7 +1,6 @@
 """Checks a chain's arguments and brings them to one floating-point type."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +13,22 @@ from torchhmm.ops.transfer import send
 class Banded(NamedTuple):
     """Transitions that move only a few states at a time, at a cost of O(K·D) a position.
 
-    `scores[i, d]` scores i → i + offset + d. So with the default offset and D = 2, a state stays or moves on
-    to the next. Moves that would leave the states are never read.
+    Pass it as the `transitions` of any first-order chain function. Moves that would leave the states are never read.
+
+    Args:
+        scores: [K, D], or [B, K, D] to give each row its own. `scores[i, d]` scores i → i + offset + d.
+        offset: how far the first column moves. With the default and D = 2, a state stays or moves on to the next.
+
+    Example:
+        >>> import torch, torchhmm
+        >>> stay_or_advance = torchhmm.Banded(torch.zeros(3, 2))
+        >>> only_first = torch.tensor([1.0, 0.0, 0.0]).log()
+        >>> only_last = torch.tensor([0.0, 0.0, 1.0]).log()
+        >>> torchhmm.viterbi(torch.zeros(1, 5, 3), stay_or_advance, start=only_first, end=only_last).paths
+        tensor([[0, 0, 0, 1, 2]])
     """
 
     scores: Tensor
-    """[K, D], or [B, K, D] to give each row its own."""
     offset: int = 0
 
 
@@ -37,11 +46,31 @@ class Chain(NamedTuple):
 
     @property
     def is_shared(self) -> bool:
+        """Whether one table of transitions serves every row and position."""
         return self.transitions.dim() == 2
 
+    def with_scores(self, emissions: Tensor, transitions: Tensor, start: Tensor | None, end: Tensor | None) -> "Chain":
+        return Chain(emissions, transitions, start, end, lengths=self.lengths, mask=self.mask, offset=self.offset)
+
     def to(self, device: torch.device) -> "Chain":
-        fields = {name: value for name, value in self._asdict().items() if isinstance(value, Tensor)}
-        return self._replace(**{name: tensor.to(device) for name, tensor in fields.items()})  # type: ignore[arg-type]
+        return Chain(
+            emissions=self.emissions.to(device),
+            transitions=self.transitions.to(device),
+            start=None if self.start is None else self.start.to(device),
+            end=None if self.end is None else self.end.to(device),
+            lengths=None if self.lengths is None else self.lengths.to(device),
+            mask=None if self.mask is None else self.mask.to(device),
+            offset=self.offset,
+        )
+
+
+ChainFields = tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor | None, Tensor | None, int | None]
+"""A chain as separate arguments. Autograd and custom operators would not see tensors inside a tuple."""
+
+
+def from_fields(fields: ChainFields) -> Chain:
+    emissions, transitions, start, end, lengths, mask, offset = fields
+    return Chain(emissions, transitions, start, end, lengths, mask, offset)
 
 
 def make_chain(
@@ -52,33 +81,48 @@ def make_chain(
     end: Tensor | None,
     mask: Tensor | None,
 ) -> Chain:
-    if _is_usual(emissions, transitions, lengths, start, end, mask):
-        return Chain(emissions, transitions, start, end, lengths, mask, None)  # type: ignore[arg-type]
+    """Check the arguments that the public functions share. The lengths' values are checked when they are read."""
+    if isinstance(transitions, Tensor) and _is_usual(emissions, transitions, lengths, start, end, mask):
+        return Chain(emissions, transitions, start, end, lengths, mask, offset=None)
     batch, steps, states = emission_sizes(emissions)
-    offset = None
     if isinstance(transitions, Banded):
-        offset, transitions = int(transitions.offset), transitions.scores
-        width = max(transitions.shape[-1], 1) if isinstance(transitions, Tensor) and transitions.dim() else 1
-        if not isinstance(transitions, Tensor) or transitions.shape != (states, width):
-            check_shape(
-                "banded transitions", transitions, (batch, states, width), f"[K, D] = [{states}, {width}] or [B, K, D]"
-            )
-    elif not isinstance(transitions, Tensor) or transitions.shape != (states, states):
-        per_position = (batch, max(steps - 1, 0), states, states)
-        check_shape("transitions", transitions, per_position, f"[K, K] = [{states}, {states}] or [B, T-1, K, K]")
+        offset = int(transitions.offset)
+        table = transitions.scores
+        _check_band(table, batch, states)
+    else:
+        offset = None
+        table = transitions
+        _check_dense(table, batch, steps, states)
     if start is not None:
         check_shape("start", start, (states,), "[K]")
     if end is not None:
         check_shape("end", end, (states,), "[K]")
-    scores = common_type(emissions=emissions, transitions=transitions, start=start, end=end)
-    return Chain._make([*scores, *check_extent(lengths, mask, batch, steps), offset])
+    dtype = common_dtype(emissions, transitions=table, start=start, end=end)
+    lengths, mask = check_extent(lengths, mask, batch, steps)
+    return Chain(
+        emissions=emissions.to(dtype),
+        transitions=table.to(dtype),
+        start=None if start is None else start.to(dtype),
+        end=None if end is None else end.to(dtype),
+        lengths=lengths,
+        mask=mask,
+        offset=offset,
+    )
 
 
-def _is_usual(emissions: Any, transitions: Any, lengths: Any, start: Any, end: Any, mask: Any) -> bool:
+def _is_usual(
+    emissions: Tensor,
+    transitions: Tensor,
+    lengths: Tensor | None,
+    start: Tensor | None,
+    end: Tensor | None,
+    mask: Tensor | None,
+) -> bool:
     """Whether the arguments need no conversion. For one sentence the full checks would outlast the kernel."""
     try:
         batch, steps, states = emissions.shape
-        dtype, device = emissions.dtype, emissions.device
+        dtype = emissions.dtype
+        device = emissions.device
         return (
             dtype is torch.float32
             and states > 0
@@ -90,21 +134,46 @@ def _is_usual(emissions: Any, transitions: Any, lengths: Any, start: Any, end: A
             and (lengths is None or (lengths.shape == (batch,) and lengths.dtype is torch.int64))
             and (mask is None or (mask.shape == (batch, steps) and mask.dtype is torch.bool))
         )
-    except (AttributeError, ValueError):
+    except (AttributeError, ValueError):  # something is no tensor, or the emissions lack three axes
         return False
 
 
-def detached(fields: Iterable[Any]) -> Chain:
-    return Chain._make([field.detach() if isinstance(field, Tensor) else field for field in fields])
+def _check_band(band: Tensor, batch: int, states: int) -> None:
+    has_axes = isinstance(band, Tensor) and band.dim() > 0
+    width = max(band.shape[-1], 1) if has_axes else 1
+    if not has_axes or band.shape != (states, width):
+        check_shape("banded transitions", band, (batch, states, width), f"[K, D] = [{states}, {width}] or [B, K, D]")
+
+
+def _check_dense(table: Tensor, batch: int, steps: int, states: int) -> None:
+    if not isinstance(table, Tensor) or table.shape != (states, states):
+        per_position = (batch, max(steps - 1, 0), states, states)
+        check_shape("transitions", table, per_position, f"[K, K] = [{states}, {states}] or [B, T-1, K, K]")
+
+
+def detached(chain: Chain) -> Chain:
+    """The same chain without gradients."""
+    return chain.with_scores(
+        emissions=chain.emissions.detach(),
+        transitions=chain.transitions.detach(),
+        start=None if chain.start is None else chain.start.detach(),
+        end=None if chain.end is None else chain.end.detach(),
+    )
 
 
 def widened(chain: Chain) -> Chain:
     """The same chain in float64, where the device has it, and without gradients."""
     wide = widest_float(chain.emissions)
-    return Chain._make([*(scores if scores is None else scores.detach().to(wide) for scores in chain[:4]), *chain[4:]])
+    return chain.with_scores(
+        emissions=chain.emissions.detach().to(wide),
+        transitions=chain.transitions.detach().to(wide),
+        start=None if chain.start is None else chain.start.detach().to(wide),
+        end=None if chain.end is None else chain.end.detach().to(wide),
+    )
 
 
 def emission_sizes(emissions: Tensor) -> tuple[int, int, int]:
+    """B, T and K. Raises unless the emissions have those three axes."""
     if not isinstance(emissions, Tensor):
         raise TypeError(f"emissions must be a tensor, got {type(emissions).__name__}")
     shape = emissions.shape
@@ -114,27 +183,38 @@ def emission_sizes(emissions: Tensor) -> tuple[int, int, int]:
 
 
 def check_shape(name: str, tensor: Tensor, shape: tuple[int, ...], axes: str) -> None:
+    """`name` and `axes`, such as "[B, T]", are for the error's message."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
     if tensor.shape != shape:
         raise ValueError(f"{name} must have shape {axes} = {list(shape)}, got {list(tensor.shape)}")
 
 
-def common_type(*, emissions: Tensor, **others: Tensor | None) -> list:
-    """The scores in float64 if any of them is, else in float32."""
-    for name, tensor in others.items():
-        if tensor is not None and tensor.device != emissions.device:
-            raise ValueError(f"{name} is on {tensor.device}, but emissions are on {emissions.device}")
-    tensors = [emissions, *others.values()]
-    wide = any(tensor is not None and tensor.dtype is torch.float64 for tensor in tensors)
-    return [None if tensor is None else tensor.to(torch.float64 if wide else torch.float32) for tensor in tensors]
+def common_dtype(emissions: Tensor, **others: Tensor | None) -> torch.dtype:
+    """Float64 if any of the scores is, and otherwise float32. Raises unless they are all on one device."""
+    is_wide = emissions.dtype is torch.float64
+    for name, scores in others.items():
+        if scores is None:
+            continue
+        if scores.device != emissions.device:
+            raise ValueError(f"{name} is on {scores.device}, but emissions are on {emissions.device}")
+        is_wide = is_wide or scores.dtype is torch.float64
+    return torch.float64 if is_wide else torch.float32
+
+
+def common_type(*, emissions: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in their `common_dtype`."""
+    dtype = common_dtype(emissions, transitions=transitions)
+    return emissions.to(dtype), transitions.to(dtype)
 
 
 def check_extent(
     lengths: Tensor | None, mask: Tensor | None, batch: int, steps: int
 ) -> tuple[Tensor | None, Tensor | None]:
+    """The lengths as int64 [B], and the mask as bool [B, T]."""
     if lengths is not None:
         if not isinstance(lengths, Tensor):
+            # An empty list would become a tensor of floats.
             lengths = torch.as_tensor(lengths, dtype=None if batch else torch.int64)
         check_shape("lengths", lengths, (batch,), "[B]")
         if lengths.dtype is not torch.int64:
@@ -148,42 +228,48 @@ def check_extent(
     return lengths, mask
 
 
-def bad_lengths(lengths: np.ndarray, steps: int) -> ValueError:
+def _bad_lengths(lengths: np.ndarray, steps: int) -> ValueError:
     row = int(np.argmax((lengths < 0) | (lengths > steps)))
     return ValueError(f"lengths must lie between 0 and T = {steps}, but lengths[{row}] is {lengths[row]}")
 
 
 def check_lengths(lengths: np.ndarray, steps: int) -> None:
     if ((lengths < 0) | (lengths > steps)).any():
-        raise bad_lengths(lengths, steps)
+        raise _bad_lengths(lengths, steps)
 
 
 def live_on_host(lengths: Tensor | None, mask: Tensor | None, batch: int, steps: int) -> np.ndarray:
-    """[B, T] bool: the positions that count. A meta tensor has no values, so it hides nothing."""
+    """[B, T] bool: the live positions, which are those that count. A meta tensor has no values, so it hides none."""
     live = np.ones((batch, steps), np.bool_)
     if lengths is not None and not lengths.is_meta:
-        known = lengths.cpu().numpy()
-        check_lengths(known, steps)
-        live = np.arange(steps) < known[:, None]
+        host_lengths = lengths.cpu().numpy()
+        check_lengths(host_lengths, steps)
+        live = np.arange(steps) < host_lengths[:, None]
     if mask is not None and not mask.is_meta:
         live &= mask.cpu().numpy()
     return live
 
 
 def live_positions(chain: Chain) -> Tensor:
-    """[B, T] bool: the same on the emissions' device."""
-    return live_on(chain.emissions.device, chain.lengths, chain.mask, *chain.emissions.shape[:2])
+    """[B, T] bool: the positions that count, on the emissions' device."""
+    batch, steps, _ = chain.emissions.shape
+    return live_on(chain.emissions.device, chain.lengths, chain.mask, batch, steps)
 
 
 def live_on(device: torch.device, lengths: Tensor | None, mask: Tensor | None, batch: int, steps: int) -> Tensor:
+    """[B, T] bool: the positions that count, on `device`."""
     live = torch.ones(batch, steps, dtype=torch.bool, device=device) if mask is None else mask.to(device)
     if lengths is None:
         return live
-    if not torch.compiler.is_compiling() and not lengths.is_meta and ((lengths < 0) | (lengths > steps)).any():
-        raise bad_lengths(lengths.cpu().numpy(), steps)
-    return live & (torch.arange(steps, device=device) < send(lengths, device).unsqueeze(1))
+    has_values = not torch.compiler.is_compiling() and not lengths.is_meta
+    if has_values and ((lengths < 0) | (lengths > steps)).any():
+        raise _bad_lengths(lengths.cpu().numpy(), steps)
+    positions = torch.arange(steps, device=device)
+    return live & (positions < send(lengths, device).unsqueeze(1))
 
 
 def bad_tag(tags: np.ndarray, live: np.ndarray, states: int) -> ValueError:
-    row, position = np.argwhere(((tags < 0) | (tags >= states)) & live)[0]
+    """The error for the first live position whose tag is no state."""
+    is_out_of_range = (tags < 0) | (tags >= states)
+    row, position = np.argwhere(is_out_of_range & live)[0]
     return ValueError(f"tags must lie between 0 and {states - 1}, but tags[{row}, {position}] is {tags[row, position]}")

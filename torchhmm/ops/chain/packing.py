@@ -32,36 +32,54 @@ class Packing:
     """[R]: each row's last position."""
 
     def __init__(self, live: np.ndarray, device: torch.device) -> None:
-        """`live` [B, T] bool."""
+        """`live` [B, T] bool has the positions that count."""
         self.live = live
-        cells = live.ravel().nonzero()[0]
-        lengths = live.sum(1)
-        order = (-lengths).argsort(kind="stable")[: np.count_nonzero(lengths)]
-        rows, firsts, lengths = len(order), (lengths.cumsum() - lengths)[order], lengths[order]
-        sizes = (-lengths).searchsorted(-np.arange(lengths[0] if rows else 0))
-        starts = sizes.cumsum() - sizes
-        ranks = np.arange(len(cells)) - starts.repeat(sizes)
-        sources = cells[firsts[ranks] + np.arange(len(sizes)).repeat(sizes)]
-        previous = starts[:-1].repeat(sizes[1:]) + ranks[rows:]
+        live_cells = live.ravel().nonzero()[0]
+        batch_lengths = live.sum(1)
+        row_count = np.count_nonzero(batch_lengths)
+        rows = (-batch_lengths).argsort(kind="stable")[:row_count]
+        lengths = batch_lengths[rows]
+        row_starts = (batch_lengths.cumsum() - batch_lengths)[rows]  # in `live_cells`
+        self.longest = int(lengths[0]) if row_count else 0
+
+        # A step's size is the number of rows that are longer than its index.
+        sizes = (-lengths).searchsorted(-np.arange(self.longest))
         self.sizes = sizes.tolist()
-        self.longest = len(sizes)
-        self._send(device, order, ranks, sources, previous, last=starts[lengths - 1] + ranks[:rows])
+        step_starts = sizes.cumsum() - sizes
+        steps = np.arange(self.longest).repeat(sizes)
+        ranks = np.arange(len(live_cells)) - step_starts.repeat(sizes)
+        self._send(
+            device,
+            rows=rows,
+            ranks=ranks,
+            sources=live_cells[row_starts[ranks] + steps],
+            previous=step_starts[:-1].repeat(sizes[1:]) + ranks[row_count:],
+            last=step_starts[lengths - 1] + ranks[:row_count],
+        )
 
     def _send(
-        self, device: torch.device, rows: np.ndarray, ranks: np.ndarray, sources: np.ndarray, previous: np.ndarray,
+        self,
+        device: torch.device,
+        rows: np.ndarray,
+        ranks: np.ndarray,
+        sources: np.ndarray,
+        previous: np.ndarray,
         last: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
+        """Set the five tensors, with one copy to the device."""
         indices = (rows, ranks, sources, previous, last)
-        moved = send(torch.from_numpy(np.concatenate(indices)), device).split_with_sizes(list(map(len, indices)))
-        self.rows, self.ranks, self.sources, self.previous, self.last = moved
+        joined = send(torch.from_numpy(np.concatenate(indices)), device)
+        sizes = list(map(len, indices))
+        self.rows, self.ranks, self.sources, self.previous, self.last = joined.split_with_sizes(sizes)
 
     @classmethod
     def of(cls, chain: Chain) -> "Packing":
         batch, steps, _ = chain.emissions.shape
-        return cls(live_on_host(chain.lengths, chain.mask, batch, steps), chain.emissions.device)
+        live = live_on_host(chain.lengths, chain.mask, batch, steps)
+        return cls(live, chain.emissions.device)
 
     def only(self, is_kept: np.ndarray) -> "Packing":
-        """Of the rows that `is_kept` [B, 1] picks."""
+        """The packing of the rows that `is_kept` [B, 1] picks."""
         return Packing(self.live & is_kept, self.sources.device)
 
     def pack(self, padded: Tensor) -> Tensor:
@@ -71,7 +89,8 @@ class Packing:
     def unpack(self, packed: Tensor, padding: float) -> Tensor:
         """[N, ...] → [B, T, ...]"""
         padded = packed.new_full((self.live.size, *packed.shape[1:]), padding)
-        return padded.index_copy_(0, self.sources, packed).view(*self.live.shape, *packed.shape[1:])
+        padded.index_copy_(0, self.sources, packed)
+        return padded.view(*self.live.shape, *packed.shape[1:])
 
     def unsort(self, per_row: Tensor) -> Tensor:
         """[R, ...] → [B, ...], with zeros for the empty rows."""
@@ -84,15 +103,18 @@ class Packing:
     def continuing(self, steps: Sequence[Tensor]) -> list[Tensor]:
         """Of every step but the last, the rows that go on to the next."""
         return [
-            step if size == following else step[:following]
-            for step, size, following in zip(steps, self.sizes, self.sizes[1:], strict=False)
+            step if size == next_size else step[:next_size]
+            for step, size, next_size in zip(steps, self.sizes, self.sizes[1:], strict=False)
         ]
 
     def movers(self) -> tuple[Tensor, ...]:
         """For every step but the first, the batch rows that move into it."""
-        return self.rows.index_select(0, self.ranks[len(self.rows) :]).split_with_sizes(self.sizes[1:])
+        later_ranks = self.ranks[len(self.rows) :]
+        return self.rows.index_select(0, later_ranks).split_with_sizes(self.sizes[1:])
 
     def moves(self) -> tuple[Tensor, ...]:
         """For every step but the first, the index into flattened [B, T-1] transitions of the move into it."""
         arrivals = self.sources[len(self.rows) :]
-        return (arrivals - arrivals // self.live.shape[1] - 1).split_with_sizes(self.sizes[1:])
+        batch_rows = arrivals // self.live.shape[1]
+        # Each row before this one has one move fewer than it has positions.
+        return (arrivals - batch_rows - 1).split_with_sizes(self.sizes[1:])

@@ -9,29 +9,38 @@ from torchhmm.ops.semirings import Semiring
 
 
 def sum_over_paths(semiring: Semiring, chain: Chain) -> Tensor:
-    """[B, ...], by plain tensor operations, so autograd can take derivatives of any order."""
-    lift, times, total = semiring.lift, semiring.times, semiring.sum
+    """[B, ...], by plain tensor operations, so that autograd can take derivatives of any order."""
     batch, _, states = chain.emissions.shape
-    live, moves = live_positions(chain), Moves(chain)
+    live = live_positions(chain)
+    moves = Moves(chain)
     ones = chain.emissions.new_full((batch, states), semiring.one)
-    start, end = (lift(ones if scores is None else scores.expand_as(ones)) for scores in (chain.start, chain.end))
-    tables = moves.table.unbind(1) if moves.table.dim() == 4 else None
-    shared = lift(moves.table if moves.table.dim() == 3 else moves.table[None]) if tables is None else None
+    start = semiring.lift(ones if chain.start is None else chain.start.expand_as(ones))
+    end = semiring.lift(ones if chain.end is None else chain.end.expand_as(ones))
+    is_per_position = moves.table.dim() == 4
+    if is_per_position:
+        tables = moves.table.unbind(1)
+    else:
+        table = semiring.lift(moves.table[None] if chain.is_shared else moves.table)
 
-    forward = nothing = times(lift(ones), lift(ones))
-    started = live.new_zeros(batch)
+    # A product may have more elements than a lifted score, as KBest's has. This one has a product's shape.
+    empty_product = semiring.times(semiring.lift(ones), semiring.lift(ones))
+    forward = empty_product
+    has_started = live.new_zeros(batch)
     for step, scores in enumerate(_where(live, chain.emissions, 0.0).unbind(1)):
-        emitted = lift(scores)
-        current = times(start, emitted)
+        emitted = semiring.lift(scores)
+        current = semiring.times(start, emitted)
         if step > 0:
-            table = shared if tables is None else lift(_where(live[:, step] & started, tables[step - 1], 0.0))
-            arriving = total(times(moves.spread(forward), table), 1)  # type: ignore[arg-type]
-            current = _where(started, times(arriving, emitted), current)
+            if is_per_position:
+                table = semiring.lift(_where(live[:, step] & has_started, tables[step - 1], 0.0))
+            arriving = semiring.sum(semiring.times(moves.spread(forward), table), 1)
+            current = _where(has_started, semiring.times(arriving, emitted), current)
         forward = _where(live[:, step], current, forward)
-        started = started | live[:, step]
-    return semiring.lower(_where(started, total(times(forward, end), 1), nothing[:, 0]))
+        has_started = has_started | live[:, step]
+    totals = semiring.sum(semiring.times(forward, end), 1)
+    return semiring.lower(_where(has_started, totals, empty_product[:, 0]))
 
 
 def _where(condition: Tensor, values: Tensor, others: Tensor | float) -> Tensor:
-    """`condition` has the leading axes of `values`."""
-    return torch.where(condition.view(*condition.shape, *[1] * (values.dim() - condition.dim())), values, others)
+    """`torch.where` for a condition that has only the leading axes of `values`."""
+    missing_axes = [1] * (values.dim() - condition.dim())
+    return torch.where(condition.view(*condition.shape, *missing_axes), values, others)

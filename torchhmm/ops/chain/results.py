@@ -6,43 +6,88 @@ from torch import Tensor
 
 
 class BestPaths(NamedTuple):
-    """From `kbest`, both have an axis of k after B."""
+    """The best path of each row, and its score. From `kbest`, both have an axis of k after B.
+
+    Attributes:
+        paths: [B, T] int64, the path's states; -1 where masked, and throughout a row with no possible path.
+        scores: [B], the path's score; 0 for an empty row, and -inf for an impossible one.
+
+    Example:
+        >>> import torch, torchhmm
+        >>> torchhmm.viterbi(torch.tensor([[[1.0, 0.0], [0.0, 2.0]]]), torch.zeros(2, 2))
+        BestPaths(paths=tensor([[0, 1]]), scores=tensor([3.]))
+    """
 
     paths: Tensor
-    """[B, T] int64: the best path's states; -1 where masked, and throughout a row with no possible path."""
     scores: Tensor
-    """[B]: the best path's score; 0 for an empty row, -inf for an impossible one."""
 
 
 class Samples(NamedTuple):
+    """Paths that were drawn from each row's posterior.
+
+    Attributes:
+        paths: [B, samples, T] int64; -1 where masked, and throughout a row with no possible path.
+        log_probs: [B, samples], log P(path | the whole row).
+
+    Example:
+        >>> import torch, torchhmm
+        >>> drawn = torchhmm.sample(torch.zeros(1, 3, 2), torch.zeros(2, 2), samples=2)
+        >>> drawn.log_probs.exp()  # the eight paths are equally likely
+        tensor([[0.1250, 0.1250]])
+    """
+
     paths: Tensor
-    """[B, samples, T] int64; -1 where masked, and throughout a row with no possible path."""
     log_probs: Tensor
-    """[B, samples]: log P(path | the whole row)."""
 
 
 class Posteriors(NamedTuple):
+    """What is known of each row's states, given the whole row.
+
+    Attributes:
+        marginals: [B, T, K], P(state k at position t | the whole row); 0 where masked or impossible.
+        transition_counts: the expected number of moves i → j: [B, K, K], or [B, T-1, K, K] for transitions per
+            position, or [B, K, D] for banded ones.
+        log_partition: [B], the log of the sum of exp(score) over all paths.
+
+    Example:
+        >>> import torch, torchhmm
+        >>> posteriors = torchhmm.forward_backward(torch.zeros(1, 2, 2), torch.zeros(2, 2))
+        >>> posteriors.transition_counts
+        tensor([[[0.2500, 0.2500],
+                 [0.2500, 0.2500]]])
+    """
+
     marginals: Tensor
-    """[B, T, K]: P(state k at position t | the whole row); 0 where masked or impossible."""
     transition_counts: Tensor
-    """The expected number of moves i → j: [B, K, K], or [B, T-1, K, K] per position, or [B, K, D] if banded."""
     log_partition: Tensor
-    """[B]: log of the sum of exp(score) over all paths."""
 
 
 class Filtered(NamedTuple):
+    """What is known of each row's states from the observations so far. `HMM.filter` goes on from it as `previous`.
+
+    Attributes:
+        marginals: [B, T, K], P(state k at position t | the observations up to t); 0 where masked or impossible.
+        log_likelihood: [B] float64, of all the observations so far, earlier chunks included, with no end score.
+        log_prediction: [B, K] float64, log P(the next state is k | the observations so far).
+    """
+
     marginals: Tensor
-    """[B, T, K]: P(state k at position t | the observations up to t); 0 where masked or impossible."""
     log_likelihood: Tensor
-    """[B] float64: of all the observations so far, earlier chunks included, with no end score."""
     log_prediction: Tensor
-    """[B, K] float64: log P(the next state is k | the observations so far)."""
+
+
+SearchResult = tuple[Tensor, Tensor, bool]
+"""Paths [B, T], scores [B], and whether any row's path lagged too far for float32. Such a row scores NaN.
+
+It is a plain tuple, which is quicker to build: decoding a sentence takes only a few microseconds.
+"""
 
 
 class Expectations(NamedTuple):
-    """The gradients of a weighted sum of rows' values, and those values.
+    """The gradients of a weighted sum of the rows' values, by each of the four scores; and those values [B].
 
-    Without weights, transition counts are kept per row, and there are no start and end counts.
+    The gradients of a log-partition are expected counts. Without weights, each row keeps its own transition counts,
+    and the start and end counts may be None.
     """
 
     emissions: Tensor
@@ -52,12 +97,13 @@ class Expectations(NamedTuple):
     values: Tensor
 
     def gradients(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """By the emissions, transitions, start and end. Only for expectations that were taken with weights."""
         assert self.start is not None
         assert self.end is not None
         return self.emissions, self.transitions, self.start, self.end
 
     def plus(self, other: "Expectations") -> "Expectations":
-        """With those of other rows of the same batch."""
+        """Add those of other rows of the same batch."""
         return Expectations(
             emissions=self.emissions + other.emissions,
             transitions=self.transitions + other.transitions,
@@ -68,10 +114,20 @@ class Expectations(NamedTuple):
 
 
 class Sums(Protocol):
-    """A finished forward pass."""
+    """A chain's sums over paths, with one value for each row."""
 
     def value(self) -> Tensor:
-        """[B]"""
+        """[B]: each row's log-partition, or the loss of its labelled path."""
 
     def expectations(self, weights: Tensor | None) -> Expectations:
         """The gradients of the values summed with `weights` [B]; with none, each row's own."""
+
+
+class GivenPaths(Protocol):
+    """One given path for each row of a chain."""
+
+    def score(self) -> Tensor:
+        """[B]: each path's score."""
+
+    def subtract_from(self, expected: Expectations, weights: Tensor) -> None:
+        """Take each path's counts, times `weights` [B], off the expected counts, in place."""

@@ -2,20 +2,19 @@
 
 import torch
 import triton.language as tl
-from torch import Tensor
 
 from torchhmm.ops import numerics
 from torchhmm.ops.chain.gpu.arguments import WARPS, forward_arguments, report_mistakes, row_tables, score_arguments
 from torchhmm.ops.chain.gpu.tiles import any_of, load_ways_into, source_of
 from torchhmm.ops.chain.inputs import Chain
+from torchhmm.ops.chain.results import BestPaths
 from torchhmm.ops.kernels.gpu import LOG_ZERO, finite_or_zero, kernel, launch, piece
 
 _RECENTRE_EVERY = tl.constexpr(numerics.RECENTRE_EVERY)
 _MAX_LAG = tl.constexpr(numerics.MAX_LAG)
 
 
-def best_path(chain: Chain, is_traced: bool = False) -> tuple[Tensor, Tensor]:
-    """Paths [B, T] and scores [B]."""
+def best_path(chain: Chain, is_traced: bool = False) -> BestPaths:
     emissions = chain.emissions
     batch, steps, _ = emissions.shape
     paths = emissions.new_full((batch, steps), -1, dtype=torch.int64)
@@ -37,7 +36,7 @@ def best_path(chain: Chain, is_traced: bool = False) -> tuple[Tensor, Tensor]:
         is_sound=is_sound,
     )
     report_mistakes(is_sound, chain, None, is_traced)
-    return paths, scores
+    return BestPaths(paths, scores)
 
 
 @kernel

@@ -11,19 +11,25 @@ from torchhmm.ops.numerics import finite_or_zero, widest_float
 def filter_forward(chain: Chain, previous: Filtered | None) -> Filtered:
     """For a chain with start scores, and transitions that do not change with the position."""
     batch, _, states = chain.emissions.shape
-    wide, moves, live = widest_float(chain.emissions), Moves(chain), live_positions(chain)
+    moves = Moves(chain)
+    live = live_positions(chain)
     if previous is None:
         assert chain.start is not None
-        prediction, total = chain.start.to(wide).expand(batch, states), chain.start.new_zeros(batch, dtype=wide)
+        wide = widest_float(chain.emissions)
+        log_prediction = chain.start.to(wide).expand(batch, states)
+        log_likelihood = chain.start.new_zeros(batch, dtype=wide)
     else:
         check_shape("previous.log_prediction", previous.log_prediction, (batch, states), "[B, K]")
-        prediction, total = previous.log_prediction, previous.log_likelihood
+        log_prediction = previous.log_prediction
+        log_likelihood = previous.log_likelihood
     marginals = torch.empty_like(chain.emissions)
-    for step, (scores, counts) in enumerate(zip(chain.emissions.unbind(1), live.unbind(1), strict=True)):
-        joint = prediction + scores
-        gain = joint.logsumexp(1)
-        belief = joint - finite_or_zero(gain).unsqueeze(1)
-        marginals[:, step] = belief.exp()
-        prediction = (moves.spread(belief) + moves.table).logsumexp(1).where(counts.unsqueeze(1), prediction)
-        total = total + gain.where(counts, 0.0)
-    return Filtered(marginals.where(live.unsqueeze(2), 0.0), total, prediction)
+    for step, (emitted, is_live) in enumerate(zip(chain.emissions.unbind(1), live.unbind(1), strict=True)):
+        log_joint = log_prediction + emitted
+        log_evidence = log_joint.logsumexp(1)
+        log_belief = log_joint - finite_or_zero(log_evidence).unsqueeze(1)
+        marginals[:, step] = log_belief.exp()
+        next_prediction = (moves.spread(log_belief) + moves.table).logsumexp(1)
+        log_prediction = next_prediction.where(is_live.unsqueeze(1), log_prediction)
+        log_likelihood = log_likelihood + log_evidence.where(is_live, 0.0)
+    marginals = marginals.where(live.unsqueeze(2), 0.0)
+    return Filtered(marginals, log_likelihood, log_prediction)

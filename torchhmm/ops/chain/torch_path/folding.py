@@ -15,7 +15,8 @@ from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.numerics import LONG_ROW, MAX_SWEEPS
 
 # With more moves than this in one step, arithmetic costs more than operator calls, and sweeps would only add to it.
-_CPU_STEP_MOVES, _DEVICE_STEP_MOVES = 1 << 13, 1 << 21
+_CPU_STEP_MOVES = 1 << 13
+_DEVICE_STEP_MOVES = 1 << 21
 # A folded step holds the moves of all the pieces at once.
 _MAX_FOLDED_MOVES = 1 << 33
 
@@ -26,10 +27,9 @@ def long_rows(chain: Chain, packing: Packing) -> np.ndarray | None:
         return None
     lengths = packing.live.sum(1, keepdims=True)
     is_long = lengths >= LONG_ROW
-    moves = chain.transitions.shape[-2:].numel()
-    budget = _CPU_STEP_MOVES if chain.emissions.is_cpu else _DEVICE_STEP_MOVES
-    positions = int(lengths[is_long].sum())
-    is_worth_it = positions * moves <= min(budget * len(packing.sizes), _MAX_FOLDED_MOVES)
+    step_budget = _CPU_STEP_MOVES if chain.emissions.is_cpu else _DEVICE_STEP_MOVES
+    moves = int(lengths[is_long].sum()) * chain.transitions.shape[-2:].numel()
+    is_worth_it = moves <= min(step_budget * len(packing.sizes), _MAX_FOLDED_MOVES)
     return is_long if is_worth_it else None
 
 
@@ -44,12 +44,16 @@ class FoldedPacking(Packing):
         self.live = live
         rows = np.flatnonzero(live.any(1))
         lengths = live.sum(1)[rows]
-        firsts = lengths.cumsum() - lengths
+
+        # These arrays list the live positions row by row.
+        row_starts = lengths.cumsum() - lengths
         ranks = np.arange(len(rows)).repeat(lengths)
-        index_in_row = np.arange(len(ranks)) - firsts[ranks]
+        index_in_row = np.arange(len(ranks)) - row_starts[ranks]
         steps = np.where(index_in_row > 0, (index_in_row - 1) % piece_steps + 1, 0)
         left_in_row = lengths[ranks] - 1 - index_in_row
         piece_lengths = np.where(steps > 0, np.minimum(steps + left_in_row, piece_steps), 0)
+
+        # `order` lists them in their packed order, and `places` says where each one goes.
         order = np.lexsort((-piece_lengths, steps))
         places = order.argsort()
         self.sizes = np.bincount(steps).tolist()
@@ -59,13 +63,13 @@ class FoldedPacking(Packing):
             ranks=ranks[order],
             sources=live.ravel().nonzero()[0][order],
             previous=places[order[len(rows) :] - 1],
-            last=places[firsts + lengths - 1],
+            last=places[row_starts + lengths - 1],
         )
         self.longest = int(lengths.max())
         self.affordable_sweeps = MAX_SWEEPS
-        """How many are worth trying before going step by step."""
+        """How many sweeps are worth trying before going step by step."""
         if device.type != "cpu":
-            # Arithmetic is nearly free there, and these make an eighth of the calls that the steps would.
+            # Arithmetic is nearly free there, and this many sweeps make an eighth of the calls that the steps would.
             self.affordable_sweeps = max(self.longest // piece_steps // 8, MAX_SWEEPS)
         self.joints: Tensor = self.previous[: self.sizes[1]]
         """[pieces]: the position before each piece."""
