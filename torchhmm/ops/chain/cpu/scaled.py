@@ -1,7 +1,7 @@
 """Twin of `ops.chain.torch_path.scaled`: forward-backward as rescaled matrix products."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -11,11 +11,13 @@ from torchhmm.ops.chain.cpu.blocks import (
     add_ends,
     clear,
     copy_padded,
+    emissions_start,
     largest,
     live_positions,
     padded,
     plus_times,
     product,
+    stage,
     workspace,
 )
 from torchhmm.ops.kernels.cpu import inline, kernel
@@ -38,6 +40,81 @@ from torchhmm.ops.numerics import LOG_ZERO, UNDERFLOW_FLOOR_32, UNDERFLOW_FLOOR_
 _STRETCH = 256
 
 
+class _Factors(NamedTuple):
+    """The exponentials of scores less their best, as padded rows."""
+
+    matrix: ndarray
+    opening: ndarray
+    closing: ndarray
+    floors: ndarray
+    """The least mass that may safely arrive at each state."""
+    floor: float
+    """The least total that a step may safely have."""
+
+
+class _RowWork(NamedTuple):
+    """Room for one row at a time."""
+
+    positions: ndarray
+    emitted: ndarray
+    """[T, width]: the exponentials of each step's emissions less their best."""
+    forward: ndarray
+    """[T, width]: the weight of the prefixes that end in each state, scaled to add up to 1 at each step."""
+    scales: ndarray
+    """[T]: what each step was multiplied by."""
+    vector: ndarray
+    """[width]: the result of the latest product."""
+
+
+@kernel
+def scaled_rows(
+    first_row: int, stop_row: int, addresses: Addresses, with_backward: bool, weights: ndarray, log_partition: ndarray,
+    marginals: ndarray, counts: ndarray,
+) -> tuple[ndarray, bool]:  # fmt: skip
+    """Returns the totals, and whether a row underflowed; such a row's log-partition is NaN. See `cpu.sums`."""
+    emissions, transitions, start, end, lengths, mask, _ = open_chain(addresses, log_partition)
+    _, steps, states = emissions.shape
+    matrix, matrix_peak = _exponentiate(transitions, states, states)
+    opening, opening_peak = _exponentiate(start, 1, states)
+    closing, closing_peak = _exponentiate(end, 1, states)
+    floor = UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64
+    factors = _Factors(matrix, opening, closing, floors=_arrival_floors(matrix, states, floor), floor=floor)
+    work = _make_row_work(emissions)
+    backward_cells = len(matrix) if with_backward else 0
+    transposed = workspace(backward_cells, emissions)
+    if with_backward:
+        _transpose(matrix, states, transposed)
+    pairs = workspace(backward_cells, emissions)
+    clear(pairs, 0, backward_cells)
+    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
+    any_unsafe = False
+    for row in range(first_row, stop_row):
+        count = live_positions(lengths, mask, row, work.positions)
+        if with_backward:
+            clear(marginals, row * steps * states, steps * states)
+        if count == 0:
+            clear(counts, row * states * states, states * states if len(counts) else 0)
+            log_partition[row] = 0
+            continue
+        moves_scale = np.float64(opening_peak) + closing_peak + (count - 1) * np.float64(matrix_peak)
+        log_scale = _exponentiate_emissions(emissions, row, count, work, moves_scale)
+        log_total, is_safe = _run_forward(factors, states, count, work, log_scale)
+        log_partition[row] = log_total
+        any_unsafe |= not is_safe
+        if not is_safe or not with_backward:
+            continue
+        weight = weights[row] if len(weights) else emissions.dtype.type(1)
+        _run_backward(transposed, closing, row, steps, states, count, work, weight, marginals)
+        if len(weights):
+            add_ends(totals, marginals, row, steps, work.positions, count)
+        _add_pairs(work, states, count, weight, pairs)
+        if len(counts):
+            _flush_counts(pairs, matrix, states, counts, row * states * states)
+    if len(weights):
+        _flush_counts(pairs, matrix, states, totals.ravel(), 0)
+    return totals, any_unsafe
+
+
 @kernel
 def _exponentiate(source: ndarray, rows: int, states: int) -> tuple[ndarray, float]:
     """Padded rows of exp(source - peak), and the peak."""
@@ -51,153 +128,162 @@ def _exponentiate(source: ndarray, rows: int, states: int) -> tuple[ndarray, flo
     return factors, shift
 
 
-@kernel
-def _product(
-    vector: ndarray, start: int, stride: int, count: int, matrix: ndarray, corner: int, width: int,
-    out: ndarray, target: int,
-) -> None:  # fmt: skip
-    product(plus_times, 0.0, vector, start, stride, count, matrix, corner, width, out, target)
-
-
 @inline
-def _dot(left: ndarray, left_start: int, right: ndarray, right_start: int, lanes: int, width: int) -> Any:
-    totals = fill(left, 0.0, 1)
-    for column in range(0, width, lanes):
-        totals = multiply_add(load(left, left_start + column, 1), load(right, right_start + column, 1), totals)
-    return lane_sum(totals)
-
-
-@kernel
-def scaled_rows(
-    first_row: int, stop_row: int, addresses: Addresses, smoothing: bool, weights: ndarray, log_partition: ndarray,
-    marginals: ndarray, counts: ndarray,
-) -> tuple[ndarray, bool]:  # fmt: skip
-    """Gives NaN as the log-partition of a row that underflows, and says whether there was one."""
-    emissions, transitions, start, end, lengths, mask = open_chain(addresses, log_partition)
-    _, steps, states = emissions.shape
-    lanes, width = padded(states, emissions)
-    floor = UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64
-    any_unsafe = False
-    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
-    matrix, matrix_peak = _exponentiate(transitions, states, states)
-    opening, opening_peak = _exponentiate(start, 1, states)
-    closing, closing_peak = _exponentiate(end, 1, states)
-    floors = workspace(width, emissions)
+def _arrival_floors(matrix: ndarray, states: int, floor: float) -> ndarray:
+    """[width]: `floor` times the best transition into each state."""
+    lanes, width = padded(states, matrix)
+    floors = workspace(width, matrix)
     for column in range(0, width, lanes):
         peaks = fill(matrix, 0.0, 1)
         for state in range(states):
             peaks = maximum(load(matrix, state * width + column, 1), peaks)
         store(floors, column, peaks * floor)
-    transposed = workspace(states * width if smoothing else 0, emissions)
-    if smoothing:
-        clear(transposed, 0, len(transposed))
-        for corner in range(0, states, lanes):
-            for state in range(states):
-                for previous in range(corner, min(corner + lanes, states)):
-                    transposed[np.uint64(state * width + previous)] = matrix[np.uint64(previous * width + state)]
+    return floors
 
-    moves = workspace(len(transposed), emissions)
-    clear(moves, 0, len(moves))
-    positions = np.empty(steps, np.int64)
-    forward = workspace(steps * width, emissions)
-    emitted = workspace(steps * width, emissions)
-    scales = np.empty(steps, emissions.dtype)
-    work = workspace(width, emissions)
-    for row in range(first_row, stop_row):
-        count = live_positions(lengths, mask, row, positions)
-        if smoothing:
-            clear(marginals, row * steps * states, steps * states)
-        if count == 0:
-            clear(counts, row * states * states, states * states if len(counts) else 0)
-            log_partition[row] = 0
-            continue
 
-        log_total = np.float64(opening_peak) + closing_peak + (count - 1) * np.float64(matrix_peak)
-        for step in range(count):
-            source = (row * steps + positions[step]) * states
-            peaks = fill(emitted, LOG_ZERO, 1)
-            for column in range(0, width, lanes):
-                peaks = maximum(load_part(emitted, emissions, source + column, states - column, LOG_ZERO), peaks)
-            peak = lane_max(peaks)
-            log_total += peak
-            for column in range(0, width, lanes):
-                scores = load_part(emitted, emissions, source + column, states - column, LOG_ZERO)
-                store(emitted, step * width + column, exp(scores - peak))
+@inline
+def _make_row_work(emissions: ndarray) -> _RowWork:
+    _, steps, states = emissions.shape
+    _, width = padded(states, emissions)
+    return _RowWork(
+        positions=np.empty(steps, np.int64),
+        emitted=workspace(steps * width, emissions),
+        forward=workspace(steps * width, emissions),
+        scales=np.empty(steps, emissions.dtype),
+        vector=workspace(width, emissions),
+    )
 
-        unsafe, running = 0, 1.0
-        zeros = fill(forward, 0.0, 1)
-        for step in range(count):
-            here = step * width
-            if step > 0:
-                _product(forward, here - width, 1, states, matrix, 0, width, work, 0)
-            sums = zeros
-            for column in range(0, width, lanes):
-                factors = load(emitted, here + column, 1)
-                arriving = load(work, column, 1) if step > 0 else load(opening, column, 1)
-                if step > 0:
-                    unsafe |= lanes_below(arriving, load(floors, column, 1)) & lanes_below(zeros, factors)
-                store(forward, here + column, arriving * factors)
-                sums += arriving * factors
-            total = lane_sum(sums)
-            if unsafe or not total >= floor:
-                unsafe = 1
-                break
-            scales[step] = 1 / total
-            for column in range(here, here + width, lanes):
-                store(forward, column, load(forward, column, 1) * scales[step])
-            running *= total
-            if not 1e-140 < running < 1e140:
-                log_total, running = log_total + math.log(running), 1.0
-        total = _dot(forward, (count - 1) * width, closing, 0, lanes, width)
-        if unsafe or not total >= floor:
-            log_partition[row], any_unsafe = np.nan, True
-            continue
-        log_partition[row] = log_total + math.log(running * total)
-        if not smoothing:
-            continue
 
-        # `work` holds the backward vector; `emitted` becomes what each step hands back to the one before.
-        weight = weights[row] if len(weights) else emissions.dtype.type(1)
+@inline
+def _transpose(matrix: ndarray, states: int, transposed: ndarray) -> None:
+    lanes, width = padded(states, matrix)
+    clear(transposed, 0, len(transposed))
+    for first in range(0, states, lanes):
+        for state in range(states):
+            for previous in range(first, min(first + lanes, states)):
+                # An unsigned index spares Numba's test for a negative one.
+                transposed[np.uint64(state * width + previous)] = matrix[np.uint64(previous * width + state)]
+
+
+@stage
+def _exponentiate_emissions(emissions: ndarray, row: int, count: int, work: _RowWork, log_scale: float) -> float:
+    """Fills in `work.emitted`. Returns `log_scale` plus all that was taken off the emissions."""
+    _, steps, states = emissions.shape
+    emitted = work.emitted
+    lanes, width = padded(states, emitted)
+    for step in range(count):
+        source = emissions_start(row, work.positions[step], steps, states)
+        peaks = fill(emitted, LOG_ZERO, 1)
         for column in range(0, width, lanes):
-            store(work, column, load(closing, column, 1))
-        for step in range(count - 1, -1, -1):
-            here, target = step * width, (row * steps + positions[step]) * states
-            total = _dot(forward, here, work, 0, lanes, width)
-            for column in range(0, width, lanes):
-                backward = load(work, column, 1)
-                posterior = load(forward, here + column, 1) * backward / total * weight
-                store_part(marginals, target + column, states - column, posterior)
-                store(emitted, here + column, load(emitted, here + column, 1) * (backward / total) * scales[step])
-            if step > 0:
-                _product(emitted, here, 1, states, transposed, 0, width, work, 0)
-        if len(weights):
-            add_ends(totals, marginals, row * steps + positions[0], row * steps + positions[count - 1])
+            peaks = maximum(load_part(emitted, emissions, source + column, states - column, LOG_ZERO), peaks)
+        peak = lane_max(peaks)
+        log_scale += peak
+        for column in range(0, width, lanes):
+            scores = load_part(emitted, emissions, source + column, states - column, LOG_ZERO)
+            store(emitted, step * width + column, exp(scores - peak))
+    return log_scale
 
-        for first in range(0, count - 1, _STRETCH):
-            size = min(_STRETCH, count - 1 - first)
-            for state in range(states):
-                _product(forward, first * width + state, width, size, emitted, (first + 1) * width, width, work, 0)
-                for column in range(0, width, lanes):
-                    store(
-                        moves,
-                        state * width + column,
-                        load(moves, state * width + column, 1) + load(work, column, 1) * weight,
-                    )
-        if len(counts):
-            _flush(moves, matrix, states, counts, row * states * states)
-    if len(weights):
-        _flush(moves, matrix, states, totals.ravel(), 0)
-    return totals, any_unsafe
+
+@stage
+def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log_scale: float) -> tuple[float, bool]:
+    """Fills in `work.forward` and `work.scales`. Returns the log-partition and True; or NaN and False on underflow."""
+    forward = work.forward
+    lanes, width = padded(states, forward)
+    zeros = fill(forward, 0.0, 1)
+    unsafe_lanes = 0
+    # The steps' totals are multiplied while that is safe, which saves a logarithm for each.
+    total_so_far = 1.0
+    for step in range(count):
+        here = step * width
+        if step > 0:
+            _product(forward, here - width, 1, states, factors.matrix, 0, width, work.vector, 0)
+        sums = zeros
+        for column in range(0, width, lanes):
+            emitted = load(work.emitted, here + column, 1)
+            arriving = load(work.vector, column, 1) if step > 0 else load(factors.opening, column, 1)
+            if step > 0:
+                unsafe_lanes |= lanes_below(arriving, load(factors.floors, column, 1)) & lanes_below(zeros, emitted)
+            store(forward, here + column, arriving * emitted)
+            sums += arriving * emitted
+        total = lane_sum(sums)
+        if unsafe_lanes or not total >= factors.floor:
+            return np.nan, False
+        work.scales[step] = 1 / total
+        for cell in range(here, here + width, lanes):
+            store(forward, cell, load(forward, cell, 1) * work.scales[step])
+        total_so_far *= total
+        if not 1e-140 < total_so_far < 1e140:
+            log_scale += math.log(total_so_far)
+            total_so_far = 1.0
+    total = _dot(forward, (count - 1) * width, factors.closing, lanes, width)
+    if not total >= factors.floor:
+        return np.nan, False
+    return log_scale + math.log(total_so_far * total), True
+
+
+@stage
+def _run_backward(
+    transposed: ndarray, closing: ndarray, row: int, steps: int, states: int, count: int, work: _RowWork,
+    weight: float, marginals: ndarray,
+) -> None:  # fmt: skip
+    """Writes the row's marginals, and turns `work.emitted` into what each step hands back to the one before."""
+    backward = work.vector
+    emitted = work.emitted
+    lanes, width = padded(states, backward)
+    for column in range(0, width, lanes):
+        store(backward, column, load(closing, column, 1))
+    for step in range(count - 1, -1, -1):
+        here = step * width
+        target = emissions_start(row, work.positions[step], steps, states)
+        total = _dot(work.forward, here, backward, lanes, width)
+        for column in range(0, width, lanes):
+            onward = load(backward, column, 1)
+            posterior = load(work.forward, here + column, 1) * onward / total
+            store_part(marginals, target + column, states - column, posterior * weight)
+            store(emitted, here + column, load(emitted, here + column, 1) * (onward / total) * work.scales[step])
+        if step > 0:
+            _product(emitted, here, 1, states, transposed, 0, width, backward, 0)
+
+
+@stage
+def _add_pairs(work: _RowWork, states: int, count: int, weight: float, pairs: ndarray) -> None:
+    """Adds to `pairs` [K, width] the outer product of each step's forward vector and what the next step hands back."""
+    lanes, width = padded(states, pairs)
+    for first in range(0, count - 1, _STRETCH):
+        size = min(_STRETCH, count - 1 - first)
+        here = first * width
+        for state in range(states):
+            _product(work.forward, here + state, width, size, work.emitted, here + width, width, work.vector, 0)
+            for column in range(0, width, lanes):
+                cell = state * width + column
+                store(pairs, cell, load(pairs, cell, 1) + load(work.vector, column, 1) * weight)
 
 
 @kernel
-def _flush(moves: ndarray, matrix: ndarray, states: int, counts: ndarray, corner: int) -> None:
-    """Write `moves` times `matrix`, without padding, and leave `moves` at zero."""
+def _flush_counts(pairs: ndarray, matrix: ndarray, states: int, counts: ndarray, corner: int) -> None:
+    """Write `pairs` times `matrix`, which are the transition counts, without padding. Leave `pairs` at zero."""
     lanes, width = padded(states, matrix)
     for state in range(states):
         for column in range(0, width, lanes):
             cell = state * width + column
-            store_part(
-                counts, corner + state * states + column, states - column, load(moves, cell, 1) * load(matrix, cell, 1)
-            )
-            store(moves, cell, fill(moves, 0.0, 1))
+            move_counts = load(pairs, cell, 1) * load(matrix, cell, 1)
+            store_part(counts, corner + state * states + column, states - column, move_counts)
+            store(pairs, cell, fill(pairs, 0.0, 1))
+
+
+@kernel
+def _product(
+    vector: ndarray, start: int, stride: int, count: int, matrix: ndarray, corner: int, width: int,
+    out: ndarray, out_start: int,
+) -> None:  # fmt: skip
+    """The ordinary `product`, compiled once for the three places that use it."""
+    product(plus_times, 0.0, vector, start, stride, count, matrix, corner, width, out, out_start)
+
+
+@inline
+def _dot(rows: ndarray, start: int, vector: ndarray, lanes: int, width: int) -> float:
+    """Of `vector` and the row of `rows` that begins at `start`."""
+    totals = fill(rows, 0.0, 1)
+    for column in range(0, width, lanes):
+        totals = multiply_add(load(rows, start + column, 1), load(vector, column, 1), totals)
+    return lane_sum(totals)

@@ -1,4 +1,15 @@
-"""Twin of `ops.chain.torch_path.sums`: chooses the kernel for each row and gathers the results."""
+"""Twin of `ops.chain.torch_path.sums`: chooses the kernel for each row and gathers the results.
+
+`scaled_rows` and `log_form_rows` take the same arguments. The arrays are flat, and one that is not wanted is empty.
+
+- `weights` [B] multiply each row's marginals and counts.
+- `log_partition` [B] is always written.
+- `marginals` [B, T, K] are written if `with_backward`.
+- `counts` then get the transition counts: [B, T-1, K, K], or each row's own [B, K, K].
+
+With weights, a kernel also returns *totals* [K + 2, K] over its rows: the counts of shared transitions, then one row of
+start counts and one of end counts.
+"""
 
 import numpy as np
 from numpy import ndarray
@@ -12,6 +23,7 @@ from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.results import Expectations
 from torchhmm.ops.kernels.cpu import as_array
 
+# A step in log form costs about as much as this many vector-matrix products.
 _LOG_FORM_PRODUCTS = 20
 
 
@@ -25,40 +37,52 @@ class FusedSums:
         return FusedLabelledPath(self._memory, tags)
 
     def value(self) -> Tensor:
-        nothing = np.empty(0, self._memory.dtype)
-        return from_numpy(self._run(False, nothing, nothing, nothing)[0])
+        unwanted = np.empty(0, self._memory.dtype)
+        log_partition, _ = self._run(unwanted, unwanted, unwanted, with_backward=False)
+        return from_numpy(log_partition)
 
     def expectations(self, weights: Tensor | None) -> Expectations:
-        batch, steps, states, shared = self._memory.addresses[:4]
-        dtype = self._memory.dtype
-        marginals = np.empty((batch, steps, states), dtype)
-        if shared:
-            counts = np.empty((batch if weights is None else 0, states, states), dtype)
+        memory = self._memory
+        states = memory.states
+        marginals = np.empty((memory.batch, memory.steps, states), memory.dtype)
+        if memory.is_shared:
+            counts = np.empty((memory.batch if weights is None else 0, states, states), memory.dtype)
         else:
-            counts = np.zeros((batch, max(steps - 1, 0), states, states), dtype)
-        scales = np.empty(0, dtype) if weights is None else as_array(weights)
-        values, totals = self._run(True, scales, marginals.ravel(), counts.ravel())
-        if weights is None:
-            return Expectations(from_numpy(marginals), from_numpy(counts), None, None, from_numpy(values))
-        sums = sum(totals[1:], totals[0]) if batch else np.zeros((states + 2, states), dtype)
-        return Expectations(*map(from_numpy, (marginals, sums[:states] if shared else counts, *sums[states:], values)))
+            counts = np.zeros((memory.batch, max(memory.steps - 1, 0), states, states), memory.dtype)
+        row_weights = np.empty(0, memory.dtype) if weights is None else as_array(weights)
+        log_partition, partial_totals = self._run(row_weights, marginals.ravel(), counts.ravel(), with_backward=True)
+        start_counts = end_counts = None
+        if weights is not None:
+            if memory.batch:
+                totals = sum(partial_totals[1:], partial_totals[0])
+            else:  # the kernels take empty weights for none
+                totals = np.zeros((states + 2, states), memory.dtype)
+            start_counts = from_numpy(totals[states])
+            end_counts = from_numpy(totals[states + 1])
+            if memory.is_shared:
+                counts = totals[:states]
+        return Expectations(
+            emissions=from_numpy(marginals),
+            transitions=from_numpy(counts),
+            start=start_counts,
+            end=end_counts,
+            values=from_numpy(log_partition),
+        )
 
     def _run(
-        self, smoothing: bool, weights: ndarray, marginals: ndarray, counts: ndarray
+        self, weights: ndarray, marginals: ndarray, counts: ndarray, *, with_backward: bool
     ) -> tuple[ndarray, list[ndarray]]:
-        """The log-partitions; and with `weights`, each piece's [K + 2, K] sums of transition, start and end counts.
-
-        Rows' transition counts go to `counts`, unless that is empty, and then into the sums.
-        """
-        memory, products = self._memory, 3 if smoothing else 1
-        values = np.empty(memory.addresses[0], memory.dtype)
-        totals, unfinished = [], not memory.addresses[3]
-        if memory.addresses[3]:
-            for sums, unsafe in memory.run(scaled_rows, products, smoothing, weights, values, marginals, counts):
-                totals.append(sums)
-                unfinished |= unsafe
-        if unfinished:
-            totals += memory.run(
-                log_form_rows, _LOG_FORM_PRODUCTS * products, smoothing, weights, values, marginals, counts
-            )
-        return values, totals
+        """The log-partitions, and the totals from each call of a kernel."""
+        memory = self._memory
+        products = 3 if with_backward else 1
+        log_partition = np.empty(memory.batch, memory.dtype)
+        arguments = (with_backward, weights, log_partition, marginals, counts)
+        partial_totals = []
+        needs_log_form = not memory.is_shared
+        if memory.is_shared:
+            for totals, any_unsafe in memory.run(scaled_rows, products, *arguments):
+                partial_totals.append(totals)
+                needs_log_form |= any_unsafe
+        if needs_log_form:
+            partial_totals += memory.run(log_form_rows, _LOG_FORM_PRODUCTS * products, *arguments)
+        return log_partition, partial_totals
