@@ -12,6 +12,7 @@ VARIANTS = tuple((dtype, is_banded) for dtype in (torch.float32, torch.float64) 
 
 
 def variant_of(chain: Chain) -> tuple[torch.dtype, bool]:
+    """Which of the `VARIANTS`, each compiled separately, the chain needs."""
     return chain.emissions.dtype, chain.offset is not None
 
 
@@ -37,14 +38,15 @@ def score_arguments(chain: Chain) -> dict[str, Tensor | int]:
 
 
 def forward_arguments(chain: Chain) -> dict[str, Tensor | int]:
-    """What a forward pass takes besides."""
+    """What a forward pass takes besides: the start scores, lengths and mask."""
     batch, steps, _ = chain.emissions.shape
     device = chain.emissions.device
-    lengths, mask = chain.lengths, chain.mask
+    lengths = chain.lengths
     if lengths is None:
         lengths = torch.full((batch,), steps, device=device)
     elif lengths.is_cpu:
         check_lengths(lengths.numpy(), steps)
+    mask = chain.mask
     if mask is None:
         mask = torch.ones(batch, steps, dtype=torch.bool, device=device)
     return {
@@ -62,13 +64,17 @@ def row_tables(chain: Chain, height: int) -> tuple[Tensor, Tensor]:
     """Two [B, height, K] workspaces: in the scores' own type, and in float64 for the rows that need it."""
     batch, _, states = chain.emissions.shape
     narrow = chain.emissions.new_empty(batch, height, states)
-    return narrow, narrow if narrow.dtype is torch.float64 else torch.empty_like(narrow, dtype=torch.float64)
+    wide = narrow if narrow.dtype is torch.float64 else torch.empty_like(narrow, dtype=torch.float64)
+    return narrow, wide
 
 
 def report_mistakes(is_sound: Tensor, chain: Chain, tags: Tensor | None, is_traced: bool) -> None:
-    """`is_sound` [B] says that a row's length and tags were in range. A kernel never indexes by one that is not."""
+    """Raise unless `is_sound` [B] says that every row's length and tags were in range.
+
+    A kernel never indexes by one that is not.
+    """
     if tags is None and (chain.lengths is None or chain.lengths.is_cpu):
-        return
+        return  # the host has checked all that there is to check
     if is_traced or (is_sound.is_cuda and torch.cuda.is_current_stream_capturing()):
         # A CUDA graph cannot hold a wait, so the device raises the error, as it does for torch's own losses.
         torch._assert_async(is_sound.all(), "lengths must lie between 0 and T, and tags between 0 and K - 1")

@@ -21,6 +21,7 @@ def _awkward_chain(dtype: torch.dtype, is_banded: bool, steps: int) -> Chain:
 
     emissions = whole_numbers(3, steps, states)
     transitions = whole_numbers(states, 5 if is_banded else states)
+    # State 0 leads nowhere. It is far ahead at the end of row 0, where the best path therefore lags.
     transitions[0] = LOG_ZERO
     emissions[0, -1, 0] += 2 * MAX_LAG
     end = whole_numbers(states)
@@ -54,5 +55,5 @@ def _compare_sums(device: torch.device, dtype: torch.dtype, is_banded: bool) -> 
     require_agreement([*actual.gradients(), actual.values], [*expected.gradients(), expected.values])
 
 
-VITERBI_CHECK = SelfCheck("chain Viterbi", _compare_viterbi, VARIANTS)
-SUMS_CHECK = SelfCheck("chain forward-backward", _compare_sums, VARIANTS)
+VITERBI_CHECK = SelfCheck(name="chain Viterbi", compare=_compare_viterbi, variants=VARIANTS)
+SUMS_CHECK = SelfCheck(name="chain forward-backward", compare=_compare_sums, variants=VARIANTS)

@@ -7,10 +7,12 @@ its scores. Float32 is then exact to rounding while every sum that arrives at a 
 
 import triton.language as tl
 
-from torchhmm.ops.chain.gpu.tiles import any_of, load_ways_into
+from torchhmm.ops.chain.gpu.tiles import any_of, load_ways_into, open_row
 from torchhmm.ops.kernels.gpu import LOG_ZERO, finite_or_zero, kernel, piece
 
 _NARROW_RANGE = tl.constexpr(32.0)
+# Work that needs no recurrence takes this many positions at a time.
+_POSITION_TILE = tl.constexpr(128)
 
 
 @kernel
@@ -24,13 +26,12 @@ def forward_kernel(
     table_row_stride: tl.int64, table_step_stride: tl.int64,
     is_banded: tl.constexpr, state_tile: tl.constexpr, way_tile: tl.constexpr,
 ) -> None:  # fmt: skip
-    row = tl.program_id(0).to(tl.int64)
-    length = tl.load(lengths + row)
-    is_in_range = (length >= 0) & (length <= steps)
-    length = tl.where(is_in_range, length, 0)
+    """Writes one row's value: its log-partition, or if `has_tags`, the negative log-probability of its tags.
 
-    first_position = row * steps
-    first_cell = first_position * states
+    For the backward pass, `live_counts` gets the row's number of steps, or 0 if it has no gradient; and `is_wide` says
+    which of the two tables of arrivals to read.
+    """
+    row, length, is_in_range, first_position, first_cell = open_row(lengths, steps, states)
     emissions += first_cell
     emission_peaks += first_position
     peaks += first_position
@@ -39,14 +40,14 @@ def forward_kernel(
     count = _list_live(mask + first_position, positions, length)
 
     value = tl.zeros([], tl.float64)
-    needs_width = tl.zeros([], tl.int1)
+    needs_float64 = tl.zeros([], tl.int1)
     if count > 0:
-        value, needs_width = _forward_row(
+        value, needs_float64 = _forward_row(
             emissions, emission_peaks, table, start, end, positions, arrivals + first_cell, recent + row * 2 * states,
             peaks, count, states, width, offset, table_step_stride, is_banded, state_tile, way_tile,
         )  # fmt: skip
     if arrivals.dtype.element_ty != tl.float64:  # noqa: SIM102 (settled when compiling)
-        if needs_width:
+        if needs_float64:
             tl.debug_barrier()
             value, _ = _forward_row(
                 emissions, emission_peaks, table, start, end, positions, wide_arrivals + first_cell,
@@ -67,7 +68,7 @@ def forward_kernel(
 
     tl.store(values + row, value)
     tl.store(live_counts + row, tl.where(has_gradient, count, 0))
-    tl.store(is_wide + row, needs_width)
+    tl.store(is_wide + row, needs_float64)
     tl.store(is_sound + row, is_in_range)
 
 
@@ -75,8 +76,8 @@ def forward_kernel(
 def _list_live(mask: tl.tensor, positions: tl.tensor, length: tl.tensor) -> tl.tensor:
     """Writes the positions that count to `positions`, and returns their number."""
     count = tl.zeros([], tl.int64)
-    for first in range(0, length, 128):
-        tile = first + tl.arange(0, 128)
+    for first in range(0, length, _POSITION_TILE):
+        tile = first + tl.arange(0, _POSITION_TILE)
         is_live = tl.load(mask + tile, tile < length, 0) != 0
         ones = is_live.to(tl.int32)
         tl.store(positions + count + tl.cumsum(ones, 0) - 1, tile, is_live)
@@ -132,19 +133,30 @@ def _forward_row(
         shifts += peak.to(tl.float64) + emission_peak.to(tl.float64)
         tl.debug_barrier()
 
-    last_top = tl.full([], LOG_ZERO, real)
-    last_mass = tl.zeros([], real)
-    for first_state in range(0, states, state_tile):
-        last_states = first_state + tl.arange(0, state_tile)
-        last_scores = tl.load(recent + (count - 1) % 2 * states + last_states, last_states < states, LOG_ZERO)
-        ends = tl.load(end + last_states, last_states < states, 0.0).to(real)
-        is_far |= (ends > _NARROW_RANGE)[None, :]
-        last_top, last_mass = _add_terms(last_top, last_mass, last_scores - peak + ends)
-    closing = last_top + tl.log(last_mass)
+    closing, is_end_far = _sum_endings(recent + (count - 1) % 2 * states, peak, end, states, state_tile)
     # The last step's peak is kept with this added, so that its scores, less that, are log-posteriors.
     tl.debug_barrier()
     tl.store(peaks + count - 1, peak.to(tl.float64) + closing.to(tl.float64))
+    is_far |= is_end_far[None, :]
     return shifts + closing.to(tl.float64), any_of(is_far) | is_peak_far | _is_far(closing)
+
+
+@piece
+def _sum_endings(
+    scores: tl.tensor, peak: tl.tensor, end: tl.tensor, states: tl.tensor, state_tile: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """The logsumexp of the last step's scores, less `peak`, plus the end's; and flags for end scores out of range."""
+    real: tl.constexpr = scores.dtype.element_ty
+    top = tl.full([], LOG_ZERO, real)
+    mass = tl.zeros([], real)
+    is_far = tl.zeros([state_tile], tl.int1)
+    for first in range(0, states, state_tile):
+        tile = first + tl.arange(0, state_tile)
+        last_scores = tl.load(scores + tile, tile < states, LOG_ZERO)
+        end_scores = tl.load(end + tile, tile < states, 0.0).to(real)
+        is_far |= end_scores > _NARROW_RANGE
+        top, mass = _add_terms(top, mass, last_scores - peak + end_scores)
+    return top + tl.log(mass), is_far
 
 
 @piece
@@ -157,6 +169,7 @@ def _add_terms(top: tl.tensor, mass: tl.tensor, terms: tl.tensor) -> tuple[tl.te
 
 @piece
 def _is_far(scores: tl.tensor) -> tl.tensor:
+    """Whether finite scores lie outside the range in which float32 is exact."""
     return tl.abs(finite_or_zero(scores)) > _NARROW_RANGE
 
 
@@ -166,19 +179,20 @@ def _score_path(
     count: tl.tensor, states: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The score of the labelled path through a [K, K] table, and whether all its tags are states."""
-    terms = tl.zeros([128], tl.float64)
-    is_stray = tl.zeros([128], tl.int1)
-    for first in range(0, count, 128):
-        steps = first + tl.arange(0, 128)
+    terms = tl.zeros([_POSITION_TILE], tl.float64)
+    has_bad_tag = tl.zeros([_POSITION_TILE], tl.int1)
+    for first in range(0, count, _POSITION_TILE):
+        steps = first + tl.arange(0, _POSITION_TILE)
         is_step = steps < count
         is_move = is_step & (steps > 0)
         position = tl.load(positions + steps, is_step, 0)
         tag = tl.load(tags + position, is_step, 0)
-        previous_tag = tl.load(tags + tl.load(positions + steps - 1, is_move, 0), is_move, 0)
+        previous_position = tl.load(positions + steps - 1, is_move, 0)
+        previous_tag = tl.load(tags + previous_position, is_move, 0)
         is_read = is_step & (tag >= 0) & (tag < states) & (previous_tag >= 0) & (previous_tag < states)
-        is_stray |= is_step & ~is_read
+        has_bad_tag |= is_step & ~is_read
         terms += tl.load(emissions + position * states + tag, is_read, 0.0).to(tl.float64)
         terms += tl.load(table + previous_tag * states + tag, is_read & is_move, 0.0).to(tl.float64)
         terms += tl.load(start + tag, is_read & (steps == 0), 0.0).to(tl.float64)
         terms += tl.load(end + tag, is_read & (steps == count - 1), 0.0).to(tl.float64)
-    return tl.sum(terms), ~any_of(is_stray)
+    return tl.sum(terms), ~any_of(has_bad_tag)

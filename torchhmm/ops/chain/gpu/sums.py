@@ -31,7 +31,7 @@ class GpuSums:
             **score_arguments(chain),
             "emission_peaks": emissions.detach().amax(2).contiguous(),
             "has_tags": int(tags is not None),
-            "tags": positions if tags is None else tags.contiguous(),
+            "tags": positions if tags is None else tags.contiguous(),  # any int64 tensor will do if none is read
             "arrivals": arrivals,
             "wide_arrivals": wide_arrivals,
             "recent": recent,
@@ -57,15 +57,14 @@ class GpuSums:
         return self._values.detach()
 
     def expectations(self, weights: Tensor | None) -> Expectations:
-        emissions, table = self._chain.emissions, self._chain.transitions
-        batch, steps, states = emissions.shape
-        is_total = weights is not None and self._chain.is_shared
-        programs = min(batch, max(_MAX_COUNT_CELLS // table.numel(), 1)) if is_total else batch
-        terms = 1 if table.dim() == 4 else steps * batch // max(programs, 1)
-        move_counts = emissions.new_zeros(
-            (programs, *table.shape) if self._chain.is_shared else table.shape,
-            dtype=torch.float64 if terms > _MAX_NARROW_TERMS else None,
-        )
+        emissions = self._chain.emissions
+        batch, _, states = emissions.shape
+        is_summed = weights is not None and self._chain.is_shared
+        programs = batch
+        if is_summed:
+            affordable_tables = max(_MAX_COUNT_CELLS // self._chain.transitions.numel(), 1)
+            programs = min(batch, affordable_tables)
+        move_counts = _zero_move_counts(self._chain, programs)
         marginals = emissions.new_zeros(emissions.shape)
         edge_counts = emissions.new_zeros(batch, 2, states)
         row_weights = emissions.new_ones(batch) if weights is None else weights.to(emissions.dtype)
@@ -82,8 +81,19 @@ class GpuSums:
             counts_stride=move_counts.stride(0),
             edge_counts=edge_counts,
         )
-        move_counts = (move_counts.sum(0) if is_total else move_counts).to(emissions.dtype)
-        start_counts, end_counts = (None, None) if weights is None else edge_counts.sum(0)
+        move_counts = (move_counts.sum(0) if is_summed else move_counts).to(emissions.dtype)
+        start_counts = end_counts = None
+        if weights is not None:
+            start_counts, end_counts = edge_counts.sum(0)
         return Expectations(
             emissions=marginals, transitions=move_counts, start=start_counts, end=end_counts, values=self._values
         )
+
+
+def _zero_move_counts(chain: Chain, programs: int) -> Tensor:
+    """A table of counts for each program; or one for each table of the chain, if it has several."""
+    batch, steps, _ = chain.emissions.shape
+    table = chain.transitions
+    shape = (programs, *table.shape) if chain.is_shared else table.shape
+    terms_per_cell = 1 if table.dim() == 4 else steps * batch // max(programs, 1)
+    return chain.emissions.new_zeros(shape, dtype=torch.float64 if terms_per_cell > _MAX_NARROW_TERMS else None)

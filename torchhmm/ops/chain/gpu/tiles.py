@@ -6,6 +6,23 @@ from torchhmm.ops.kernels.gpu import LOG_ZERO, piece
 
 
 @piece
+def open_row(
+    lengths: tl.tensor, steps: tl.tensor, states: tl.tensor
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """This program's row, its length, whether that was in range, and where the row begins in [B, T] and [B, T, K].
+
+    A length that is out of range is taken as 0, so that nothing is indexed by it.
+    """
+    row = tl.program_id(0).to(tl.int64)
+    given_length = tl.load(lengths + row)
+    is_in_range = (given_length >= 0) & (given_length <= steps)
+    length = tl.where(is_in_range, given_length, 0)
+    first_position = row * steps
+    first_cell = first_position * states
+    return row, length, is_in_range, first_position, first_cell
+
+
+@piece
 def source_of(
     target: tl.tensor, way: tl.tensor, width: tl.tensor, offset: tl.tensor, is_banded: tl.constexpr
 ) -> tl.tensor:
@@ -29,4 +46,5 @@ def load_ways_into(
 
 @piece
 def any_of(flags: tl.tensor) -> tl.tensor:
+    """Whether any flag is set. Triton has no `any`."""
     return tl.max(flags.to(tl.int32)) > 0

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from torchhmm.ops import numerics
 from torchhmm.ops.chain.gpu.arguments import WARPS, forward_arguments, report_mistakes, row_tables, score_arguments
-from torchhmm.ops.chain.gpu.tiles import any_of, load_ways_into, source_of
+from torchhmm.ops.chain.gpu.tiles import any_of, load_ways_into, open_row, source_of
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.results import BestPaths
 from torchhmm.ops.kernels.gpu import LOG_ZERO, finite_or_zero, kernel, launch, piece
@@ -48,14 +48,9 @@ def _viterbi(
     table_row_stride: tl.int64, table_step_stride: tl.int64,
     is_banded: tl.constexpr, state_tile: tl.constexpr, way_tile: tl.constexpr,
 ) -> None:  # fmt: skip
-    row = tl.program_id(0).to(tl.int64)
-    length = tl.load(lengths + row)
-    is_in_range = (length >= 0) & (length <= steps)
+    """Decodes one row, and does so again in float64 if its path lagged."""
+    row, length, is_in_range, first_position, first_cell = open_row(lengths, steps, states)
     tl.store(is_sound + row, is_in_range)
-    length = tl.where(is_in_range, length, 0)
-
-    first_position = row * steps
-    first_cell = first_position * states
     emissions += first_cell
     pointers += first_cell
     mask += first_position
@@ -83,6 +78,39 @@ def _decode_row(
     is_banded: tl.constexpr, state_tile: tl.constexpr, way_tile: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Works in the type of `best`, and returns whether the path ever lagged too far for float32."""
+    count, shifts, saw_nan = _run_forward(
+        emissions, table, start, mask, best, pointers, positions,
+        length, states, width, offset, table_step_stride, is_banded, state_tile, way_tile,
+    )  # fmt: skip
+    total = tl.zeros([], best.dtype.element_ty)
+    has_lagged = tl.zeros([], tl.int1)
+    if count > 0:
+        total, state = _best_ending(best + (count - 1) * states, end, states, state_tile)
+        total = tl.where(any_of(saw_nan), float("nan"), total)
+        if total > LOG_ZERO:
+            for steps_back in range(count):
+                step = count - 1 - steps_back
+                cell = step * states + state
+                tl.store(path + tl.load(positions + step), state)
+                is_recentred = (step + 1) % _RECENTRE_EVERY == 0
+                has_lagged |= tl.load(best + cell, is_recentred, 0.0) < -_MAX_LAG
+                way = tl.load(pointers + cell, step > 0, 0).to(tl.int64)
+                state = source_of(state, way, width, offset, is_banded)
+    tl.store(score, total + shifts)
+    return has_lagged
+
+
+@piece
+def _run_forward(
+    emissions: tl.tensor, table: tl.tensor, start: tl.tensor, mask: tl.tensor,
+    best: tl.tensor, pointers: tl.tensor, positions: tl.tensor,
+    length: tl.tensor, states: tl.tensor, width: tl.tensor, offset: tl.tensor, table_step_stride: tl.tensor,
+    is_banded: tl.constexpr, state_tile: tl.constexpr, way_tile: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """For each step, writes its position, the `best` score of a prefix that ends in each state, and the best way in.
+
+    Returns the number of steps, what was subtracted from the scores on the way, and flags for the NaNs that it met.
+    """
     real: tl.constexpr = best.dtype.element_ty
     count = tl.zeros([], tl.int64)
     shifts = tl.zeros([], real)
@@ -98,7 +126,7 @@ def _decode_row(
                 else:
                     moves_here = table + (position - 1) * table_step_stride
                     arriving = tl.full([state_tile], LOG_ZERO, real)
-                    winners = tl.zeros([state_tile], tl.int32)
+                    best_ways = tl.zeros([state_tile], tl.int32)
                     for first_way in range(0, width, way_tile):
                         ways = first_way + tl.arange(0, way_tile)
                         leaving, moves = load_ways_into(
@@ -107,9 +135,9 @@ def _decode_row(
                         sums = leaving + moves
                         saw_nan |= sums != sums
                         peaks, places = tl.max(sums, 0, return_indices=True, return_indices_tie_break_left=True)
-                        winners = tl.where(peaks > arriving, (first_way + places).to(tl.int32), winners)
+                        best_ways = tl.where(peaks > arriving, (first_way + places).to(tl.int32), best_ways)
                         arriving = tl.where(peaks > arriving, peaks, arriving)
-                    tl.store(pointers + count * states + targets, winners, is_state)
+                    tl.store(pointers + count * states + targets, best_ways, is_state)
                 emitted = tl.load(emissions + position * states + targets, is_state, LOG_ZERO).to(real)
                 tl.store(current + targets, arriving + emitted, is_state)
             tl.store(positions + count, position)
@@ -117,21 +145,7 @@ def _decode_row(
             tl.debug_barrier()
             if count % _RECENTRE_EVERY == 0:
                 shifts += _recentre(current, states, state_tile)
-
-    total = tl.zeros([], real)
-    has_lagged = tl.zeros([], tl.int1)
-    if count > 0:
-        total, state = _best_ending(best + (count - 1) * states, end, states, state_tile)
-        total = tl.where(any_of(saw_nan), float("nan"), total)
-        if total > LOG_ZERO:
-            for steps_back in range(count):
-                step = count - 1 - steps_back
-                cell = step * states + state
-                tl.store(path + tl.load(positions + step), state)
-                has_lagged |= tl.load(best + cell, (step + 1) % _RECENTRE_EVERY == 0, 0.0) < -_MAX_LAG
-                state = source_of(state, tl.load(pointers + cell, step > 0, 0).to(tl.int64), width, offset, is_banded)
-    tl.store(score, total + shifts)
-    return has_lagged
+    return count, shifts, saw_nan
 
 
 @piece
