@@ -24,12 +24,12 @@ def test_viterbi_agrees_with_enumeration(any_route, chain):
 def test_forward_backward_agrees_with_enumeration(any_route, chain):
     assume(not (any_route.options.get("scan") and isinstance(chain["transitions"], torchhmm.Banded)))
     marginals, moves, _, _, totals = enumerated(chain)
-    found = any_route(torchhmm.forward_backward, **chain)
-    close(found.marginals, marginals)
-    close(found.transition_counts, in_layout_of(chain, moves, per_row=True))
-    close(found.log_partition, totals)
+    posteriors = any_route(torchhmm.forward_backward, **chain)
+    close(posteriors.marginals, marginals)
+    close(posteriors.transition_counts, in_layout_of(chain, moves, per_row=True))
+    close(posteriors.log_partition, totals)
     close(any_route(torchhmm.log_partition, **chain), totals)
-    assert ((found.marginals >= 0) & (found.marginals <= 1)).all()
+    assert ((posteriors.marginals >= 0) & (posteriors.marginals <= 1)).all()
 
 
 @given(chain=chains())
@@ -39,19 +39,20 @@ def test_gradients_are_the_enumerated_expectations(any_route, chain):
     inputs = tracked(chain)
     weights = torch.arange(len(marginals), dtype=torch.float64) - 1.5
     totals = any_route(torchhmm.log_partition, **chain)
-    found = torch.autograd.grad(totals, inputs, weights.to(totals.dtype))
+    by_emissions, by_transitions, by_start, by_end = torch.autograd.grad(totals, inputs, weights.to(totals.dtype))
     moves = moves * weights.view(-1, 1, 1, 1)
-    close(found[0], marginals * weights.view(-1, 1, 1))
-    close(found[1], in_layout_of(chain, moves, per_row=False))
-    close(found[2], weights @ starts)
-    close(found[3], weights @ ends)
+    close(by_emissions, marginals * weights.view(-1, 1, 1))
+    close(by_transitions, in_layout_of(chain, moves, per_row=False))
+    close(by_start, weights @ starts)
+    close(by_end, weights @ ends)
 
 
 def test_the_two_word_example_of_larsens_paper(backend):
     # START → VB 4, VB → NN 9, NN → STOP 1; the first word is a VB and the second an NN.
     emissions = torch.tensor([[[1.0, 0.0], [0.0, 1.0]]]).log()
     transitions = torch.tensor([[0.0, 9.0], [0.0, 0.0]]).log()
-    start, end = torch.tensor([4.0, 0.0]).log(), torch.tensor([0.0, 1.0]).log()
+    start = torch.tensor([4.0, 0.0]).log()
+    end = torch.tensor([0.0, 1.0]).log()
     paths, scores = torchhmm.viterbi(emissions, transitions, start=start, end=end, backend=backend)
     assert [["VB", "NN"][state] for state in paths[0]] == ["VB", "NN"]
     assert scores.item() == pytest.approx(math.log(36))
@@ -77,8 +78,12 @@ def test_backends_agree_at_awkward_sizes(states, style, shared):
 
 def test_a_row_does_not_depend_on_its_batch_mates(backend):
     torch.manual_seed(0)
-    emissions, transitions, lengths = torch.randn(300, 90, 45), torch.randn(45, 45), torch.randint(0, 91, (300,))
-    emissions[1], emissions[2, 0], lengths[1:3] = math.nan, -math.inf, 50
+    emissions = torch.randn(300, 90, 45)
+    transitions = torch.randn(45, 45)
+    lengths = torch.randint(0, 91, (300,))
+    emissions[1] = math.nan
+    emissions[2, 0] = -math.inf
+    lengths[1:3] = 50
     together = torchhmm.viterbi(emissions, transitions, lengths, backend=backend)
     sums = torchhmm.forward_backward(emissions, transitions, lengths, backend=backend)
     assert together.scores[1].isnan()
@@ -86,11 +91,11 @@ def test_a_row_does_not_depend_on_its_batch_mates(backend):
     assert together.scores[2] == sums.log_partition[2] == -math.inf
     assert (together.paths[1:3] == -1).all()
     for row in (0, 3, 150, 299):
-        own = emissions[row : row + 1, : lengths[row]]
-        alone = torchhmm.viterbi(own, transitions, backend=backend)
+        row_emissions = emissions[row : row + 1, : lengths[row]]
+        alone = torchhmm.viterbi(row_emissions, transitions, backend=backend)
         assert torch.equal(alone.paths[0], together.paths[row, : lengths[row]])
         assert alone.scores[0] == together.scores[row]
-        marginals = torchhmm.forward_backward(own, transitions, backend=backend).marginals
+        marginals = torchhmm.forward_backward(row_emissions, transitions, backend=backend).marginals
         assert_close(marginals[0], sums.marginals[row, : lengths[row]])
 
 
@@ -98,14 +103,15 @@ def test_mass_that_underflows_early_still_counts_later(backend):
     # State 1 starts e^-200 behind, cannot be re-entered, and wins in the end.
     emissions = torch.tensor([[[0.0, -200.0], *[[-15.0, 0.0]] * 20]])
     transitions = torch.eye(2).log()
-    found = torchhmm.forward_backward(emissions, transitions, backend=backend)
-    assert found.log_partition.item() == pytest.approx(-200)
-    assert found.marginals[0, :, 1].min() == pytest.approx(1)
+    posteriors = torchhmm.forward_backward(emissions, transitions, backend=backend)
+    assert posteriors.log_partition.item() == pytest.approx(-200)
+    assert posteriors.marginals[0, :, 1].min() == pytest.approx(1)
 
 
 def test_float32_viterbi_keeps_its_precision_on_a_long_row(backend):
     torch.manual_seed(0)
-    emissions, transitions = torch.randn(1, 5000, 4) - 300, torch.randn(4, 4)
+    emissions = torch.randn(1, 5000, 4) - 300
+    transitions = torch.randn(4, 4)
     exact = torchhmm.viterbi(emissions.double(), transitions.double(), backend=backend)
     (path,) = torchhmm.viterbi(emissions, transitions, backend=backend).paths
     score = emissions[0].double().gather(1, path[:, None]).sum() + transitions.double()[path[:-1], path[1:]].sum()
@@ -116,23 +122,25 @@ def test_float32_viterbi_keeps_its_precision_on_a_long_row(backend):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_accumulates_in_float32(backend, dtype):
     torch.manual_seed(0)
-    emissions, transitions = (torch.randn(3, 200, 5) * 30).to(dtype), torch.randn(5, 5).to(dtype)
+    emissions = (torch.randn(3, 200, 5) * 30).to(dtype)
+    transitions = torch.randn(5, 5).to(dtype)
     for function in (torchhmm.viterbi, torchhmm.log_partition, torchhmm.forward_backward):
         with torch.autocast("cpu", dtype):
-            found = function(emissions, transitions, backend=backend)
-        assert_close(found, function(emissions.float(), transitions.float(), backend=backend), rtol=0, atol=0)
+            from_half = function(emissions, transitions, backend=backend)
+        assert_close(from_half, function(emissions.float(), transitions.float(), backend=backend), rtol=0, atol=0)
 
 
 def test_inputs_are_left_alone_and_may_be_strided(backend):
     torch.manual_seed(0)
-    emissions, transitions = torch.randn(6, 2, 3).transpose(0, 1), torch.randn(3, 3).T
-    start, end = torch.randn(6)[::2], torch.tensor(1.0).expand(3)
+    emissions = torch.randn(6, 2, 3).transpose(0, 1)
+    transitions = torch.randn(3, 3).T
+    start = torch.randn(6)[::2]
+    end = torch.tensor(1.0).expand(3)
     copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in (emissions, transitions, start, end)]
     for function in (torchhmm.viterbi, torchhmm.log_partition, torchhmm.forward_backward):
-        found = function(emissions, transitions, [6, 4], start=start, end=end, backend=backend)
-        assert_close(
-            found, function(*copies[:2], torch.tensor([6, 4]), start=copies[2], end=copies[3], backend=backend)
-        )
+        from_strided = function(emissions, transitions, [6, 4], start=start, end=end, backend=backend)
+        from_copies = function(*copies[:2], torch.tensor([6, 4]), start=copies[2], end=copies[3], backend=backend)
+        assert_close(from_strided, from_copies)
     assert_close([emissions, transitions, start, end], copies, rtol=0, atol=0)
 
 

@@ -66,7 +66,8 @@ def test_long_chains_have_the_plain_recurrences_answers(chain, can_scan):
 
 
 def check_long_chain(chain):
-    best, expected = TORCH(torchhmm.viterbi, **chain), step_by_step(torchhmm.viterbi, **chain)
+    best = TORCH(torchhmm.viterbi, **chain)
+    expected = step_by_step(torchhmm.viterbi, **chain)
     assert torch.equal(best.paths, expected.paths)
     assert_close(best.scores, expected.scores, rtol=1e-5, atol=1e-3)
     expected = step_by_step(torchhmm.forward_backward, **chain)
@@ -120,12 +121,14 @@ def test_em_on_a_long_row_takes_under_two_thousand_launches(standin, states):
 @pytest.mark.parametrize("style", ["plain", "ties", "sparse", "never forgets"])
 def test_long_lattices_have_the_plain_recurrences_answers(style):
     generator = torch.Generator().manual_seed(1)
-    emissions, transitions = torch.randn(4, 1400, 3, generator=generator), random_scores(generator, style, 4, 4, 4)
+    emissions = torch.randn(4, 1400, 3, generator=generator)
+    transitions = random_scores(generator, style, 4, 4, 4)
     if style == "never forgets":
         transitions[:, :3, :3] += torch.eye(3).log()
     emissions[3, 1300] = -math.inf
     chain = (emissions.round() if style == "ties" else emissions, transitions, torch.tensor([512, 7, 639, 1400]))
-    best, expected = TORCH(torchhmm.second_order_viterbi, *chain), step_by_step(torchhmm.second_order_viterbi, *chain)
+    best = TORCH(torchhmm.second_order_viterbi, *chain)
+    expected = step_by_step(torchhmm.second_order_viterbi, *chain)
     assert torch.equal(best.paths, expected.paths)
     assert_close(best.scores, expected.scores)
     smooth = torchhmm.second_order_forward_backward
@@ -153,6 +156,7 @@ def test_drifting_totals_do_not_keep_a_long_lattice_from_settling(monkeypatch):
 
     monkeypatch.setattr(posteriors, "_group_softmax", with_too_much)
     torch.manual_seed(0)
-    smooth, transitions = torchhmm.second_order_forward_backward, torch.randn(4, 4, 4)
+    smooth = torchhmm.second_order_forward_backward
+    transitions = torch.randn(4, 4, 4)
     short, long = (calls_of(smooth, torch.randn(1, steps, 3), transitions) for steps in (600, 3000))
     assert long < 1.5 * short

@@ -31,10 +31,10 @@ def kernels(gpu):
 
 def test_every_kernel_compiles_for_four_gpus_without_spilling():
     script = Path(standin_costs.__file__).with_name("compile_kernels.py")
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr[-2000:]
+    process = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert process.returncode == 0, process.stdout + process.stderr[-2000:]
     for name in ("chain Viterbi", "forward_kernel", "backward_kernel", "lattice Viterbi", "MLPG", "sm_75", "gfx942"):
-        assert name in done.stdout
+        assert name in process.stdout
 
 
 @pytest.mark.parametrize(
@@ -66,9 +66,11 @@ def test_the_chain_agrees_with_the_torch_path_at_awkward_sizes(kernels, states, 
 
 def test_a_path_that_runs_thousands_below_the_best_keeps_its_digits(kernels):
     torch.manual_seed(0)
-    emissions, inner = torch.randn(1, 34, 3), torch.randn(2, 2)
+    emissions = torch.randn(1, 34, 3)
+    inner = torch.randn(2, 2)
     transitions = torch.full((3, 3), -math.inf)
-    transitions[0, 0], transitions[1:, 1:] = 0, inner
+    transitions[0, 0] = 0
+    transitions[1:, 1:] = inner
     chain = {"emissions": emissions + torch.tensor([2.0**20, 0, 0]), "transitions": transitions}
     chain["end"] = torch.tensor([-math.inf, 0, 0])
     exact = emissions[..., 1:].double(), inner.double()
@@ -91,7 +93,8 @@ def test_rows_may_share_their_counts(kernels, monkeypatch):
     monkeypatch.setattr("torchhmm.ops.chain.gpu.sums._MAX_COUNT_CELLS", 18)
     monkeypatch.setattr("torchhmm.ops.chain.gpu.sums._MAX_NARROW_TERMS", 1)
     torch.manual_seed(0)
-    emissions, transitions = torch.randn(5, 3, 3), torch.randn(3, 3, requires_grad=True)
+    emissions = torch.randn(5, 3, 3)
+    transitions = torch.randn(3, 3, requires_grad=True)
     totals = (run(torchhmm.log_partition, emissions, transitions) for run in (kernels, Engine(backend="torch")))
     assert_close(*(torch.autograd.grad(total, transitions, torch.arange(5.0)) for total in totals))
 
@@ -105,7 +108,8 @@ def test_a_length_out_of_range_is_named(kernels, function, length):
 
 @pytest.mark.parametrize("tag", [-1, 2, 2**40])
 def test_a_tag_out_of_range_is_named(gpu, tag):
-    crf, tags = CRF(2, backend="fused").to(gpu), torch.tensor([[0, tag, 1]], device=gpu)
+    crf = CRF(2, backend="fused").to(gpu)
+    tags = torch.tensor([[0, tag, 1]], device=gpu)
     with pytest.raises(ValueError, match=rf"tags\[0, 1\] is {tag}"):
         crf(torch.zeros(1, 3, 2, device=gpu), tags)
 
@@ -116,7 +120,8 @@ def test_the_crf_takes_a_few_launches_and_no_wait_when_compiled(standin, constra
     crf = CRF.from_labels(["O", "B-X", "I-X"], backend="fused") if constrained else CRF(3, backend="fused")
     crf.to("standin")
     emissions = torch.randn(2, 4, 3).to("standin").requires_grad_()
-    tags, lengths = torch.zeros(2, 4, dtype=torch.int64).to("standin"), torch.tensor([4, 2]).to("standin")
+    tags = torch.zeros(2, 4, dtype=torch.int64).to("standin")
+    lengths = torch.tensor([4, 2]).to("standin")
     loss, decode = (
         torch.compile(call, backend="aot_eager", fullgraph=True) if compiled else call for call in (crf, crf.decode)
     )
@@ -135,7 +140,8 @@ def test_the_crf_takes_a_few_launches_and_no_wait_when_compiled(standin, constra
 
 def test_em_on_a_long_row_takes_a_few_launches(standin):
     torch.manual_seed(0)
-    frames, hmm = torch.randn(1, 30_000, 2).to("standin"), HMM(4, Gaussian(4, 2), backend="fused").to("standin")
+    frames = torch.randn(1, 30_000, 2).to("standin")
+    hmm = HMM(4, Gaussian(4, 2), backend="fused").to("standin")
     hmm.fit(frames[:, :5], iterations=1)
     assert standin_costs.cost(lambda: hmm.fit(frames, iterations=1), standin_costs.REPLAYS).launches <= 300
 

@@ -19,47 +19,53 @@ class LargestTensor(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result = operator(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor) and not operator.is_view:
-            self.largest, self.total = max(self.largest, result.numel()), self.total + result.numel()
+            self.largest = max(self.largest, result.numel())
+            self.total = self.total + result.numel()
         return result
 
 
 def test_float32_marginals_hold_over_100000_steps(route):
     torch.manual_seed(0)
-    emissions, transitions = 3 * torch.randn(1, 100_000, 5) - 20, torch.randn(5, 5)
+    emissions = 3 * torch.randn(1, 100_000, 5) - 20
+    transitions = torch.randn(5, 5)
     transitions[0, 1] = -math.inf
     exact = torchhmm.forward_backward(emissions.double(), transitions.double(), scan=not route.get("scan"))
-    found = torchhmm.forward_backward(emissions, transitions, **route)
-    assert (found.marginals - exact.marginals).abs().max() < 1e-4
-    assert_close(found.transition_counts.double(), exact.transition_counts, rtol=5e-4, atol=0)
-    assert_close(found.log_partition.double(), exact.log_partition, rtol=1e-6, atol=0)
+    posteriors = torchhmm.forward_backward(emissions, transitions, **route)
+    assert (posteriors.marginals - exact.marginals).abs().max() < 1e-4
+    assert_close(posteriors.transition_counts.double(), exact.transition_counts, rtol=5e-4, atol=0)
+    assert_close(posteriors.log_partition.double(), exact.log_partition, rtol=1e-6, atol=0)
 
 
 def test_the_only_legal_path_runs_thousands_below_the_best(route):
     # State 0 is far better everywhere, but may not end the row or be left.
     torch.manual_seed(0)
-    emissions, inner = torch.randn(1, 300, 3), torch.randn(2, 2)
+    emissions = torch.randn(1, 300, 3)
+    inner = torch.randn(2, 2)
     shifted = emissions + torch.tensor([4096.0, 0, 0])
     transitions = torch.full((3, 3), -math.inf)
-    transitions[0, 0], transitions[1:, 1:] = 0, inner
+    transitions[0, 0] = 0
+    transitions[1:, 1:] = inner
     end = torch.tensor([-math.inf, 0, 0])
     expected = torchhmm.forward_backward(emissions[..., 1:].double(), inner.double())
-    found = torchhmm.forward_backward(shifted, transitions, end=end, **route)
-    assert_close(found.marginals[..., 1:], expected.marginals.float())
-    assert_close(found.log_partition, expected.log_partition.float())
+    posteriors = torchhmm.forward_backward(shifted, transitions, end=end, **route)
+    assert_close(posteriors.marginals[..., 1:], expected.marginals.float())
+    assert_close(posteriors.log_partition, expected.log_partition.float())
     best = torchhmm.viterbi(emissions[..., 1:].double(), inner.double())
     paths, scores = torchhmm.viterbi(shifted, transitions, end=end, **route)
     assert torch.equal(paths, best.paths + 1)
     assert_close(scores, best.scores.float())
     assert torch.equal(torchhmm.kbest(shifted, transitions, end=end, k=2).paths[:, 0], paths)
     framed = torch.zeros(4, 4)
-    framed[:3, :3], framed[:3, 3] = transitions, end
+    framed[:3, :3] = transitions
+    framed[:3, 3] = end
     second = torchhmm.second_order_viterbi(shifted, framed.expand(4, 4, 4), backend=route.get("backend", "auto"))
     assert_close(tuple(second), (paths, scores))
 
 
 def test_scores_around_ten_thousand(route):
     torch.manual_seed(0)
-    emissions, transitions = 1e4 + torch.randn(8, 40, 6), 1e4 * torch.randn(6, 6).sign() + torch.randn(6, 6)
+    emissions = 1e4 + torch.randn(8, 40, 6)
+    transitions = 1e4 * torch.randn(6, 6).sign() + torch.randn(6, 6)
     marginals = torchhmm.forward_backward(emissions, transitions, **route).marginals
     assert 0 <= marginals.min() <= marginals.max() <= 1
     assert_close(marginals, torchhmm.forward_backward(emissions.double(), transitions.double()).marginals.float())
@@ -68,7 +74,8 @@ def test_scores_around_ten_thousand(route):
 
 def left_to_right(states, steps=40):
     torch.manual_seed(0)
-    band, emissions = torch.randn(states, 3), torch.randn(2, steps, states)
+    band = torch.randn(states, 3)
+    emissions = torch.randn(2, steps, states)
     table = torch.full((states, states + 2), -math.inf)
     table.scatter_(1, torch.arange(states)[:, None] + torch.arange(3), band)
     return emissions, band, table[:, :states].contiguous()
@@ -80,10 +87,11 @@ def test_a_large_sparse_table_gives_the_dense_results(backend):
     every_position = table.expand(2, 11, -1, -1)
     for function in (torchhmm.viterbi, torchhmm.log_partition):
         assert_close(function(emissions, table, backend=backend), function(emissions, every_position, backend=backend))
-    found, expected = (
+    sparse, expected = (
         torchhmm.forward_backward(emissions, moves, backend=backend) for moves in (table, every_position)
     )
-    assert_close(found[:2], (expected.marginals, expected.transition_counts.sum(1)))
+    assert_close(sparse.marginals, expected.marginals)
+    assert_close(sparse.transition_counts, expected.transition_counts.sum(1))
     assert_close(torchhmm.kbest(emissions, table, k=3), torchhmm.kbest(emissions, every_position, k=3))
 
 
@@ -105,7 +113,8 @@ def test_left_to_right_work_per_step_is_linear_in_the_states(function):
 
 @pytest.mark.parametrize("states", [45, 200, 300])
 def test_shared_transitions_need_no_tensor_larger_than_the_emissions(states):
-    emissions, transitions = torch.randn(16, 60, states, requires_grad=True), torch.randn(states, states)
+    emissions = torch.randn(16, 60, states, requires_grad=True)
+    transitions = torch.randn(states, states)
     transitions[2:, states // 2] = -math.inf  # as for an I- label: one sparse column makes no sparse table
     with LargestTensor() as seen:
         torchhmm.viterbi(emissions, transitions, backend="torch")
@@ -117,12 +126,15 @@ def test_shared_transitions_need_no_tensor_larger_than_the_emissions(states):
 def test_the_sparse_kernels_are_the_torch_path(shape):
     pytest.importorskip("numba")
     torch.manual_seed(0)
-    emissions, table, start = 9 * torch.randn(5, 70, shape[-2]), torch.randn(shape), torch.randn(shape[-2])
+    emissions = 9 * torch.randn(5, 70, shape[-2])
+    table = torch.randn(shape)
+    start = torch.randn(shape[-2])
     table = table.where(torch.ones(shape).triu().tril(2) > 0, -math.inf) if shape[-1] > 3 else table
-    mask, weights = torch.rand(5, 70) < torch.tensor([[1], [0.9], [0], [0.02], [0.6]]), torch.randn(5)
+    mask = torch.rand(5, 70) < torch.tensor([[1], [0.9], [0], [0.02], [0.6]])
+    weights = torch.randn(5)
 
     def results(backend):
-        leaves = [own.clone().requires_grad_() for own in (emissions, table, start)]
+        leaves = [scores.clone().requires_grad_() for scores in (emissions, table, start)]
         chain = leaves[0], leaves[1] if shape[-1] > 3 else Banded(leaves[1], -1)
         given = {"start": leaves[2], "end": leaves[2].flip(0), "mask": mask, "backend": backend}
         gradients = torch.autograd.grad(torchhmm.log_partition(*chain, **given) @ weights, leaves)

@@ -36,8 +36,8 @@ def test_the_plain_recurrence_has_clean_gradients(chain):
     marginals, *_ = enumerated(chain)
     emissions, *_ = inputs = tracked(chain)
     if emissions.shape[1] > 0:
-        (found,) = torch.autograd.grad(semiring_sum(semirings.Log(), **chain).sum(), emissions)
-        assert_close(found.double(), marginals, atol=2e-3, rtol=0)
+        (gradient,) = torch.autograd.grad(semiring_sum(semirings.Log(), **chain).sum(), emissions)
+        assert_close(gradient.double(), marginals, atol=2e-3, rtol=0)
         gradients = torch.autograd.grad(torchhmm.entropy(**chain).sum(), inputs, materialize_grads=True)
         assert all(gradient.isfinite().all() for gradient in gradients)
 
@@ -61,10 +61,11 @@ def test_kbest_agrees_with_enumeration(chain):
         possible = {
             tuple(padded_path(item, positions, paths.shape[2])): item[1] for item in scored if item[1] > -math.inf
         }
-        found, count = list(map(tuple, paths[row].tolist())), min(len(possible), 5)
+        ranked = list(map(tuple, paths[row].tolist()))
+        count = min(len(possible), 5)
         assert scores[row].tolist() == approx([*possible.values(), *[-math.inf] * 5][:5])
-        assert [possible[path] for path in found[:count]] == approx(scores[row, :count].tolist())
-        assert len(set(found[:count])) == count
+        assert [possible[path] for path in ranked[:count]] == approx(scores[row, :count].tolist())
+        assert len(set(ranked[:count])) == count
         assert (paths[row, count:] == -1).all()
 
 
@@ -77,7 +78,8 @@ def test_samples_follow_the_posterior(chain):
             assert (paths[row] == -1).all()
             assert (log_probs[row] == -math.inf).all()
             continue
-        shares, drawn = dict(shares), list(map(tuple, paths[row][:, positions].tolist()))
+        shares = dict(shares)
+        drawn = list(map(tuple, paths[row][:, positions].tolist()))
         assert log_probs[row].exp().tolist() == approx([shares[path] for path in drawn])
         counts = Counter(drawn)
         assert max(abs(counts[path] / 1500 - share) for path, share in shares.items()) < 0.06
@@ -113,12 +115,10 @@ def test_first_and_second_derivatives(backend, shape, name):
 
 
 def test_one_tensor_as_both_start_and_end(backend):
-    emissions, transitions, edge = (
-        torch.randn(2, 3, 3).double(),
-        torch.randn(3, 3).double(),
-        torch.randn(3).double().requires_grad_(),
-    )
-    found, again = (
+    emissions = torch.randn(2, 3, 3).double()
+    transitions = torch.randn(3, 3).double()
+    edge = torch.randn(3).double().requires_grad_()
+    from_counts, from_recurrence = (
         torch.autograd.grad(
             torchhmm.log_partition(emissions, transitions, start=edge, end=edge, backend=backend).sum(),
             edge,
@@ -126,4 +126,4 @@ def test_one_tensor_as_both_start_and_end(backend):
         )[0]
         for keep in (False, True)
     )
-    close(found, again.detach())
+    close(from_counts, from_recurrence.detach())
