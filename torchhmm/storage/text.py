@@ -46,9 +46,10 @@ def suffix_of(path: str) -> str:
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
     """Replace each folder by the files below it in name order, less hidden files, READMEs and licences."""
-    named = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
     files = []
-    for path in map(os.fspath, named):
+    for path in [os.fspath(given) for given in paths]:
         if path != STANDARD_STREAM and os.path.isdir(path):
             files += _data_files_below(path)
         elif path == STANDARD_STREAM or os.path.exists(path):
