@@ -32,6 +32,7 @@ def test_people_fish_tanks_with_rods(backend):
     assert parser.span_posteriors([FISH_SENTENCE], backend=backend)[0]["NP", 2, 5] == pytest.approx(3 / 13)
 
 
+@pytest.mark.slow
 @few
 @given(grammar=grammars(empty=False, cycles=False))
 def test_everything_against_enumeration(grammar, backend):
@@ -60,6 +61,7 @@ def test_everything_against_enumeration(grammar, backend):
             assert {parse.tree for parse in listed} == trees.keys()
 
 
+@pytest.mark.slow
 @few
 @given(grammar=grammars())
 def test_empty_rules_and_cycles_against_fixed_points(grammar, backend):

@@ -14,6 +14,7 @@ from torchhmm.parsing.grammar.rules import sides_of
 few = settings(max_examples=25)
 
 
+@pytest.mark.slow
 @few
 @given(grammar=grammars())
 def test_inside_outside_never_lowers_the_likelihood(grammar, backend):
@@ -26,6 +27,7 @@ def test_inside_outside_never_lowers_the_likelihood(grammar, backend):
         assert (sum(scores), len(scores)) == (pytest.approx(expected), 9 - skipped)
 
 
+@pytest.mark.slow
 @few
 @given(grammar=grammars())
 def test_an_update_follows_the_likelihoods_gradient(grammar, backend):
