@@ -1,19 +1,19 @@
 """Maximum-likelihood parameter generation as a layer."""
 
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import TypedDict
 
 from torch import Tensor, nn
 
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.mlpg import Edges, mlpg
-from torchhmm.ops.mlpg.windows import Windows
+from torchhmm.ops.mlpg.windows import Window, Windows
 
 
 class _Options(TypedDict):
     """The keyword arguments of `mlpg` that the layer fixes."""
 
-    windows: Sequence[Any] | None
+    windows: Sequence[Window] | None
     edges: Edges
     full: bool
     backend: Backend
@@ -50,7 +50,7 @@ class MLPG(nn.Module):
         self,
         variances: Tensor | None = None,
         *,
-        windows: Sequence[Any] | None = None,
+        windows: Sequence[Window] | None = None,
         edges: Edges = "drop",
         full: bool = False,
         backend: Backend = "auto",
