@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchhmm.nn.distributed import Ranks
-from torchhmm.ops.lattice import expand
 from torchhmm.ops.scatter import add_up
+from torchhmm.ops.segments import expand
 from torchhmm.storage.model_file import ModelFile
 
 _LEAST_COUNT = 1e-30

@@ -11,9 +11,8 @@ from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
 from torchhmm.ops.lattice.torch_path import best_path, posteriors
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions, candidate_counts
-from torchhmm.ops.segments import expand
 
-__all__ = ["Lattice", "Transitions", "candidate_counts", "expand", "lattice_marginals", "lattice_viterbi"]
+__all__ = ["Lattice", "Transitions", "candidate_counts", "lattice_marginals", "lattice_viterbi"]
 
 
 def lattice_viterbi(

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchhmm.learning.batching import PaddedGroup, pad_in_groups
 from torchhmm.learning.smoothing import smooth
 from torchhmm.nn import HMM, baum_welch
-from torchhmm.ops.lattice import expand
 from torchhmm.ops.numerics import LOG_ZERO
+from torchhmm.ops.segments import expand
 from torchhmm.tagging.hmm.counts import Counts
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.model import Hmm

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchhmm.learning.batching import PaddedGroup
-from torchhmm.ops.lattice import Lattice, Transitions, candidate_counts, expand, lattice_marginals, lattice_viterbi
-from torchhmm.ops.segments import pick
+from torchhmm.ops.lattice import Lattice, Transitions, candidate_counts, lattice_marginals, lattice_viterbi
+from torchhmm.ops.segments import expand, pick
 from torchhmm.tagging.model import Decoding
 
 # A padded batch holds about this many scores of a word with a state.
