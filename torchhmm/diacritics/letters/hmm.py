@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.diacritics.letters.stacks import Bounds, Speller, common_stacks, number, read_sorted, read_stacks
+from torchhmm.diacritics.letters.stacks import Bounds, Speller, common_stacks, places_among, read_sorted, read_stacks
 from torchhmm.diacritics.writing.ranges import starts_of
 from torchhmm.diacritics.writing.script import Script
 from torchhmm.diacritics.writing.text import Text
@@ -55,12 +55,12 @@ class LetterHmm:
     def fit(cls, script: Script, order: int, words: Text) -> "LetterHmm":
         """`words` are all fully marked. Those with a rare stack are left out."""
         stacks = common_stacks(words.marks)
-        rare_stack_counts = words.per_token(number(stacks, words.marks) == 0)
+        rare_stack_counts = words.per_token(places_among(stacks, words.marks) == 0)
         words = words.take(np.flatnonzero(rare_stack_counts == 0))
         states = stacks.searchsorted(words.marks)
         alphabet = np.unique(words.letters)
         moves = _count_trigrams(words, states, boundary=len(stacks))
-        emitted = _count_cells((states, number(alphabet, words.letters)), (len(stacks), len(alphabet) + 1))
+        emitted = _count_cells((states, places_among(alphabet, words.letters)), (len(stacks), len(alphabet) + 1))
         return cls(script, order, stacks, alphabet, moves, emitted)
 
     @classmethod
@@ -127,7 +127,7 @@ class LetterHmm:
         places, stacks = allowed.nonzero()
         null_states = self._null_states(letters, lengths, bounds)
         states = np.where(stacks == _NULL, null_states[places], stacks)
-        emissions = self._emissions[number(self._alphabet, letters)[places], stacks]
+        emissions = self._emissions[places_among(self._alphabet, letters)[places], stacks]
         device = self._transitions.pairs.device
         return Lattice(
             lengths=torch.from_numpy(lengths),
@@ -141,7 +141,7 @@ class LetterHmm:
         """[M]: the state that each letter is in if it has no marks: a long vowel's own, or else Null."""
         is_first = np.zeros(len(letters), bool)
         is_first[starts_of(lengths)] = True
-        vowel_numbers = number(self._long_vowels, letters)
+        vowel_numbers = places_among(self._long_vowels, letters)
         is_inner_vowel = (vowel_numbers > 0) & ~is_first
         # Before another vowel letter, vao and yay are consonants.
         is_consonant = np.roll(is_inner_vowel, -1)

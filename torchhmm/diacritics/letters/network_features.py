@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhmm.diacritics.letters.stacks import commonest, number, read_sorted
+from torchhmm.diacritics.letters.stacks import commonest, places_among, read_sorted
 from torchhmm.diacritics.letters.windows import FIRST_VALUE, WINDOW, Letters, at_letter
 from torchhmm.diacritics.writing.text import Text
 from torchhmm.storage.model_file import ModelFile
@@ -72,13 +72,13 @@ class NetworkFeatures:
 
     def __init__(self, vocabulary: Vocabulary, uses_context: bool, text: Text) -> None:
         self._text = text
-        self._letter_numbers = (FIRST_VALUE + number(vocabulary.alphabet, text.letters)).astype(np.int16)
-        self._pair_numbers = number(vocabulary.pairs, _pair_keys(text)).astype(np.int16)
+        self._letter_numbers = (FIRST_VALUE + places_among(vocabulary.alphabet, text.letters)).astype(np.int16)
+        self._pair_numbers = places_among(vocabulary.pairs, _pair_keys(text)).astype(np.int16)
         self._context: list[tuple[np.ndarray, tuple[int, ...]]] = []
         """Numbers for each token of the text, each with the offsets of the words whose numbers a word sees."""
         if uses_context:
             self._context = [
-                (number(vocabulary.words, text.keys), (-2, -1, 0, 1)),
+                (places_among(vocabulary.words, text.keys), (-2, -1, 0, 1)),
                 (self._pair_numbers[text.starts], (-2, -1, 1)),
                 (self._letter_numbers[text.starts], (-1, 1)),
                 (self._letter_numbers[text.starts + text.lengths - 1], (-2, -1, 1)),

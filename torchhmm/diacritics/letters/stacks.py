@@ -94,7 +94,7 @@ def read_sorted(file: ModelFile, name: str, dtype: type[np.generic]) -> np.ndarr
     return values
 
 
-def number(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+def places_among(known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each value's place among the rising `known`, from 1; 0 if it is not there."""
     if not len(known):
         return np.zeros(values.shape, np.int64)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchhmm.diacritics.letters.stacks import number, read_sorted
+from torchhmm.diacritics.letters.stacks import places_among, read_sorted
 from torchhmm.diacritics.sources.reading_classifier import train_classifier
 from torchhmm.diacritics.sources.readings import find_readings, rival_marks
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
@@ -40,7 +40,7 @@ class Bigrams(NamedTuple):
 
     def count_of(self, text: Text, candidates: Candidates) -> np.ndarray:
         """[c]: how often each candidate was seen after the word that its token follows."""
-        places_from_one = number(self.keys, _bigram_keys(text, candidates))
+        places_from_one = places_among(self.keys, _bigram_keys(text, candidates))
         return np.append(0, self.counts)[places_from_one]
 
 
@@ -93,5 +93,5 @@ def _tokens_with_readings(text: Text, marking: Marking) -> np.ndarray:
     """The selectively marked tokens of the words which that text marks more often than the fully marked text does."""
     is_marked = marking.selective & (text.per_token(text.marks) > 0)
     words, selective_counts = np.unique(text.keys[is_marked], return_counts=True)
-    full_counts = np.bincount(number(words, text.keys[marking.full]), minlength=len(words) + 1)[1:]
+    full_counts = np.bincount(places_among(words, text.keys[marking.full]), minlength=len(words) + 1)[1:]
     return (marking.selective & np.isin(text.keys, words[selective_counts > full_counts])).nonzero()[0]

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchhmm.diacritics.letters.stacks import number
+from torchhmm.diacritics.letters.stacks import places_among
 from torchhmm.diacritics.sources.spellings import Spellings
 from torchhmm.diacritics.writing.text import Text
 
@@ -36,7 +36,7 @@ def find_readings(text: Text, tokens: np.ndarray) -> tuple[Spellings, np.ndarray
         if marks[readings].any():
             kept += [first + index for index in readings]
     kept_forms = np.array(kept, np.int64)
-    return forms.take(kept_forms), number(kept_forms, token_forms) - 1
+    return forms.take(kept_forms), places_among(kept_forms, token_forms) - 1
 
 
 def _uses_of_forms(tokens: np.ndarray, token_forms: np.ndarray, form_count: int) -> list[np.ndarray]:
