@@ -59,9 +59,3 @@ def float_for_products(like: Tensor) -> torch.dtype:
     except RuntimeError:  # torch will not sum up settings that were made backend by backend
         is_rounded = True
     return widest_float(like) if is_rounded else like.dtype
-
-
-def exact_product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, never in TF32: for results that are small differences of such products."""
-    wide = float_for_products(right)
-    return (left.to(wide) @ right.to(wide)).to(right.dtype)

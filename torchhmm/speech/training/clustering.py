@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.ops.numerics import exact_product
+from torchhmm.speech.training.products import exact_product
 from torchhmm.speech.training.statistics import MIN_COUNT, feature_count, frame_counts, gaussians_of, present_counts
 from torchhmm.speech.trees import LEAF, Trees
 

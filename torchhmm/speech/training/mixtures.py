@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchhmm.nn.emissions.diagonal_gaussians import Gaussians, density_terms, powers
-from torchhmm.ops.numerics import exact_product
 from torchhmm.speech.model import Mixtures
+from torchhmm.speech.training.products import exact_product
 from torchhmm.speech.training.reporting import Reporter
 from torchhmm.speech.training.statistics import expected_statistics, frame_counts, frame_statistics, gaussians_of
 

@@ -13,11 +13,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchhmm.learning.batching import group_by_length
 from torchhmm.nn.emissions.diagonal_gaussians import density_terms, powers
-from torchhmm.ops.numerics import LOG_ZERO, exact_product, float_for_products
+from torchhmm.ops.numerics import LOG_ZERO, float_for_products
 from torchhmm.ops.scatter import add_rows
 from torchhmm.speech.alignment import best_states, state_posteriors
 from torchhmm.speech.options import STATES
 from torchhmm.speech.recordings.corpus import Progress
+from torchhmm.speech.training.products import exact_product
 from torchhmm.speech.training.reporting import Reporter
 from torchhmm.speech.training.statistics import frame_counts, frame_statistics, gaussians_of
 from torchhmm.speech.training.training_set import TrainingSet
