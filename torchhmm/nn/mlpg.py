@@ -6,7 +6,7 @@ from typing import TypedDict
 from torch import Tensor, nn
 
 from torchhmm.ops.backend import Backend
-from torchhmm.ops.mlpg import Edges, Window, mlpg
+from torchhmm.ops.mlpg import Edges, mlpg
 from torchhmm.ops.mlpg.windows import Window, Windows
 
 
