@@ -77,3 +77,9 @@ def test_drawings_keep_text_as_text():
     assert tree.draw() == "S\n├─ <b> a&b\\x1b\n├─ c\n└─ E"
     texts = [node.text for node in ElementTree.fromstring(tree.svg()).iter("{http://www.w3.org/2000/svg}text")]
     assert sorted(texts) == sorted(["S", "<b>", "a&b\\x1b", "c", "E"])
+
+
+def test_a_missing_child_of_an_nltk_tree_is_no_closing_bracket():
+    nltk = pytest.importorskip("nltk", reason="needs the bench extra")
+    with pytest.raises(TypeError, match="must be a tree or its brackets, got None"):
+        torchhmm.Grammar.from_trees([nltk.Tree("S", [nltk.Tree("N", ["dogs", None]), "bark"])])

@@ -238,13 +238,16 @@ def _is_nltk_tree(item: object) -> TypeGuard[NltkTree]:
 
 def _from_nltk(root: object, place: str) -> Tree:
     events: list[_Event] = []
+    closing_bracket = object()
     waiting = [root]
     while waiting:
         item = waiting.pop()
         if _is_nltk_tree(item):
             events.append((str(item.label()),))
-            waiting += [None, *reversed(item)]
-        elif events and (item is None or isinstance(item, str)):
+            waiting += [closing_bracket, *reversed(item)]
+        elif item is closing_bracket:
+            events.append(None)
+        elif events and isinstance(item, str):
             events.append(item)
         else:
             raise TypeError(f"{place} must be a tree or its brackets, got {item!r:.60}")
