@@ -43,7 +43,7 @@ class _SingleGaussians(NamedTuple):
     """A trained voice of single Gaussians, from which the voices with mixtures are split."""
 
     trainer: Trainer
-    model: SingleGaussians
+    voice: SingleGaussians
     seconds: float
     losses: list[float]
 
@@ -82,9 +82,9 @@ class _SharedWork:
             started = time.perf_counter()
             losses: list[float] = []
             trainer = Trainer(utterances, torch.device(device))
-            model = trainer.train(self._questions, options, progress, losses.append)
+            voice = trainer.train(self._questions, options, progress, losses.append)
             seconds = time.perf_counter() - started
-            self._latest_voice = {key: _SingleGaussians(trainer=trainer, model=model, seconds=seconds, losses=losses)}
+            self._latest_voice = {key: _SingleGaussians(trainer=trainer, voice=voice, seconds=seconds, losses=losses)}
         return self._latest_voice[key]
 
 
@@ -199,7 +199,7 @@ class _VoiceSystem(System[Recording, Labels, Speech]):
         earlier_seconds = self._shared.analysis_seconds(training.train) + single.seconds - seconds_just_now
 
         losses = single.losses.copy()
-        model = single.trainer.with_mixtures(single.model, self._options.mixtures, progress, losses.append)
+        model = single.trainer.with_mixtures(single.voice, self._options.mixtures, progress, losses.append)
         for step, loss in enumerate(losses, start=1):
             training.log("train/loss", loss, step)
         voice = Voice(model, self._options, training_record(utterances, None)).to(training.device)
