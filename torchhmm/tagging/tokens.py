@@ -8,7 +8,6 @@ from torchhmm.storage.errors import InputError, excerpt
 from torchhmm.streaming.batches import in_batches
 from torchhmm.tagging.model import Model, Sentences
 from torchhmm.tagging.options import MAX_INPUTS
-from torchhmm.text.checks import word_lists as word_lists
 from torchhmm.text.words import normal_form
 
 Tokens = Sequence[str] | Sequence[Sequence[str]]
