@@ -59,6 +59,7 @@ def long_chains(draw):
 
 @settings(max_examples=30)
 @given(chain=long_chains(), can_scan=st.booleans())
+@pytest.mark.slow
 def test_long_chains_have_the_plain_recurrences_answers(chain, can_scan):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scan, "_MAX_CELLS", scan._MAX_CELLS if can_scan else 0)
@@ -96,6 +97,7 @@ def test_a_chain_that_is_slow_to_forget_is_still_exact(stickiness, states):
 
 @pytest.mark.parametrize("function", [torchhmm.viterbi, torchhmm.forward_backward])
 @pytest.mark.parametrize("table", ["dense", "left to right", "many states that underflow"])
+@pytest.mark.slow
 def test_operator_calls_hardly_grow_with_a_long_chain(function, table):
     torch.manual_seed(0)
     transitions = {
@@ -119,6 +121,7 @@ def test_em_on_a_long_row_takes_under_two_thousand_launches(standin, states):
 
 
 @pytest.mark.parametrize("style", ["plain", "ties", "sparse", "never forgets"])
+@pytest.mark.slow
 def test_long_lattices_have_the_plain_recurrences_answers(style):
     generator = torch.Generator().manual_seed(1)
     emissions = torch.randn(4, 1400, 3, generator=generator)
@@ -136,6 +139,7 @@ def test_long_lattices_have_the_plain_recurrences_answers(style):
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.slow
 def test_a_long_sentence_gets_the_same_tags_in_far_fewer_calls(order):
     tagger = torchhmm.Tagger.fit(toy.shuffled(100), order=order)
     words = [word for sentence in toy.words_of(toy.shuffled(1200, seed=1)) for word in sentence]
@@ -147,6 +151,7 @@ def test_a_long_sentence_gets_the_same_tags_in_far_fewer_calls(order):
     assert calls_of(tagger.tag, [words * 4]) < 1.5 * calls_of(tagger.tag, [words])
 
 
+@pytest.mark.slow
 def test_drifting_totals_do_not_keep_a_long_lattice_from_settling(monkeypatch):
     softmax = posteriors._group_softmax
 
