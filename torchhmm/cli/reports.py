@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from torchhmm.cli.common.terminal import Rows, print_table
-from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, TagScore
+from torchhmm.learning.f_scores import TagScore
+from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation
 
 if TYPE_CHECKING:
     from torchhmm.diacritics.metrics import DiacriticEvaluation
