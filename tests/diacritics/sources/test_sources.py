@@ -214,9 +214,9 @@ def test_a_bad_row_is_named_by_its_line(tmp_path):
         Diacritizer.fit(lexicon=path)
 
 
-def test_real_arabic_beats_the_published_plain_baseline(data):
+def test_real_arabic_gives_the_manuals_figure(data):
     train, dev = (list(map(marked_text, read_marked(data / f"arabic/fadel-{part}.txt"))) for part in ("train", "dev"))
-    assert Diacritizer.fit(train, epochs=1, hidden_size=64).evaluate(dev[:600]).der < 9.65
+    assert Diacritizer.fit(train).evaluate(dev).der < 6.4
 
 
 def test_a_mark_that_flags_a_rare_reading_does_not_spread():
