@@ -17,6 +17,8 @@ fi
 if [[ " $* " == *" --quick "* ]]; then
   set -- -q -n 2 --dist worksteal "$@"
 fi
+# Packages are installed without bytecode, so each process that a test starts would compile torch's source again.
+unset PYTHONDONTWRITEBYTECODE
 # Idle threads must sleep, or two workers would spin in each other's way.
 export OMP_WAIT_POLICY=${OMP_WAIT_POLICY:-PASSIVE}
 exec "$venv/bin/python" -m pytest "$@"

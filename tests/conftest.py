@@ -39,6 +39,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def is_slow(item):
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    if any(isinstance(value, str) and value.startswith("gpu-") for value in parameters):
+        return True
     return item.get_closest_marker("slow") or any(name in item.fixturenames for name in SLOW_FIXTURES)
 
 

@@ -66,6 +66,7 @@ def run_in_shell(tmp_path_factory, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda page: page.name

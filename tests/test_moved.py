@@ -60,6 +60,7 @@ def test_a_layer_that_the_user_has_declared_safe(release):
     torch.testing.assert_close(layer.means.detach(), scores(2, 2))
 
 
+@pytest.mark.slow
 def test_the_files_open_in_a_program_that_has_not_imported_torchhmm(release):
     program = (
         "import pickle, torch; torch.load('layers.pt', weights_only=False); pickle.load(open('objects.pickle', 'rb'))"

@@ -63,6 +63,7 @@ sys.exit(run(["tag", "--backend", "fused"]))
     assert process.stderr == "torchhmm: backend 'fused' needs Numba; run `pip install numba`, or use 'auto'\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "broken", ["numba.core.caching._CacheLocator.ensure_cache_path", "numba.core.caching.IndexDataCacheFile.save"]
 )

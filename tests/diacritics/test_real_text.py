@@ -2,10 +2,11 @@ import pickle
 import unicodedata
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import marked
+from tests.support.examples import examples
 from tests.support.marked import JAZM, PESH, SHADDA, ZABAR, ZER, strip
 from torchhmm import Diacritizer, InputError
 from torchhmm.diacritics.writing.script import resolve_script
@@ -34,7 +35,7 @@ def test_only_marks_are_added(model, kind, lines):
 
 
 @every_model
-@settings(max_examples=15)
+@examples(15)
 @given(lines=texts)
 def test_neither_batch_nor_backend_matters(kind, lines):
     model = marked.urdu_model(kind)

@@ -4,13 +4,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchhmm
+from tests.support.examples import examples
 from torchhmm import Banded
 from torchhmm.nn import HMM, Categorical, Gaussian, GaussianMixture
 
@@ -48,6 +49,7 @@ def parameters_of(hmm):
     return {name: value.detach().numpy().copy() for name, value in parameters.items()}
 
 
+@pytest.mark.slow
 @every_kind
 def test_agrees_with_hmmlearn_at_every_step(backend, kind):
     peers = pytest.importorskip("hmmlearn.hmm", reason="needs the bench extra")
@@ -96,7 +98,7 @@ def test_probabilities_of_all_sequences_of_all_lengths_sum_to_one(transitions):
 
 
 @every_kind
-@settings(max_examples=8)
+@examples(8)
 @given(seed=st.integers(0, 1000), end=st.booleans(), labelled=st.sampled_from([0, 0.3]))
 def test_the_likelihood_never_falls_on_ragged_data(kind, seed, end, labelled):
     observations, lengths, states = data_for(kind, seed + 1, steps=12)
@@ -144,6 +146,7 @@ def test_counting_gives_relative_frequencies():
     assert_close(hmm.transitions.exp(), torch.tensor([[3 / 8, 5 / 8], [1 / 4, 3 / 4]]))
 
 
+@pytest.mark.slow
 @every_kind
 def test_samples_come_from_the_model_and_labelled_em_is_counting(kind):
     source = model(kind, seed=3)

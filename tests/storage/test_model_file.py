@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.numpy
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
 from tests.support import toy
+from tests.support.examples import examples
 from torchhmm import InputError
 from torchhmm.storage.model_file import read_model, write_model
 from torchhmm.tagging.options import PRESETS
@@ -95,7 +96,7 @@ def spoilt(saved, data):
 
 
 @every_fixture
-@settings(max_examples=150)
+@examples(150)
 @given(data=st.data())
 def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, data):
     file = spoilt(saved, data)
@@ -124,7 +125,7 @@ def test_every_saved_parser_opens_and_answers_as_when_it_was_saved(saved):
 
 
 @every_parser
-@settings(max_examples=100)
+@examples(100)
 @given(data=st.data())
 def test_an_inconsistent_parser_is_refused_or_harmless(tmp_path_factory, saved, data):
     path = tmp_path_factory.getbasetemp() / "inconsistent"
@@ -149,7 +150,7 @@ def test_the_saved_voice_opens_and_speaks_as_when_it_was_saved():
     assert [*speech.mel_cepstra[30].tolist(), speech.f0[30]] == pytest.approx(expected["frame"], abs=1e-3)
 
 
-@settings(max_examples=100)
+@examples(100)
 @given(data=st.data())
 def test_an_inconsistent_voice_is_refused_or_harmless(tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "inconsistent"
@@ -172,7 +173,7 @@ def test_every_saved_diacritizer_opens_and_answers_as_when_it_was_saved(saved):
 
 
 @every_diacritizer
-@settings(max_examples=100)
+@examples(100)
 @given(data=st.data())
 def test_an_inconsistent_diacritizer_is_refused_or_harmless(tmp_path_factory, saved, data):
     path = tmp_path_factory.getbasetemp() / "inconsistent"

@@ -40,6 +40,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", FILES)
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_the_size_of_blocks_changes_nothing(shell, block_bytes, format, ending):
@@ -70,6 +71,7 @@ def test_compressed_files_are_read_and_cut_ones_refused(shell, module):
     assert (status, "cut short" in message, Path("out").exists()) == (1, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "name"), [(gzip, "out.gz"), (bz2, "out.bz2"), (lzma, "out.xz")])
 @pytest.mark.parametrize("text", ["", FILES["conllu"]], ids=["empty", "many blocks"])
 def test_output_is_compressed_as_its_name_says(shell, block_bytes, module, name, text):

@@ -51,6 +51,7 @@ def test_a_resumed_run_skips_what_is_done(shell, broken, answered):
     assert answered[0] > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HIDDEN)
 @pytest.mark.parametrize(
     "damage", [lambda data: b"", lambda data: data[:-30], lambda data: data[:500] + b"\0" * 9 + data[509:]]
@@ -67,6 +68,7 @@ def edit_in_secret():
     os.utime("in", ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "flags", "cause"),
     [

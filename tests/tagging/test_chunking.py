@@ -2,11 +2,12 @@ import re
 from functools import cache
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
 from tests.support import toy
+from tests.support.examples import examples
 from torchhmm import InputError, Tagger
 from torchhmm.tagging.metrics import Outcome, score_sentences
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
@@ -98,10 +99,11 @@ def chunker(model, scheme, with_pos):
     return Tagger.fit(corpus, scheme=scheme, **MODELS[model] | ({"epochs": 1} if model in toy.KINDS else {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_pos", [True, False])
 @pytest.mark.parametrize("scheme", LEGAL)
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=6)
+@examples(6)
 @given(data=st.data())
 def test_no_model_writes_an_illegal_sequence(model, scheme, with_pos, backend, data):
     token = st.tuples(
@@ -114,6 +116,7 @@ def test_no_model_writes_an_illegal_sequence(model, scheme, with_pos, backend, d
         assert all(0 < confidence < 1.001 for _, confidence in pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", LEGAL)
 @pytest.mark.parametrize("kind", toy.KINDS)
 def test_every_kind_learns_chunks_from_data_in_any_scheme(kind, scheme, tmp_path):

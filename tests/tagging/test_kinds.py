@@ -42,6 +42,7 @@ def test_it_learns_and_uses_context(kind):
     assert (tagger.knows("dog"), tagger.knows("wolf"), tagger.info()["method"]) == (True, False, kind)
 
 
+@pytest.mark.slow
 @every_kind
 def test_tags_depend_on_neither_batch_mates_nor_backend_nor_cache(kind, backend, monkeypatch):
     tagger = trained(kind)
@@ -89,6 +90,7 @@ def test_the_smallest_corpus_and_a_long_sentence(kind):
     assert trained(kind).tag([["The", "dog", "barks", "."] * 800])[0][-4:] == ["DET", "NOUN", "VERB", "PUNCT"]
 
 
+@pytest.mark.slow
 @every_kind
 def test_every_input_column_is_read(kind, tmp_path):
     rows = [("word", first, second, first + second) for first in "ab" for second in "xy"]
@@ -103,6 +105,7 @@ def test_every_input_column_is_read(kind, tmp_path):
         tagger.tag([[("word", "a", 3)]])
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("inputs", [(), ("P",)])
 def test_contacts_stay_out_of_the_file(kind, inputs, tmp_path):
@@ -119,6 +122,7 @@ def test_threads_may_share_it(kind):
         assert list(pool.map(trained(kind).to("cpu").tag, texts)) == list(map(trained(kind).tag, texts))
 
 
+@pytest.mark.slow
 @learnt_kinds
 def test_an_interrupted_run_resumes_to_the_very_same_file(kind, tmp_path):
     def interrupt(epoch):

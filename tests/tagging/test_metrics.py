@@ -26,6 +26,7 @@ def test_rates_over_no_words():
         score_tags([])
 
 
+@pytest.mark.slow
 def test_the_picture_shows_tags_as_text(tmp_path):
     score_tags(OUTCOMES).plot(tmp_path / "matrix.svg")
     assert "<!-- $x^$ -->" in (tmp_path / "matrix.svg").read_text()

@@ -4,13 +4,14 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchhmm
 from tests.support import toy
 from tests.support.devices import Engine
+from tests.support.examples import examples
 from tests.support.oracles import CallCounter, random_scores
 from torchhmm import Banded
 from torchhmm.nn import HMM, Gaussian
@@ -57,7 +58,7 @@ def long_chains(draw):
     }
 
 
-@settings(max_examples=30)
+@examples(30)
 @given(chain=long_chains(), can_scan=st.booleans())
 @pytest.mark.slow
 def test_long_chains_have_the_plain_recurrences_answers(chain, can_scan):

@@ -24,6 +24,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_float32_marginals_hold_over_100000_steps(route):
     torch.manual_seed(0)
     emissions = 3 * torch.randn(1, 100_000, 5) - 20

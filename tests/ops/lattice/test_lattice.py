@@ -84,6 +84,7 @@ def test_marginals_agree_with_a_plain_search(engine, order):
     assert marginals.tolist() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("style", ["plain", "ties", "sparse"])
 @pytest.mark.parametrize("beam", [None, 2])

@@ -8,10 +8,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhmm
+from tests.support.examples import examples
 from tests.support.oracles import CallCounter
 from torchhmm import MLPGStream, delta_features, mlpg
 
@@ -75,8 +76,8 @@ dense_cases = given(
 
 
 def test_against_a_dense_solve(engine):
-    examples = 100 if engine.device == "cpu" else 20
-    settings(max_examples=examples)(dense_cases(compare_with_a_dense_solve))(engine=engine)
+    count = 100 if engine.device == "cpu" else 20
+    examples(count)(dense_cases(compare_with_a_dense_solve))(engine=engine)
 
 
 def compare_with_a_dense_solve(mask, windows, edges, size, kind, short, engine):

@@ -4,9 +4,10 @@ import sys
 from collections import Counter
 
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
+from tests.support.examples import examples
 from tests.support.grammars import FISH, FISH_SENTENCE, SENTENCES, TREEBANK, grammars
 from torchhmm import Grammar, InputError, Parser, Tree
 from torchhmm.parsing.grammar.rules import Rule, Terminal, nfc
@@ -21,6 +22,7 @@ S -> NP/x "café" [1.0]
 """
 
 
+@pytest.mark.slow
 def test_nltks_syntax_both_ways():
     grammar = Grammar.from_string(TEXT)
     assert grammar.start == "S"
@@ -106,7 +108,7 @@ def test_weights_are_normalised_on_request_and_repeated_rules_merge():
 
 
 @pytest.mark.parametrize("keep_unaries", [False, True])
-@settings(max_examples=40)
+@examples(40)
 @given(grammar=grammars())
 def test_normal_form_keeps_probabilities_and_reads_back(grammar, keep_unaries):
     expected = Parser(grammar).log_prob(SENTENCES)

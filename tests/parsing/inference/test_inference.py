@@ -7,14 +7,15 @@ from itertools import islice, pairwise
 
 import pytest
 import torch
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 
 import torchhmm
 from scripts import corpora
+from tests.support.examples import examples
 from tests.support.grammars import FISH, FISH_SENTENCE, SENTENCES, all_trees, count_trees, grammars, sum_over_trees
 from torchhmm import Grammar, InputError, Parser
 
-few = settings(max_examples=25)
+few = examples(25)
 
 
 def parser_of(text, **options):
@@ -133,6 +134,7 @@ def test_a_cycle_counts_each_visit_in_the_posteriors(backend):
     assert posteriors == {("S", 0, 1): pytest.approx(4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", ["1e-5", "1e-30", "1e-200"])
 def test_probabilities_far_below_the_smallest_float(weight, backend):
     parser = parser_of(f"S -> A S [{weight}] | 'end' [1] | X X [{weight}]\nA -> 'a' [1]\nX -> X X [0.5] | 'a' [0.5]")

@@ -5,13 +5,14 @@ from collections import Counter
 from itertools import pairwise
 
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 
+from tests.support.examples import examples
 from tests.support.grammars import FISH, SENTENCES, grammars, sum_over_trees
 from torchhmm import Grammar, Parser
 from torchhmm.parsing.grammar.rules import sides_of
 
-few = settings(max_examples=25)
+few = examples(25)
 
 
 @pytest.mark.slow

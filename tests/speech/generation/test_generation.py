@@ -4,9 +4,10 @@ from itertools import pairwise, product
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support.examples import examples
 from torchhmm import delta_features, mlpg
 from torchhmm.ops.mlpg.search import search_sequence
 from torchhmm.speech.durations import durations_for
@@ -40,8 +41,9 @@ def log_joint(mixtures, staying, states, components, trajectory):
     return densities.sum() + weights.log().sum() + moves.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SEGMENTS)
-@settings(max_examples=5)
+@examples(5)
 @given(seed=st.integers(0, 999))
 def test_case_3_climbs_the_likelihood_of_all_sequences_to_a_peak(setting, seed):
     model = tiny(seed)
@@ -54,7 +56,7 @@ def test_case_3_climbs_the_likelihood_of_all_sequences_to_a_peak(setting, seed):
 
 
 @pytest.mark.parametrize("setting", SEGMENTS)
-@settings(max_examples=5)
+@examples(5)
 @given(seed=st.integers(0, 999))
 def test_case_2_finds_the_best_sequence_and_trajectory(setting, seed):
     mixtures, staying = tiny(seed)

@@ -94,6 +94,7 @@ def test_bad_vectors_are_refused_with_their_line(tmp_path, content, message):
         read_vectors(tmp_path / "vectors", [])
 
 
+@pytest.mark.slow
 def test_vectors_tag_words_that_training_never_saw(tmp_path):
     # Nothing in the spelling of these words tells their tags apart.
     tags = {f"w{number}": "AB"[number.bit_count() % 2] for number in range(260)}

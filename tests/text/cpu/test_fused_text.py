@@ -1,10 +1,11 @@
 """The kernels that read and write bytes, against the readers of records."""
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import toy
+from tests.support.examples import examples
 from tests.support.texts import PROSE, ROWS, answer_of
 from torchhmm import Tagger, load
 
@@ -22,14 +23,14 @@ def answers():
 
 
 @pytest.mark.parametrize("format", ["text", "pretokenized"])
-@settings(max_examples=300)
+@examples(300)
 @given(pieces=PROSE)
 def test_plain_text(answers, format, pieces):
     fused, plain = answers(format, "".join(pieces).encode())
     assert fused == plain
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(rows=st.lists(ROWS, min_size=1, max_size=3), cut=st.booleans())
 def test_conllu(answers, rows, cut):
     fused, plain = answers("conllu", "".join(rows)[: -cut or None].encode())

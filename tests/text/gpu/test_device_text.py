@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import toy
+from tests.support.examples import examples
 from tests.support.texts import PROSE, ROWS, answer_of
 from torchhmm import Tagger
 from torchhmm.ops.transfer import send_bytes
@@ -26,7 +27,7 @@ def contents(spans):
     return [bytes(spans.data[start:end].tolist()) for start, end in zip(spans.starts, spans.ends, strict=True)]
 
 
-@settings(max_examples=500)
+@examples(500)
 @given(st.lists(st.sampled_from(EDGE_BYTES), max_size=4).map(bytes), st.text(max_size=2))
 def test_utf8_is_checked_as_python_checks_it(stray, text):
     data = text.encode() + stray
@@ -109,7 +110,7 @@ def test_plain_text_comes_out_as_from_records(answers, format, pieces, stray):
     assert on_device == from_records
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(rows=st.lists(ROWS, min_size=1, max_size=3), cut=st.booleans())
 def test_conllu_comes_out_as_from_records(answers, rows, cut):
     on_device, from_records = answers("conllu", "".join(rows)[: -cut or None].encode())
