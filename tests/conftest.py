@@ -8,12 +8,13 @@ import torch
 from hypothesis import settings
 
 from tests.support import devices, toy
+from tests.support.examples import QUICK_EXAMPLES
 from torchhmm.cli import run
 from torchhmm.ops.backend import fused_available, triton_mode
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.register_profile("thorough", deadline=None, max_examples=3000, database=None)
-settings.register_profile("quick", settings.get_profile("seeded"), max_examples=8)
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=QUICK_EXAMPLES)
 settings.load_profile("seeded")
 
 SLOW_FIXTURES = ("data", "standin", "gpu", "triton")

@@ -88,6 +88,7 @@ def test_a_closed_pipe_ends_quietly(tmp_path):
         assert process.stderr.read() == b""
 
 
+@pytest.mark.slow
 def test_pretokenized_lines_keep_their_places(shell):
     assert shell("tag -m model --pretokenized", "The dog\n\nStop !") == (
         0,
@@ -111,6 +112,7 @@ def test_a_model_agrees_with_its_own_output(shell, format):
     assert (scores["accuracy"], scores["tokens"], scores["confusions"]) == (100, 48, [])
 
 
+@pytest.mark.slow
 def test_a_model_remembers_its_column(shell):
     row = "1\tDogs\t_\t{}\t{}\t_\t_\t_\t_\t_\n\n".format
     Path("gold.conllu").write_text(row("NOUN", "X"))
@@ -121,6 +123,7 @@ def test_a_model_remembers_its_column(shell):
     assert "check --column" in shell("eval fine gold.conllu --column upos")[2]
 
 
+@pytest.mark.slow
 def test_the_report_prints_tags_as_they_are(shell):
     Path("gold").write_text("The/DET dog/[bold] barks/:smile: ./\x1b[2J\n")
     status, output, _ = shell("eval model gold --plot matrix.png")
@@ -141,6 +144,7 @@ def test_output_is_utf_8_in_any_locale():
     assert process.stdout.startswith("café/")
 
 
+@pytest.mark.slow
 def test_training_goes_on_over_unlabelled_text(shell):
     Path("raw.txt").write_text("The zorb sleeps. They read the zorb.")
     assert shell("train tagger train.txt --unlabelled raw.txt --unlabelled-weight 1 -o other")[0] == 0

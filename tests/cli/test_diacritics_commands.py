@@ -39,6 +39,7 @@ def test_scoring_and_describing(trained):
     assert "corpus lexicon pos stemmer letters" in trained("info urdu")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -56,6 +57,7 @@ def test_mistakes_get_one_line(trained, command, message):
     assert (status, output, message in error, error.count("\n")) == (1, "", True, 1)
 
 
+@pytest.mark.slow
 def test_an_experiment_scores_models_and_outside_predictions(trained):
     Path("gold.txt").write_text("قَلَم سَبَق\nکِتاب\n", "utf-8")
     Path("theirs.txt").write_text("قَلَم سبق\nکِتاب\n", "utf-8")

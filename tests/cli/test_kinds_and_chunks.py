@@ -48,6 +48,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(shell):
     assert Path("broken").read_bytes() == Path("whole").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "text", "expected"),
     [
@@ -87,6 +88,7 @@ def test_chunk_scores(chunks):
     assert torchhmm.read_tagged("chunks.conllu", column="chunk") == without_pos
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "text", "message"),
     [

@@ -18,6 +18,7 @@ def parsing(shell):
     return shell
 
 
+@pytest.mark.slow
 def test_the_bundled_grammar_parses_raw_text(shell):
     status, output, message = shell("parse", "She saw the man with a telescope. It rained (again).")
     first, second = map(torchhmm.Tree.from_string, output.splitlines())
@@ -100,6 +101,7 @@ def test_an_unquoted_word_gets_a_warning(parsing):
     )
 
 
+@pytest.mark.slow
 def test_a_parsing_experiment(parsing):
     Path("given.mrg").write_text("\n".join([*TREEBANK[:5], "(())"]))
     config = "task = 'parsing'\n[data]\ntrain = 'trees.mrg'\ntest = 0.333\nmax_length = 8\n[models.markov]\n"
@@ -118,6 +120,7 @@ def test_a_parsing_experiment(parsing):
     assert "given.mrg:1: these are not the words" in parsing("run study.toml")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [

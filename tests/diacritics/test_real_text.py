@@ -34,6 +34,7 @@ def test_only_marks_are_added(model, kind, lines):
         assert all(decision.word and line[decision.start : decision.end] == decision.word for decision in decisions)
 
 
+@pytest.mark.slow
 @every_model
 @examples(15)
 @given(lines=texts)
@@ -74,6 +75,7 @@ def test_equivalent_spellings_are_one_word(kind, respell):
     assert nfc(learnt.restore(bare)) == nfc(marked.ARABIC)
 
 
+@pytest.mark.slow
 def test_urdu_in_arabic_forms_is_looked_up_and_keeps_them():
     assert marked.urdu_model().restore(["كتابيں بچه"]) == [f"كِتابيں بَچ{SHADDA}{ZABAR}ه"]
 

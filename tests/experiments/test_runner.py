@@ -29,6 +29,7 @@ LSTM = "[models.bilstm]\nepochs = 3\nword_size = 4\ncharacter_size = 4\nhidden_s
 RUN = Path("runs/study")
 
 
+@pytest.mark.slow
 def test_the_table_is_what_the_models_score(experiment):
     results, _ = experiment(STUDY)
     assert results == json.loads((RUN / "results.json").read_text())

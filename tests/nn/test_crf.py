@@ -154,6 +154,7 @@ def test_schemes_allow_exactly_the_well_formed_sequences(scheme, marks):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["sum", "none", "partial", "marginals"])
 def test_first_and_second_derivatives(backend, output):
     torch.manual_seed(0)

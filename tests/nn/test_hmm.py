@@ -97,6 +97,7 @@ def test_probabilities_of_all_sequences_of_all_lengths_sum_to_one(transitions):
     assert (lengths.bincount(minlength=4)[1:4] / 20_000).tolist() == pytest.approx(shares[:3], abs=0.01)
 
 
+@pytest.mark.slow
 @every_kind
 @examples(8)
 @given(seed=st.integers(0, 1000), end=st.booleans(), labelled=st.sampled_from([0, 0.3]))
@@ -205,6 +206,7 @@ def test_filtering_in_chunks_is_the_posterior_of_each_prefix(kind):
     assert_close(second.log_likelihood, hmm(observations, lengths))
 
 
+@pytest.mark.slow
 @every_kind
 def test_gradients(backend, kind):
     hmm = model(kind, end=True, backend=backend)

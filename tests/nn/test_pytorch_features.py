@@ -134,6 +134,7 @@ def test_inference_mode_and_back(backend):
     assert not any(tensor.is_inference() for tensor in (*decoded, *marginals, network.crf.transitions.grad))
 
 
+@pytest.mark.slow
 def test_per_row_gradients_by_torch_func_and_forward_mode(backend):
     crf = CRF(6, backend=backend)
     emissions, tags, mask = batch_of(3, 7)

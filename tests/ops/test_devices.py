@@ -91,6 +91,7 @@ def test_the_scans_operator_calls_grow_with_the_logarithm_of_the_length(function
     assert calls(2**12 - 1) - calls(2**8 - 1) == calls(2**8 - 1) - calls(2**4 - 1)
 
 
+@pytest.mark.slow
 def test_everything_else_runs_on_the_meta_device():
     emissions, transitions, lengths = arguments_for(torchhmm.viterbi, 3, device="meta")
     per_position, band = transitions.expand(3, STEPS - 1, -1, -1), torchhmm.Banded(transitions[:, :2])

@@ -40,6 +40,7 @@ def check_speaks(speech):
     assert speech.f0[middles["s"]] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"case": 1}, {}, {"given": "phones"}, {"case": 2, "given": "phones"}])
 def test_it_learns_spectra_pitch_and_durations(voice, options):
     speech = voice.generate(PHONES, **options)

@@ -82,6 +82,7 @@ def test_output_is_compressed_as_its_name_says(shell, block_bytes, module, name,
     assert shell(f"tag -m model {name}") == shell("tag -m model", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("format", "bad", "line"),
     [

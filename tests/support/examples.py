@@ -2,9 +2,11 @@
 
 from hypothesis import settings
 
+QUICK_EXAMPLES = 8
+
 
 def examples(count):
     """Settings with that many examples, but with no more than any other test under --quick."""
-    if settings.get_current_profile_name() == "quick":
-        count = min(count, settings().max_examples)
+    if settings().max_examples == QUICK_EXAMPLES:
+        count = min(count, QUICK_EXAMPLES)
     return settings(max_examples=count)

@@ -33,6 +33,7 @@ def saved_bytes(tagger, tmp_path):
     return (tmp_path / "model").read_bytes()
 
 
+@pytest.mark.slow
 @every_kind
 def test_it_learns_and_uses_context(kind):
     tagger = trained(kind)
@@ -65,6 +66,7 @@ def test_saving_and_pickling_keep_every_answer(kind, tmp_path):
         assert (copy.tag_with_confidence(TEXT), copy.info()) == (expected, tagger.info())
 
 
+@pytest.mark.slow
 @learnt_kinds
 def test_the_seed_decides_the_model_and_torchs_own_state_is_left_alone(kind, tmp_path):
     state = torch.get_rng_state()
@@ -157,6 +159,7 @@ def test_a_checkpoint_never_replaces_another_file(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
+@pytest.mark.slow
 @learnt_kinds
 def test_training_stops_when_dev_stops_gaining_and_keeps_the_best_epoch(kind):
     # Dev wants the commonest tag everywhere, so it scores worse the more is learnt.

@@ -21,6 +21,7 @@ def decided(model, line, index):
     return model.explain([line])[0][index][:2]
 
 
+@pytest.mark.slow
 @both_systems
 def test_the_papers_ambiguous_words_go_by_their_tags(kind):
     model = marked.urdu_model(kind)
@@ -78,6 +79,7 @@ def witten_bell(counts, history, outcome, lower):
     return (seen.get(outcome, 0) + kinds * lower) / (sum(seen.values()) + kinds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["bigram", "trigram"])
 def test_the_letter_hmm_is_the_papers_equation_by_enumeration(order, backend):
     chance = random.Random(1)
@@ -126,6 +128,7 @@ def test_sparse_text_teaches_homographs_and_not_bareness(kind):
     assert (first[2].word, second[2].word[:6]) == ("دَرَخْت", "دَفْتَ")
 
 
+@pytest.mark.slow
 def test_randomly_thinned_marks_still_teach_whole_words():
     chance = random.Random(0)
     thinned = [
@@ -161,6 +164,7 @@ def test_scores_are_those_counted_by_hand():
     assert scores.to_dict()["by_source"] == {"lexicon": {"words": 4, "der": scores.der, "wer": 50}}
 
 
+@pytest.mark.slow
 def test_training_is_seeded_and_leaves_the_callers_generator_alone():
     state = torch.get_rng_state()
     with torch.inference_mode():
@@ -219,6 +223,7 @@ def test_real_arabic_gives_the_manuals_figure(data):
     assert Diacritizer.fit(train).evaluate(dev).der < 6.4
 
 
+@pytest.mark.slow
 def test_a_mark_that_flags_a_rare_reading_does_not_spread():
     lines = [*marked.sparse_urdu(), *["اس کا دل خوش تھا"] * 50, "ایک دَل نکلا"]
     model = Diacritizer.fit(lines, lexicon={"دل": "دَل", "خوش": "خُوش"}, hidden_size=4)

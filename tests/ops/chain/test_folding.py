@@ -82,6 +82,7 @@ def check_long_chain(chain):
     assert_close(*(torch.autograd.grad(total, leaves, weights) for total in totals), rtol=1e-4, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stickiness", [0, 4, 30, math.inf])
 @pytest.mark.parametrize("states", [3, 20])
 def test_a_chain_that_is_slow_to_forget_is_still_exact(stickiness, states):

@@ -96,6 +96,7 @@ def test_a_large_sparse_table_gives_the_dense_results(backend):
     assert_close(torchhmm.kbest(emissions, table, k=3), torchhmm.kbest(emissions, every_position, k=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [partial(torchhmm.viterbi, backend="torch"), partial(torchhmm.log_partition, backend="torch"), torchhmm.entropy],

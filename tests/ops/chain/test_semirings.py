@@ -42,6 +42,7 @@ def test_the_plain_recurrence_has_clean_gradients(chain):
         assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [5, 45, 70])
 def test_the_tuned_paths_agree_with_the_recurrence(route, states):
     generator = torch.Generator().manual_seed(states)
@@ -85,6 +86,7 @@ def test_samples_follow_the_posterior(chain):
         assert max(abs(counts[path] / 1500 - share) for path, share in shares.items()) < 0.06
 
 
+@pytest.mark.slow
 @given(chain=chains())
 def test_posterior_decoding_gets_the_most_states_right_among_possible_paths(backend, chain):
     marginals, *_ = enumerated(chain)
@@ -98,6 +100,7 @@ def test_posterior_decoding_gets_the_most_states_right_among_possible_paths(back
         assert gains.get(tuple(paths[row, positions].tolist()), -math.inf) == approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3, 3), (2, 3, 3, 3), (3, 2)], ids=["shared", "per position", "banded"])
 @pytest.mark.parametrize("name", ["log_partition", "forward_backward", "entropy"])
 def test_first_and_second_derivatives(backend, shape, name):

@@ -27,6 +27,7 @@ def test_the_chains_semirings_serve_the_chart():
     assert chart_sum(semirings.Entropy(), *inputs).tolist() == pytest.approx([entropy, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [best_derivations, chart_posteriors])
 def test_no_value_is_read_and_no_loop_runs_over_sentences(function):
     counts = []

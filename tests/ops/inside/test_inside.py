@@ -71,6 +71,7 @@ def test_against_enumeration(lengths, batched, scale, sparse, dtype, seed):
     torch.testing.assert_close(given[0].grad.sum(2), expected, atol=1e-2 if scale > 100 else 1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 def test_first_and_second_derivatives(batched):
     def total(*given):

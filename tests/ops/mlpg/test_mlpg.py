@@ -75,6 +75,7 @@ dense_cases = given(
 )
 
 
+@pytest.mark.slow
 def test_against_a_dense_solve(engine):
     count = 100 if engine.device == "cpu" else 20
     examples(count)(dense_cases(compare_with_a_dense_solve))(engine=engine)
@@ -147,6 +148,7 @@ def test_variances_of_any_size(exponents, engine):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["each", "shared", "full"])
 @pytest.mark.parametrize("edges", ["drop", "zero"])
 def test_first_and_second_derivatives(kind, edges, backend):
@@ -211,6 +213,7 @@ def test_delta_features_are_the_window_matrix(windows, edges, steps):
     torch.testing.assert_close(mlpg(features, torch.ones(1), windows=windows, edges=edges), static)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("steps", [1, 2, 3, 50])
 def test_nnmnkwii_agrees(steps, engine):
@@ -255,6 +258,7 @@ def test_sptks_recursive_form_agrees_away_from_the_ends():
     torch.testing.assert_close(stream.push(means, variances)[0, 40:110].float(), expected[40:110], atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_torch_path_is_log_depth_and_reads_no_value():
     counts = []
     for steps in (2**6, 2**12, 2**18):

@@ -107,6 +107,7 @@ def test_weights_are_normalised_on_request_and_repeated_rules_merge():
     assert Parser(Grammar.from_string("S -> 'a' | 'a'")).count([["a"]]) == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_unaries", [False, True])
 @examples(40)
 @given(grammar=grammars())
@@ -154,6 +155,7 @@ def test_samples_follow_the_sentences_probabilities():
         Grammar.from_string("S -> S S").sample(max_length=3)
 
 
+@pytest.mark.slow
 def test_a_grammar_from_trees_is_nltks():
     nltk = pytest.importorskip("nltk", reason="needs the bench extra")
     trees = [cleaned(Tree.from_string(text)) for text in TREEBANK[:5]]

@@ -82,6 +82,7 @@ def test_empty_rules_and_cycles_against_fixed_points(grammar, backend):
             assert (parse.tree.words(), grammar.log_prob(parse.tree)) == (words, pytest.approx(parse.log_prob))
 
 
+@pytest.mark.slow
 @few
 @given(grammar=grammars())
 def test_the_backends_break_ties_alike(grammar):
@@ -114,6 +115,7 @@ def test_all_the_atis_counts(data, backend):
     assert Parser(grammar).count(sentences, backend=backend) == counts
 
 
+@pytest.mark.slow
 def test_counts_beyond_any_float(backend):
     lengths = [1, 20, 45]
     catalan = [math.comb(2 * length - 2, length - 1) // length for length in lengths]
@@ -143,6 +145,7 @@ def test_probabilities_far_below_the_smallest_float(weight, backend):
     assert parser.span_posteriors([words], backend=backend)[0]["S", 35, 71] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", ["rare", "usual"])
 def test_a_reading_that_falls_far_behind_counts_only_if_it_wins(last, backend):
     parser = parser_of(
@@ -172,6 +175,7 @@ def test_sentences_without_a_parse_keep_their_places(backend):
     assert parser.parse([["fish"] * 10**5], max_length=10**6)[0].problem == "too long"
 
 
+@pytest.mark.slow
 def test_the_budget_decides_the_batches_and_not_the_answers(backend, monkeypatch):
     parser = parser_of(FISH)
     sentences = [["fish"] * length for length in range(40, 0, -4)]
@@ -191,6 +195,7 @@ def test_the_budget_decides_the_batches_and_not_the_answers(backend, monkeypatch
     assert all(size + next_size > 1 << 20 for size, next_size in pairwise(sizes))
 
 
+@pytest.mark.slow
 def test_a_very_deep_tree():
     parser = parser_of("\n".join([*(f"A{level} -> A{level + 1}" for level in range(1500)), "A1500 -> 'a'"]))
     (best,) = parser.parse([["a"]])

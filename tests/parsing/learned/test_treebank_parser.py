@@ -38,6 +38,7 @@ def test_parses_come_back_in_the_treebanks_own_labels(preset, backend):
     assert trained(preset).tree_log_prob(["(ROOT (ZZ (DT the)))", "(S a b)"]) == [-math.inf] * 2
 
 
+@pytest.mark.slow
 @every_preset
 def test_sums_are_those_over_all_parses(preset, backend, monkeypatch):
     monkeypatch.setattr(latent_model, "_LEAST_POSTERIORS", (1e-200,))
@@ -57,6 +58,7 @@ def test_sums_are_those_over_all_parses(preset, backend, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_sub_symbols_learn_what_the_plain_grammar_cannot(backend):
     # Only the last word tells how the first ones group, and no label says so.
     trees = ["(S (P (L (W a) (W a)) (W a)) (W left))", "(S (P (W a) (L (W a) (W a))) (W right))"] * 10
@@ -69,6 +71,7 @@ def test_sub_symbols_learn_what_the_plain_grammar_cannot(backend):
     assert losses[-1] < losses[0] - 0.3
 
 
+@pytest.mark.slow
 @every_preset
 def test_a_sentence_is_parsed_alike_alone_and_on_either_backend(preset, backend):
     parser = trained(preset)
@@ -112,6 +115,7 @@ def test_the_seed_decides_the_model_whatever_torchs_modes(tmp_path):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 @every_preset
 def test_the_smallest_treebank_a_deep_one_and_contacts(preset, tmp_path):
     assert str(Parser.fit(["(A a)"], preset=preset).parse([["b"]])[0].tree) == "(A b)"

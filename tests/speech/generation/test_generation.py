@@ -55,6 +55,7 @@ def test_case_3_climbs_the_likelihood_of_all_sequences_to_a_peak(setting, seed):
     assert torch.autograd.grad(total, trajectory)[0].abs().max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SEGMENTS)
 @examples(5)
 @given(seed=st.integers(0, 999))

@@ -70,6 +70,7 @@ def path_scores(weights, emissions):
     return paths, torch.stack(scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("largest_table", [0, 1 << 21])
 def test_tags_and_confidences_are_those_of_enumeration(backend, largest_table, monkeypatch):
     monkeypatch.setattr(RowFinder, "_MAX_TABLE", largest_table)

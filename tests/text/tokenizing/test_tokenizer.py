@@ -42,6 +42,7 @@ def test_offsets_are_exact_and_only_spacing_is_dropped(text):
     assert "".join(token.word for token in tokens).replace("\u200b", "").replace("\ufeff", "") == visible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["a", "a.", "1", "1,", "a'", "a's", "a@", "-", ".", "a-", "www.", '"', ":)", "_"])
 def test_a_huge_run_without_spaces_is_kept_whole(unit):
     assert spaced(unit * 20_000).replace(" | ", "").replace(" ", "") == unit * 20_000
