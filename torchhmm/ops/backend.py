@@ -13,7 +13,7 @@ def fused_available() -> bool:
     """Whether Numba is there to compile the CPU's kernels."""
     try:
         from torchhmm.ops.kernels.cpu import COMPILES
-    except (ImportError, OSError):  # OSError: llvmlite could not load its library
+    except (ImportError, OSError, AttributeError):  # OSError: llvmlite could not load its library
         return False
     return COMPILES
 
@@ -23,7 +23,7 @@ def triton_mode() -> Literal["compiled", "interpreted", "missing"]:
     """How Triton would run a kernel. TRITON_INTERPRET=1 has it interpret them, on the tensors of any device."""
     try:
         from torchhmm.ops.kernels.gpu import IS_INTERPRETED
-    except (ImportError, OSError):
+    except (ImportError, OSError, AttributeError):
         return "missing"
     return "interpreted" if IS_INTERPRETED else "compiled"
 

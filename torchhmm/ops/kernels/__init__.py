@@ -1,4 +1,4 @@
 """What the kernels of every structure share.
 
-`cpu`, `cache` and `vectors` serve Numba's kernels, and `gpu` and `trust` serve Triton's.
+`cpu`, `compiler`, `cache`, `arrays` and `vectors` serve Numba's kernels, and `gpu` and `trust` serve Triton's.
 """

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import Context, ContextVar
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from typing import TypeVar
 
@@ -13,7 +13,17 @@ import numba
 import numpy as np
 import torch
 
-from torchhmm.ops.kernels.cache import KernelCache
+from torchhmm.ops.kernels import arrays, vectors  # noqa: F401 (no kernel can run without these)
+
+# These two use private parts of Numba. Without them, kernels take longer to compile, and do so in each process.
+try:
+    from torchhmm.ops.kernels.compiler import KernelCompiler, Stage, VectorKernelCompiler
+except (ImportError, AttributeError):
+    KernelCompiler = Stage = VectorKernelCompiler = None  # type: ignore[assignment, misc]
+try:
+    from torchhmm.ops.kernels.cache import KernelCache
+except (ImportError, AttributeError):
+    KernelCache = None  # type: ignore[assignment, misc]
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -38,14 +48,39 @@ def as_array(tensor: torch.Tensor) -> np.ndarray:
 
 def kernel(function: Function) -> Function:
     """Compile on first call, and keep the machine code on disk where that is possible."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError, OSError):  # no folder can be written, or the source cannot be read
-        compiled._cache = KernelCache(function)
+    return _compiled_by(KernelCompiler, function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A kernel that spells its vectors out. It compiles sooner, since LLVM need not unroll or vectorise its loops."""
+    return _compiled_by(VectorKernelCompiler, function)
+
+
+def _compiled_by(compiler: type | None, function: Function) -> Function:
+    options = {} if compiler is None else {"pipeline_class": compiler}
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if KernelCache is not None:
+        # No folder can be written, the source cannot be read, or Numba's cache has changed.
+        with suppress(RuntimeError, OSError, AttributeError):
+            compiled._cache = KernelCache(function)
     return compiled
 
 
+def stage(function: Function) -> Function:
+    """Mark a part of a kernel that only borrows its arrays, and so cannot make or return one.
+
+    Numba counts no references in it, and compiles it once for all its callers. LLVM then inlines it.
+    """
+    return subroutine(function) if Stage is None else Stage(function, is_inlined=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A stage that is too long to be worth inlining in several places."""
+    return numba.njit(error_model="numpy")(function) if Stage is None else Stage(function, is_inlined=False)
+
+
 def inline(function: Function) -> Function:
-    """Mark a step of a kernel. Inlining spares the reference counting of its array arguments."""
+    """Mark a step of a kernel that makes or returns arrays. Numba copies it into each caller."""
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
@@ -58,6 +93,16 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _submit(job: Callable[[], Result]) -> Future[Result]:
+    """Once the main thread has ended, Python lets a pool take no more work. The job then runs on this thread."""
+    try:
+        return _pool().submit(job)
+    except RuntimeError:
+        finished: Future[Result] = Future()
+        finished.set_result(job())
+        return finished
 
 
 def run_rows(
@@ -101,7 +146,7 @@ def _run_pieces(run_piece: Callable[[int], Result], pieces: int, threads: int) -
         while (piece := next(piece_numbers)) < pieces:
             results[piece] = run_piece(piece)
 
-    helpers = [_pool().submit(work) for _ in range(threads - 1)]
+    helpers = [_submit(work) for _ in range(threads - 1)]
     try:
         work()
     finally:
@@ -120,7 +165,7 @@ def one_ahead(jobs: Iterable[Callable[[], Result]]) -> Iterator[Result]:
     for job in jobs:
         context = Context()
         context.run(_thread_limit.set, max(torch.get_num_threads() - 1, 1))
-        running.append(_pool().submit(context.run, job))
+        running.append(_submit(partial(context.run, job)))
         if len(running) > 1:
             yield running.pop(0).result()
     yield from (future.result() for future in running)

@@ -16,7 +16,8 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 # Numba and llvmlite give no types to their compilers' objects. These names say which is which.
 NumbaType: TypeAlias = Any
@@ -45,7 +46,7 @@ _EXP_SERIES_DEGREE = {32: 7, 64: 13}
 
 
 class Vector(types.Type):
-    """Numba's type for a vector of one or more blocks."""
+    """Numba's type for one block."""
 
     def __init__(self, dtype: NumbaType, lanes: int) -> None:
         self.dtype = dtype
@@ -60,8 +61,8 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _blocks_of(array: NumbaType, blocks: int = 1) -> Vector:
-    return Vector(array.dtype, blocks * BLOCK_BYTES * 8 // array.dtype.bitwidth)
+def _block_of(array: NumbaType) -> Vector:
+    return Vector(array.dtype, BLOCK_BYTES * 8 // array.dtype.bitwidth)
 
 
 def _address(context: Context, builder: Builder, array_type: NumbaType, array: IR, index: IR, pointee: IR) -> IR:
@@ -103,37 +104,33 @@ def lanes_of(_: Context, array: NumbaType) -> Lowering:
     """The lanes in one block, as a constant; `itemsize` would be read and divided by at run time."""
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-        return _INT64(_blocks_of(array).lanes)
+        return _INT64(_block_of(array).lanes)
 
     return types.int64(array), generate
 
 
-@intrinsic(prefer_literal=True)
-def fill(_: Context, array: NumbaType, number: NumbaType, blocks: NumbaType) -> Lowering | None:
-    """`blocks` (a constant) blocks of `array`'s element type, with `number` in every lane."""
-    if not isinstance(blocks, types.IntegerLiteral):
-        return None
-    vector = _blocks_of(array, blocks.literal_value)
+@intrinsic
+def fill(_: Context, array: NumbaType, number: NumbaType) -> Lowering:
+    """A block of `array`'s element type, with `number` in every lane."""
+    vector = _block_of(array)
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         return _broadcast(builder, arguments[1], vector.lanes)
 
-    return vector(array, array.dtype, blocks), generate
+    return vector(array, array.dtype), generate
 
 
-@intrinsic(prefer_literal=True)
-def load(_: Context, array: NumbaType, index: NumbaType, blocks: NumbaType) -> Lowering | None:
-    """`blocks` (a constant) blocks of `array`, from the element `index` on."""
-    if not isinstance(blocks, types.IntegerLiteral):
-        return None
-    vector = _blocks_of(array, blocks.literal_value)
+@intrinsic
+def load(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
+    """A block of `array`, from the element `index` on."""
+    vector = _block_of(array)
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-        source, start, _ = arguments
+        source, start = arguments
         address = _address(context, builder, array, source, start, context.get_value_type(vector))
         return builder.load(address, align=1)
 
-    return vector(array, types.int64, blocks), generate
+    return vector(array, types.int64), generate
 
 
 @intrinsic
@@ -165,7 +162,7 @@ def load_part(
     _: Context, like: NumbaType, array: NumbaType, index: NumbaType, count: NumbaType, padding: NumbaType
 ) -> Lowering:
     """One block of `like`'s element type: up to `count` elements of `array`, then `padding`."""
-    vector = _blocks_of(like)
+    vector = _block_of(like)
     stored = Vector(array.dtype, vector.lanes)
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
@@ -198,41 +195,43 @@ def store_part(_: Context, array: NumbaType, index: NumbaType, count: NumbaType,
     return types.void(array, types.int64, types.int64, vector), generate
 
 
-def _lanewise(build: BinaryInstruction) -> Intrinsic:
-    """An operation whose left operand is a vector, and whose right one is a vector or a number."""
-
-    @intrinsic
-    def operation(_: Context, left: Vector, right: NumbaType) -> Lowering:
-        is_number = not isinstance(right, Vector)
-
-        def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-            left_lanes, operand = arguments
-            right_lanes = _broadcast(builder, operand, left.lanes) if is_number else operand
-            return build(builder, left_lanes, right_lanes)
-
-        right_type = left.dtype if is_number else left
-        return left(left, right_type), generate
-
-    return operation
+def _operand_types(left: Vector, right: NumbaType) -> tuple[Vector, NumbaType]:
+    """The left operand of a lanewise operation is a vector, and the right one is a vector or a number."""
+    return left, left if isinstance(right, Vector) else left.dtype
 
 
-def _overload_operator(symbols: tuple[Callable[..., object], ...], build: BinaryInstruction) -> None:
-    operation = _lanewise(build)
+def _lanewise(build: BinaryInstruction) -> Callable[[Context, Builder, object, list[IR]], IR]:
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
+        left, right = arguments
+        right_lanes = right if isinstance(right.type, ir.VectorType) else _broadcast(builder, right, left.type.count)
+        return build(builder, left, right_lanes)
 
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
-        return (lambda left, right: operation(left, right)) if isinstance(left, Vector) else None
+    return generate
+
+
+def _define_operator(symbols: tuple[Callable[..., object], ...], build: BinaryInstruction) -> None:
+    """Numba's `overload` would be shorter, but compiles a function for each pair of operand types."""
+
+    class Operator(AbstractTemplate):
+        def generic(self, operands: tuple[NumbaType, NumbaType], _: object) -> object:
+            left, right = operands
+            return left(*_operand_types(left, right)) if isinstance(left, Vector) else None
 
     for symbol in symbols:
-        overload(symbol)(choose)
+        infer_global(symbol)(Operator)
+        lower_builtin(symbol, Vector, types.Any)(_lanewise(build))
 
 
-_overload_operator((operator.add, operator.iadd), ir.IRBuilder.fadd)
-_overload_operator((operator.sub, operator.isub), ir.IRBuilder.fsub)
-_overload_operator((operator.mul, operator.imul), ir.IRBuilder.fmul)
-_overload_operator((operator.truediv,), ir.IRBuilder.fdiv)
+_define_operator((operator.add, operator.iadd), ir.IRBuilder.fadd)
+_define_operator((operator.sub, operator.isub), ir.IRBuilder.fsub)
+_define_operator((operator.mul, operator.imul), ir.IRBuilder.fmul)
+_define_operator((operator.truediv,), ir.IRBuilder.fdiv)
 
-maximum = _lanewise(_maximum)
-"""The right operand wins where either is NaN."""
+
+@intrinsic
+def maximum(_: Context, left: Vector, right: NumbaType) -> Lowering:
+    """The right operand wins where either is NaN."""
+    return left(*_operand_types(left, right)), _lanewise(_maximum)
 
 
 @intrinsic

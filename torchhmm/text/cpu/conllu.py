@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage
 from torchhmm.text.cpu.pretokenized import BLANK, CR, LF, TAB, most_pieces, total_size
 from torchhmm.text.cpu.word_table import copy_bytes
 
@@ -11,14 +11,14 @@ _HASH, _HYPHEN, _DOT, _ZERO, _ONE, _NINE = b"#-.019"
 _TABS_IN_ROW = 9
 
 
-@inline
+@stage
 def _after_digits(data: ndarray, index: int) -> int:
     while _ZERO <= data[index] <= _NINE:
         index += 1
     return index
 
 
-@inline
+@stage
 def _scan_line(data: ndarray, start: int, tabs: ndarray) -> tuple[int, int]:
     """Where the line from `start` ends, and how many tabs it has. The places of the first nine go into `tabs`."""
     end = start
@@ -33,7 +33,7 @@ def _scan_line(data: ndarray, start: int, tabs: ndarray) -> tuple[int, int]:
     return end, tab_count
 
 
-@inline
+@stage
 def _is_range_or_empty_node(data: ndarray, start: int, end: int) -> bool:
     """Whether the ID from `start` to the tab at `end` is like 1-2 or 1.1."""
     mark = _after_digits(data, start)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage
 from torchhmm.text.cpu.word_table import copy_bytes
 
 TAB, LF, CR, BLANK, SLASH = b"\t\n\r /"
@@ -32,19 +32,19 @@ class Tags(NamedTuple):
         return cls(data=np.frombuffer(b"".join(encoded), np.uint8), offsets=np.cumsum([0, *map(len, encoded)]))
 
 
-@inline
+@stage
 def is_blank(byte: int) -> bool:
     # The first test alone settles nearly every byte.
     return byte <= BLANK and byte in (BLANK, LF, TAB, CR)
 
 
-@inline
+@stage
 def ends_line(data: ndarray, index: int) -> bool:
     """Whether this byte is the last of an LF, a CRLF or a CR."""
     return data[index] == LF or (data[index] == CR and (index + 1 == len(data) or data[index + 1] != LF))
 
 
-@inline
+@stage
 def most_pieces(data: ndarray, highest_separator: int) -> int:
     """A close bound on the pieces into which separators cut the data, if none is above `highest_separator`.
 
@@ -57,7 +57,7 @@ def most_pieces(data: ndarray, highest_separator: int) -> int:
     return pieces
 
 
-@inline
+@stage
 def total_size(numbers: ndarray, offsets: ndarray) -> int:
     """The size of the items `numbers` together, where item k runs from `offsets[k]` to `offsets[k + 1]`."""
     size = 0

@@ -7,7 +7,7 @@ that space.
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage
 from torchhmm.text.cpu.pretokenized import BLANK, SLASH, ends_line, is_blank, most_pieces, total_size
 from torchhmm.text.tokenizing import sentences
 from torchhmm.text.tokenizing.sentences import BLANK_LINE, LINE_BREAK, MAX_WRAPPED, MIN_WRAPPED, NOTHING, SPACE
@@ -24,7 +24,7 @@ _PUNCTUATION_LEAD = 0xE2
 find_sentence_ends = kernel(sentences.find_sentence_ends)
 
 
-@inline
+@stage
 def _is_looked_across(data: ndarray, space: int) -> bool:
     """Whether the tokenizer may look across this space, as in "No. 5", "J. Smith", "v. X", "w/ it" and "et al."."""
     if space < 2 or data[space] != BLANK:
@@ -58,7 +58,7 @@ def find_chunks(data: ndarray) -> ndarray:
     return spans[:count]
 
 
-@inline
+@stage
 def _gap_after_line(data: ndarray, start: int, end: int) -> int:
     """What the end of a line counts as, given where the line starts and where its last token ends."""
     characters = 0

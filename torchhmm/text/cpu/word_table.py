@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage
 from torchhmm.ops.kernels.vectors import IR, Builder, Context, Lowering, NumbaType, first_lane
 from torchhmm.text.numbering import join_words
 
@@ -115,7 +115,7 @@ def pack(data: ndarray, spans: ndarray) -> ndarray:
     return packed
 
 
-@inline
+@stage
 def copy_bytes(source: ndarray, start: int, stop: int, target: ndarray, place: int) -> int:
     """Copies `source[start:stop]` to `place` in `target`, and returns the place after those bytes."""
     for index in range(stop - start):
@@ -138,7 +138,7 @@ def _eight_bytes(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
     return types.uint64(array, types.int64), generate
 
 
-@inline
+@stage
 def _piece(packed: ndarray, index: int) -> tuple[np.uint64, int]:
     """Up to eight bytes from `index` as one number, stopping at a NUL; and how many they are."""
     value = _eight_bytes(packed, index)
@@ -149,7 +149,7 @@ def _piece(packed: ndarray, index: int) -> tuple[np.uint64, int]:
     return value & below_first_nul, first_lane(np.int64(nuls)) >> 3
 
 
-@inline
+@stage
 def _hash_word(packed: ndarray, start: int, seed: np.uint64) -> tuple[np.uint64, int, np.uint64]:
     """The first piece of the word at `start`, its size in bytes, and its hash of 32 bits."""
     head, size = _piece(packed, start)
@@ -162,7 +162,7 @@ def _hash_word(packed: ndarray, start: int, seed: np.uint64) -> tuple[np.uint64,
     return head, size, ((mixed ^ (mixed >> _HALF)) * _MULTIPLIER) >> _HALF
 
 
-@inline
+@stage
 def _number_in(entry: np.uint64) -> int:
     return int(np.uint32(entry)) - 1
 

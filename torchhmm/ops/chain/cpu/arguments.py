@@ -5,26 +5,32 @@ types were checked by `make_chain`.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
-from numba import carray, types
-from numba.extending import intrinsic
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from torchhmm.ops.chain.inputs import Chain, live_on_host
-from torchhmm.ops.kernels.cpu import MIN_SHARED_NANOSECONDS, inline, run_rows
-from torchhmm.ops.kernels.vectors import IR, Builder, Context, Lowering, NumbaType
+from torchhmm.ops.kernels.arrays import array_at
+from torchhmm.ops.kernels.cpu import MIN_SHARED_NANOSECONDS, run_rows, stage
+from torchhmm.ops.kernels.vectors import item
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 
 Addresses = tuple[int, int, int, int, int, int, int, int, int, int]
-"""B, T, K, whether transitions are shared, and where the six tensors lie; 0 for one that is absent.
+"""B, T, K, whether transitions are shared, and where the six tensors lie; 0 for absent lengths or mask.
 
 It is a plain tuple of integers, which is the quickest to build and to pass. `open_chain` names its parts.
 """
+
+
+@lru_cache(maxsize=16)
+def _zero_scores(states: int) -> Tensor:
+    """Stands in for absent start or end scores. Its bytes are zeros in either type of float."""
+    return from_numpy(np.zeros(states))
 
 
 class ChainMemory:
@@ -36,10 +42,9 @@ class ChainMemory:
         emissions, transitions, start, end, lengths, mask, _ = chain
         emissions = emissions.contiguous()
         transitions = transitions.contiguous()
-        if start is not None:
-            start = start.contiguous()
-        if end is not None:
-            end = end.contiguous()
+        self.batch, self.steps, self.states = emissions.shape
+        start = _zero_scores(self.states) if start is None else start.contiguous()
+        end = _zero_scores(self.states) if end is None else end.contiguous()
         if lengths is not None:
             lengths = (lengths if lengths.is_cpu else lengths.cpu()).contiguous()
         if mask is not None:
@@ -47,7 +52,6 @@ class ChainMemory:
         self._scores = (emissions, transitions, start, end)
         self._lengths = lengths
         self._mask = mask
-        self.batch, self.steps, self.states = emissions.shape
         self.is_shared = transitions.ndim == 2
         self.dtype = np.float32 if emissions.itemsize == 4 else np.float64
         self._addresses = self.addresses_with(emissions, transitions, start, end)
@@ -100,38 +104,30 @@ class ChainArrays(NamedTuple):
     start: ndarray
     end: ndarray
     lengths: ndarray
+    """It is empty if all rows are full."""
     mask: ndarray
     """It has no rows if the chain has no mask."""
     is_shared: bool
 
 
-@intrinsic
-def _pointer(_: Context, address: NumbaType) -> Lowering:
-    """An integer as a pointer."""
-
-    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(types.int64), generate
-
-
-@inline
+@stage
 def open_chain(addresses: Addresses, like: ndarray) -> ChainArrays:
     """The arrays at the addresses. The scores have the element type of `like`."""
     batch, steps, states, is_shared, emissions, transitions, start, end, lengths, mask = addresses
-    tables = 1 if is_shared else batch * max(steps - 1, 0)
+    tables = 1 if is_shared else batch * (steps - 1) if steps else 0
     moves = tables * states * states
     if (batch * steps > 0 and not emissions) or (moves > 0 and not transitions):
         raise ValueError("the fused backend needs tensors with memory of their own; use backend='torch'")
-    for length in carray(_pointer(lengths), batch if lengths else 0, np.int64):
-        if not 0 <= length <= steps:
+    row_lengths = array_at(lengths, batch if lengths else 0, np.int64)
+    for row in range(len(row_lengths)):
+        if not 0 <= item(row_lengths, row) <= steps:
             raise ValueError("lengths must lie between 0 and T")
     return ChainArrays(
-        emissions=carray(_pointer(emissions), (batch, steps, states), like.dtype),
-        transitions=carray(_pointer(transitions), moves, like.dtype),
-        start=carray(_pointer(start), states, like.dtype) if start else np.zeros(states, like.dtype),
-        end=carray(_pointer(end), states, like.dtype) if end else np.zeros(states, like.dtype),
-        lengths=carray(_pointer(lengths), batch, np.int64) if lengths else np.full(batch, steps, np.int64),
-        mask=carray(_pointer(mask), (batch if mask else 0, steps), np.bool_),
+        emissions=array_at(emissions, (batch, steps, states), like.dtype),
+        transitions=array_at(transitions, moves, like.dtype),
+        start=array_at(start, states, like.dtype),
+        end=array_at(end, states, like.dtype),
+        lengths=row_lengths,
+        mask=array_at(mask, (batch if mask else 0, steps), np.bool_),
         is_shared=is_shared != 0,
     )

@@ -3,15 +3,10 @@
 A work array is flat. Each of its rows has `width` cells: the K states, and padding up to a whole number of blocks.
 """
 
-from collections.abc import Callable
-
-import numba
-import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import Function, inline
+from torchhmm.ops.kernels.cpu import stage
 from torchhmm.ops.kernels.vectors import (
-    BLOCK_BYTES,
     Vector,
     fill,
     item,
@@ -27,62 +22,53 @@ from torchhmm.ops.kernels.vectors import (
 )
 from torchhmm.ops.numerics import LOG_ZERO
 
-Combine = Callable[[Vector, Vector, Vector], Vector]
-"""`max_plus` or `plus_times`."""
+# The first argument of `product`.
+MAX_PLUS = True
+PLUS_TIMES = False
 
 
-def stage(function: Function) -> Function:
-    """Mark a large part of a kernel, which only borrows its arrays and so cannot make or return one.
-
-    With `inline`, Numba would count references to each array of such a part, in every row. This turns the counting
-    off, and leaves the inlining to LLVM.
-    """
-    compile_stage = numba.njit(
-        _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
-    )
-    return compile_stage(function)
+@stage
+def smaller(left: int, right: int) -> int:
+    """As `min`, which takes Numba longer to compile."""
+    return left if left < right else right
 
 
-@inline
+@stage
 def padded(states: int, like: ndarray) -> tuple[int, int]:
     """The lanes in a block of `like`, and `states` rounded up to whole blocks."""
     lanes = lanes_of(like)
     return lanes, (states + lanes - 1) // lanes * lanes
 
 
-@inline
-def workspace(size: int, like: ndarray) -> ndarray:
-    """An uninitialised array that starts on a cache line, so that no block straddles two."""
-    memory = np.empty(size + BLOCK_BYTES, like.dtype)
-    bytes_to_next_line = BLOCK_BYTES - np.int64(memory.ctypes.data) % BLOCK_BYTES
-    first = bytes_to_next_line * lanes_of(like) // BLOCK_BYTES
-    return memory[first : first + size]
+@stage
+def row_length(lengths: ndarray, mask: ndarray, row: int) -> int:
+    return item(lengths, row) if len(lengths) else mask.shape[1]
 
 
-@inline
+@stage
 def live_positions(lengths: ndarray, mask: ndarray, row: int, positions: ndarray) -> int:
-    """List a row's unmasked positions and return their number. An empty `mask` masks nothing."""
+    """List a row's unmasked positions and return their number. See `ChainArrays` for `lengths` and `mask`."""
     count = 0
-    for position in range(lengths[row]):
+    for position in range(row_length(lengths, mask, row)):
         if len(mask) == 0 or mask[row, position]:
             positions[count] = position
             count += 1
     return count
 
 
-@inline
+@stage
 def emissions_start(row: int, position: int, steps: int, states: int) -> int:
     """Where a position's scores begin in a flattened [B, T, K]."""
     return (row * steps + position) * states
 
 
-@inline
+@stage
 def table_start(row: int, position: int, steps: int, states: int) -> int:
     """Where the moves into a position begin in a flattened [B, T-1, K, K]."""
     return (row * (steps - 1) + position - 1) * states * states
 
 
-@inline
+@stage
 def copy_padded(source: ndarray, start: int, rows: int, states: int, target: ndarray) -> bool:
     """Copy `rows` rows of scores, padding each to whole blocks with log-zero. True if any is NaN."""
     lanes, width = padded(states, target)
@@ -95,14 +81,15 @@ def copy_padded(source: ndarray, start: int, rows: int, states: int, target: nda
     return nan_lanes != 0
 
 
-@inline
+@stage
 def clear(array: ndarray, start: int, size: int) -> None:
     """Write `size` zeros, from `start` on."""
-    for index in range(0, size, lanes_of(array)):
-        store_part(array, start + index, min(size - index, BLOCK_BYTES), fill(array, 0.0, 1))
+    lanes = lanes_of(array)
+    for index in range(0, size, lanes):
+        store_part(array, start + index, smaller(size - index, lanes), fill(array, 0.0))
 
 
-@inline
+@stage
 def add_ends(totals: ndarray, marginals: ndarray, row: int, steps: int, positions: ndarray, count: int) -> None:
     """Add the marginals at a row's first and last positions to the last two rows of `totals` [K + 2, K]."""
     states = totals.shape[1]
@@ -113,74 +100,68 @@ def add_ends(totals: ndarray, marginals: ndarray, row: int, steps: int, position
         totals[states + 1, state] += marginals[last + state]
 
 
-@inline
+@stage
 def largest(array: ndarray, start: int, size: int) -> float:
     """The largest of a whole number of blocks."""
-    peaks = fill(array, LOG_ZERO, 1)
+    peaks = fill(array, LOG_ZERO)
     for column in range(0, size, lanes_of(array)):
-        peaks = maximum(load(array, start + column, 1), peaks)
+        peaks = maximum(load(array, start + column), peaks)
     return lane_max(peaks)
 
 
-@inline
-def max_plus(total: Vector, weight: Vector, row: Vector) -> Vector:
-    return maximum(weight + row, total)
-
-
-@inline
-def plus_times(total: Vector, weight: Vector, row: Vector) -> Vector:
-    return multiply_add(weight, row, total)
-
-
-@inline
+@stage
 def product(
-    combine: Combine, zero: float, vector: ndarray, start: int, stride: int, count: int,
-    matrix: ndarray, corner: int, width: int, out: ndarray, out_start: int,
+    is_max: bool, vector: ndarray, start: int, stride: int, count: int, matrix: ndarray, corner: int, width: int,
+    out: ndarray, out_start: int,
 ) -> None:  # fmt: skip
-    """A vector times a matrix, in tiles of up to four blocks whose totals stay in registers.
+    """A vector times a matrix: sums of products, or maxima of sums if `is_max`.
 
     The vector is `count` elements of `vector`, `stride` apart from `start` on. The matrix is [count, width], and begins
-    at `corner`. The result goes to `out`, from `out_start` on. `combine` adds one term to a total that began as `zero`.
+    at `corner`. The result goes to `out`, from `out_start` on.
     """
     lanes = lanes_of(matrix)
     for column in range(0, width, 4 * lanes):
         remaining = width - column
         tile_corner = corner + column
         target = out_start + column
+        # Each call has a constant number of blocks, so that LLVM takes the tests out of the tile's loop.
         if remaining >= 4 * lanes:
-            _tile(4, combine, zero, vector, start, stride, count, matrix, tile_corner, width, out, target)
+            _tile(4, is_max, vector, start, stride, count, matrix, tile_corner, width, out, target)
         elif remaining == 3 * lanes:
-            _tile_of_three(combine, zero, vector, start, stride, count, matrix, tile_corner, width, out, target)
+            _tile(3, is_max, vector, start, stride, count, matrix, tile_corner, width, out, target)
         elif remaining == 2 * lanes:
-            _tile(2, combine, zero, vector, start, stride, count, matrix, tile_corner, width, out, target)
+            _tile(2, is_max, vector, start, stride, count, matrix, tile_corner, width, out, target)
         else:
-            _tile(1, combine, zero, vector, start, stride, count, matrix, tile_corner, width, out, target)
+            _tile(1, is_max, vector, start, stride, count, matrix, tile_corner, width, out, target)
 
 
-@inline
+@stage
 def _tile(
-    blocks: int, combine: Combine, zero: float, vector: ndarray, start: int, stride: int, count: int,
+    blocks: int, is_max: bool, vector: ndarray, start: int, stride: int, count: int,
     matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
 ) -> None:  # fmt: skip
-    totals = fill(matrix, zero, blocks)
+    """Up to four blocks of a product, whose totals stay in registers."""
+    lanes = lanes_of(matrix)
+    first = second = third = fourth = fill(matrix, LOG_ZERO if is_max else 0.0)
     for row in range(count):
-        weight = fill(matrix, item(vector, start + row * stride), blocks)
-        totals = combine(totals, weight, load(matrix, corner + row * width, blocks))
-    store(out, target, totals)
+        weight = fill(matrix, item(vector, start + row * stride))
+        cell = corner + row * width
+        first = _add_term(is_max, first, weight, load(matrix, cell))
+        if blocks > 1:
+            second = _add_term(is_max, second, weight, load(matrix, cell + lanes))
+        if blocks > 2:
+            third = _add_term(is_max, third, weight, load(matrix, cell + 2 * lanes))
+        if blocks > 3:
+            fourth = _add_term(is_max, fourth, weight, load(matrix, cell + 3 * lanes))
+    store(out, target, first)
+    if blocks > 1:
+        store(out, target + lanes, second)
+    if blocks > 2:
+        store(out, target + 2 * lanes, third)
+    if blocks > 3:
+        store(out, target + 3 * lanes, fourth)
 
 
-@inline
-def _tile_of_three(
-    combine: Combine, zero: float, vector: ndarray, start: int, stride: int, count: int,
-    matrix: ndarray, corner: int, width: int, out: ndarray, target: int,
-) -> None:  # fmt: skip
-    """As two blocks and one: LLVM makes slow code of a vector whose size is no power of two."""
-    third_block = 2 * lanes_of(matrix)
-    pair = fill(matrix, zero, 2)
-    single = fill(matrix, zero, 1)
-    for row in range(count):
-        weight = item(vector, start + row * stride)
-        pair = combine(pair, fill(matrix, weight, 2), load(matrix, corner + row * width, 2))
-        single = combine(single, fill(matrix, weight, 1), load(matrix, corner + row * width + third_block, 1))
-    store(out, target, pair)
-    store(out, target + third_block, single)
+@stage
+def _add_term(is_max: bool, total: Vector, weight: Vector, row: Vector) -> Vector:
+    return maximum(weight + row, total) if is_max else multiply_add(weight, row, total)

@@ -6,9 +6,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchhmm.ops.chain.cpu.arguments import Addresses, ChainMemory, open_chain
+from torchhmm.ops.chain.cpu.blocks import row_length
 from torchhmm.ops.chain.inputs import bad_tag
 from torchhmm.ops.chain.results import Expectations
-from torchhmm.ops.kernels.cpu import as_array, kernel
+from torchhmm.ops.kernels.cpu import as_array, vector_kernel
 
 
 class FusedLabelledPath:
@@ -34,7 +35,7 @@ class FusedLabelledPath:
         _visit_paths(0, self._memory.batch, addresses, self._tags, as_array(weights), should_subtract)
 
 
-@kernel
+@vector_kernel
 def _visit_paths(
     first_row: int, stop_row: int, addresses: Addresses, tags: ndarray, per_row: ndarray, should_subtract: bool
 ) -> bool:
@@ -44,7 +45,7 @@ def _visit_paths(
     for row in range(first_row, stop_row):
         total = 0.0
         previous = -1
-        for position in range(lengths[row]):
+        for position in range(row_length(lengths, mask, row)):
             if len(mask) and not mask[row, position]:
                 continue
             tag = tags[row, position]

@@ -8,19 +8,18 @@ from numpy import ndarray
 
 from torchhmm.ops.chain.cpu.arguments import Addresses, open_chain
 from torchhmm.ops.chain.cpu.blocks import (
+    MAX_PLUS,
     add_ends,
     clear,
     copy_padded,
     emissions_start,
     live_positions,
-    max_plus,
     padded,
     product,
-    stage,
     table_start,
-    workspace,
 )
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.arrays import empty, zeros
+from torchhmm.ops.kernels.cpu import inline, stage, vector_kernel
 from torchhmm.ops.kernels.vectors import exp, fill, lane_sum, load, load_part, maximum, store, store_part
 from torchhmm.ops.numerics import LOG_ZERO
 
@@ -47,7 +46,7 @@ class _RowWork(NamedTuple):
     """[K, width]: the row's counts of shared transitions."""
 
 
-@kernel
+@vector_kernel
 def log_form_rows(
     first_row: int, stop_row: int, addresses: Addresses, with_backward: bool, weights: ndarray, log_partition: ndarray,
     marginals: ndarray, counts: ndarray,
@@ -55,7 +54,7 @@ def log_form_rows(
     """Returns the totals; see `cpu.sums`. With shared transitions, it does only the rows whose log-partition is NaN."""
     emissions, transitions, start, end, lengths, mask, is_shared = open_chain(addresses, log_partition)
     _, steps, states = emissions.shape
-    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
+    totals = zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
     work = _make_row_work(steps, states, with_backward)
     if is_shared:
         copy_padded(transitions, 0, states, states, work.matrix)
@@ -87,17 +86,17 @@ def log_form_rows(
 
 @inline
 def _make_row_work(steps: int, states: int, with_backward: bool) -> _RowWork:
-    like = np.empty(0, np.float64)
+    like = empty(0, np.float64)
     _, width = padded(states, like)
     return _RowWork(
-        positions=np.empty(steps, np.int64),
-        matrix=workspace(states * width, like),
-        arriving=workspace(steps * width, like),
-        forward=workspace(steps * width, like),
-        sums=workspace(width, like),
-        posterior=workspace(width, like),
-        spare=workspace(width, like),
-        move_counts=workspace(states * width if with_backward else 0, like),
+        positions=empty(steps, np.int64),
+        matrix=empty(states * width, like.dtype),
+        arriving=empty(steps * width, like.dtype),
+        forward=empty(steps * width, like.dtype),
+        sums=empty(width, like.dtype),
+        posterior=empty(width, like.dtype),
+        spare=empty(width, like.dtype),
+        move_counts=empty(states * width if with_backward else 0, like.dtype),
     )
 
 
@@ -118,12 +117,12 @@ def _run_forward(
             if not is_shared:
                 copy_padded(transitions, table_start(row, work.positions[step], steps, states), states, states, matrix)
             # A logsumexp: the best way into each state, and then the sum of all the ways relative to it.
-            product(max_plus, LOG_ZERO, forward, before, 1, states, matrix, 0, width, arriving, here)
+            product(MAX_PLUS, forward, before, 1, states, matrix, 0, width, arriving, here)
             for column in range(0, width, lanes):
-                peaks = maximum(load(arriving, here + column, 1), _LOWEST)
-                total = fill(forward, 0.0, 1)
+                peaks = maximum(load(arriving, here + column), _LOWEST)
+                total = fill(forward, 0.0)
                 for previous in range(states):
-                    ways = load(matrix, previous * width + column, 1) + forward[before + previous]
+                    ways = load(matrix, previous * width + column) + forward[before + previous]
                     total += exp(ways - peaks)
                 store(work.sums, column, total)
             for state in range(states):
@@ -131,7 +130,7 @@ def _run_forward(
         source = emissions_start(row, work.positions[step], steps, states)
         for column in range(0, width, lanes):
             emitted = load_part(forward, emissions, source + column, states - column, LOG_ZERO)
-            store(forward, here + column, load(arriving, here + column, 1) + emitted)
+            store(forward, here + column, load(arriving, here + column) + emitted)
 
 
 @stage
@@ -172,7 +171,7 @@ def _run_backward(
         target = emissions_start(row, work.positions[step], steps, states)
         mass = posterior.sum()
         for column in range(0, width, lanes):
-            normalised = load(posterior, column, 1) / mass
+            normalised = load(posterior, column) / mass
             store(posterior, column, normalised)
             store_part(marginals, target + column, states - column, normalised * weight)
         if step == 0:
@@ -181,22 +180,22 @@ def _run_backward(
         if not is_shared:
             copy_padded(transitions, corner, states, states, matrix)
         for previous in range(states):
-            total = fill(matrix, 0.0, 1)
+            total = fill(matrix, 0.0)
             for column in range(0, width, lanes):
                 cell = previous * width + column
-                ways = load(matrix, cell, 1) + work.forward[here - width + previous]
-                arrived = maximum(load(work.arriving, here + column, 1), _LOWEST)
-                flows = exp(ways - arrived) * load(posterior, column, 1)
+                ways = load(matrix, cell) + work.forward[here - width + previous]
+                arrived = maximum(load(work.arriving, here + column), _LOWEST)
+                flows = exp(ways - arrived) * load(posterior, column)
                 total += flows
                 if is_shared:
-                    store(move_counts, cell, load(move_counts, cell, 1) + flows)
+                    store(move_counts, cell, load(move_counts, cell) + flows)
                 else:
                     store_part(counts, corner + previous * states + column, states - column, flows * weight)
             earlier[previous] = lane_sum(total)
         posterior, earlier = earlier, posterior
 
 
-@inline
+@stage
 def _add_counts(move_counts: ndarray, states: int, weight: float, target: ndarray, corner: int) -> None:
     """Add padded counts, times `weight`, to the [K, K] that begin at `corner` in `target`."""
     _, width = padded(states, move_counts)

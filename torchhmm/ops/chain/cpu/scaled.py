@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from torchhmm.ops.chain.cpu.arguments import Addresses, open_chain
 from torchhmm.ops.chain.cpu.blocks import (
+    PLUS_TIMES,
     add_ends,
     clear,
     copy_padded,
@@ -15,18 +16,18 @@ from torchhmm.ops.chain.cpu.blocks import (
     largest,
     live_positions,
     padded,
-    plus_times,
     product,
-    stage,
-    workspace,
+    smaller,
 )
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.arrays import empty, zeros
+from torchhmm.ops.kernels.cpu import stage, subroutine, vector_kernel
 from torchhmm.ops.kernels.vectors import (
     exp,
     fill,
     lane_max,
     lane_sum,
     lanes_below,
+    lanes_of,
     load,
     load_part,
     maximum,
@@ -66,7 +67,7 @@ class _RowWork(NamedTuple):
     """[width]: the result of the latest product."""
 
 
-@kernel
+@vector_kernel
 def scaled_rows(
     first_row: int, stop_row: int, addresses: Addresses, with_backward: bool, weights: ndarray, log_partition: ndarray,
     marginals: ndarray, counts: ndarray,
@@ -74,19 +75,33 @@ def scaled_rows(
     """Returns the totals, and whether a row underflowed; such a row's log-partition is NaN. See `cpu.sums`."""
     emissions, transitions, start, end, lengths, mask, _ = open_chain(addresses, log_partition)
     _, steps, states = emissions.shape
-    matrix, matrix_peak = _exponentiate(transitions, states, states)
-    opening, opening_peak = _exponentiate(start, 1, states)
-    closing, closing_peak = _exponentiate(end, 1, states)
-    floor = UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64
-    factors = _Factors(matrix, opening, closing, floors=_arrival_floors(matrix, states, floor), floor=floor)
-    work = _make_row_work(emissions)
+    _, width = padded(states, emissions)
+    dtype = emissions.dtype
+    factors = _Factors(
+        matrix=empty(states * width, dtype),
+        opening=empty(width, dtype),
+        closing=empty(width, dtype),
+        floors=empty(width, dtype),
+        floor=UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64,
+    )
+    work = _RowWork(
+        positions=empty(steps, np.int64),
+        emitted=empty(steps * width, dtype),
+        forward=empty(steps * width, dtype),
+        scales=empty(steps, dtype),
+        vector=empty(width, dtype),
+    )
+    matrix = factors.matrix
+    matrix_peak = _exponentiate(transitions, states, states, matrix)
+    opening_peak = _exponentiate(start, 1, states, factors.opening)
+    closing_peak = _exponentiate(end, 1, states, factors.closing)
+    _set_floors(factors, states)
     backward_cells = len(matrix) if with_backward else 0
-    transposed = workspace(backward_cells, emissions)
+    transposed = zeros(backward_cells, dtype)
     if with_backward:
         _transpose(matrix, states, transposed)
-    pairs = workspace(backward_cells, emissions)
-    clear(pairs, 0, backward_cells)
-    totals = np.zeros((states + 2 if len(weights) else 0, states), emissions.dtype)
+    pairs = zeros(backward_cells, dtype)
+    totals = zeros((states + 2 if len(weights) else 0, states), dtype)
     any_unsafe = False
     for row in range(first_row, stop_row):
         count = live_positions(lengths, mask, row, work.positions)
@@ -96,7 +111,7 @@ def scaled_rows(
             clear(counts, row * states * states, states * states if len(counts) else 0)
             log_partition[row] = 0
             continue
-        moves_scale = np.float64(opening_peak) + closing_peak + (count - 1) * np.float64(matrix_peak)
+        moves_scale = opening_peak + closing_peak + (count - 1) * matrix_peak
         log_scale = _exponentiate_emissions(emissions, row, count, work, moves_scale)
         log_total, is_safe = _run_forward(factors, states, count, work, log_scale)
         log_partition[row] = log_total
@@ -104,7 +119,7 @@ def scaled_rows(
         if not is_safe or not with_backward:
             continue
         weight = weights[row] if len(weights) else emissions.dtype.type(1)
-        _run_backward(transposed, closing, row, steps, states, count, work, weight, marginals)
+        _run_backward(transposed, factors.closing, row, steps, states, count, work, weight, marginals)
         if len(weights):
             add_ends(totals, marginals, row, steps, work.positions, count)
         _add_pairs(work, states, count, weight, pairs)
@@ -115,52 +130,35 @@ def scaled_rows(
     return totals, any_unsafe
 
 
-@kernel
-def _exponentiate(source: ndarray, rows: int, states: int) -> tuple[ndarray, float]:
-    """Padded rows of exp(source - peak), and the peak."""
-    lanes, width = padded(states, source)
-    factors = workspace(rows * width, source)
+@subroutine
+def _exponentiate(source: ndarray, rows: int, states: int, factors: ndarray) -> float:
+    """Fills `factors` with padded rows of exp(source - peak). Returns the peak."""
     copy_padded(source, 0, rows, states, factors)
     peak = largest(factors, 0, len(factors))
     shift = peak if peak > LOG_ZERO else 0.0
-    for index in range(0, len(factors), lanes):
-        store(factors, index, exp(load(factors, index, 1) - shift))
-    return factors, shift
+    for index in range(0, len(factors), lanes_of(factors)):
+        store(factors, index, exp(load(factors, index) - shift))
+    return shift
 
 
-@inline
-def _arrival_floors(matrix: ndarray, states: int, floor: float) -> ndarray:
-    """[width]: `floor` times the best transition into each state."""
+@stage
+def _set_floors(factors: _Factors, states: int) -> None:
+    """Each state's floor is the step's, times the best transition into that state."""
+    matrix = factors.matrix
     lanes, width = padded(states, matrix)
-    floors = workspace(width, matrix)
     for column in range(0, width, lanes):
-        peaks = fill(matrix, 0.0, 1)
+        peaks = fill(matrix, 0.0)
         for state in range(states):
-            peaks = maximum(load(matrix, state * width + column, 1), peaks)
-        store(floors, column, peaks * floor)
-    return floors
+            peaks = maximum(load(matrix, state * width + column), peaks)
+        store(factors.floors, column, peaks * factors.floor)
 
 
-@inline
-def _make_row_work(emissions: ndarray) -> _RowWork:
-    _, steps, states = emissions.shape
-    _, width = padded(states, emissions)
-    return _RowWork(
-        positions=np.empty(steps, np.int64),
-        emitted=workspace(steps * width, emissions),
-        forward=workspace(steps * width, emissions),
-        scales=np.empty(steps, emissions.dtype),
-        vector=workspace(width, emissions),
-    )
-
-
-@inline
+@stage
 def _transpose(matrix: ndarray, states: int, transposed: ndarray) -> None:
     lanes, width = padded(states, matrix)
-    clear(transposed, 0, len(transposed))
     for first in range(0, states, lanes):
         for state in range(states):
-            for previous in range(first, min(first + lanes, states)):
+            for previous in range(first, smaller(first + lanes, states)):
                 # An unsigned index spares Numba's test for a negative one.
                 transposed[np.uint64(state * width + previous)] = matrix[np.uint64(previous * width + state)]
 
@@ -173,7 +171,7 @@ def _exponentiate_emissions(emissions: ndarray, row: int, count: int, work: _Row
     lanes, width = padded(states, emitted)
     for step in range(count):
         source = emissions_start(row, work.positions[step], steps, states)
-        peaks = fill(emitted, LOG_ZERO, 1)
+        peaks = fill(emitted, LOG_ZERO)
         for column in range(0, width, lanes):
             peaks = maximum(load_part(emitted, emissions, source + column, states - column, LOG_ZERO), peaks)
         peak = lane_max(peaks)
@@ -189,7 +187,7 @@ def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log
     """Fills in `work.forward` and `work.scales`. Returns the log-partition and True; or NaN and False on underflow."""
     forward = work.forward
     lanes, width = padded(states, forward)
-    zeros = fill(forward, 0.0, 1)
+    no_weight = fill(forward, 0.0)
     unsafe_lanes = 0
     # The steps' totals are multiplied while that is safe, which saves a logarithm for each.
     total_so_far = 1.0
@@ -197,12 +195,12 @@ def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log
         here = step * width
         if step > 0:
             _product(forward, here - width, 1, states, factors.matrix, 0, width, work.vector, 0)
-        sums = zeros
+        sums = no_weight
         for column in range(0, width, lanes):
-            emitted = load(work.emitted, here + column, 1)
-            arriving = load(work.vector, column, 1) if step > 0 else load(factors.opening, column, 1)
+            emitted = load(work.emitted, here + column)
+            arriving = load(work.vector, column) if step > 0 else load(factors.opening, column)
             if step > 0:
-                unsafe_lanes |= lanes_below(arriving, load(factors.floors, column, 1)) & lanes_below(zeros, emitted)
+                unsafe_lanes |= lanes_below(arriving, load(factors.floors, column)) & lanes_below(no_weight, emitted)
             store(forward, here + column, arriving * emitted)
             sums += arriving * emitted
         total = lane_sum(sums)
@@ -210,7 +208,7 @@ def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log
             return np.nan, False
         work.scales[step] = 1 / total
         for cell in range(here, here + width, lanes):
-            store(forward, cell, load(forward, cell, 1) * work.scales[step])
+            store(forward, cell, load(forward, cell) * work.scales[step])
         total_so_far *= total
         if not 1e-140 < total_so_far < 1e140:
             log_scale += math.log(total_so_far)
@@ -231,16 +229,16 @@ def _run_backward(
     emitted = work.emitted
     lanes, width = padded(states, backward)
     for column in range(0, width, lanes):
-        store(backward, column, load(closing, column, 1))
+        store(backward, column, load(closing, column))
     for step in range(count - 1, -1, -1):
         here = step * width
         target = emissions_start(row, work.positions[step], steps, states)
         total = _dot(work.forward, here, backward, lanes, width)
         for column in range(0, width, lanes):
-            onward = load(backward, column, 1)
-            posterior = load(work.forward, here + column, 1) * onward / total
+            onward = load(backward, column)
+            posterior = load(work.forward, here + column) * onward / total
             store_part(marginals, target + column, states - column, posterior * weight)
-            store(emitted, here + column, load(emitted, here + column, 1) * (onward / total) * work.scales[step])
+            store(emitted, here + column, load(emitted, here + column) * (onward / total) * work.scales[step])
         if step > 0:
             _product(emitted, here, 1, states, transposed, 0, width, backward, 0)
 
@@ -250,40 +248,40 @@ def _add_pairs(work: _RowWork, states: int, count: int, weight: float, pairs: nd
     """Adds to `pairs` [K, width] the outer product of each step's forward vector and what the next step hands back."""
     lanes, width = padded(states, pairs)
     for first in range(0, count - 1, _STRETCH):
-        size = min(_STRETCH, count - 1 - first)
+        size = smaller(_STRETCH, count - 1 - first)
         here = first * width
         for state in range(states):
             _product(work.forward, here + state, width, size, work.emitted, here + width, width, work.vector, 0)
             for column in range(0, width, lanes):
                 cell = state * width + column
-                store(pairs, cell, load(pairs, cell, 1) + load(work.vector, column, 1) * weight)
+                store(pairs, cell, load(pairs, cell) + load(work.vector, column) * weight)
 
 
-@kernel
+@subroutine
 def _flush_counts(pairs: ndarray, matrix: ndarray, states: int, counts: ndarray, corner: int) -> None:
     """Write `pairs` times `matrix`, which are the transition counts, without padding. Leave `pairs` at zero."""
     lanes, width = padded(states, matrix)
     for state in range(states):
         for column in range(0, width, lanes):
             cell = state * width + column
-            move_counts = load(pairs, cell, 1) * load(matrix, cell, 1)
+            move_counts = load(pairs, cell) * load(matrix, cell)
             store_part(counts, corner + state * states + column, states - column, move_counts)
-            store(pairs, cell, fill(pairs, 0.0, 1))
+            store(pairs, cell, fill(pairs, 0.0))
 
 
-@kernel
+@subroutine
 def _product(
     vector: ndarray, start: int, stride: int, count: int, matrix: ndarray, corner: int, width: int,
     out: ndarray, out_start: int,
 ) -> None:  # fmt: skip
     """The ordinary `product`, compiled once for the three places that use it."""
-    product(plus_times, 0.0, vector, start, stride, count, matrix, corner, width, out, out_start)
+    product(PLUS_TIMES, vector, start, stride, count, matrix, corner, width, out, out_start)
 
 
-@inline
+@stage
 def _dot(rows: ndarray, start: int, vector: ndarray, lanes: int, width: int) -> float:
     """Of `vector` and the row of `rows` that begins at `start`."""
-    totals = fill(rows, 0.0, 1)
+    totals = fill(rows, 0.0)
     for column in range(0, width, lanes):
-        totals = multiply_add(load(rows, start + column, 1), load(vector, column, 1), totals)
+        totals = multiply_add(load(rows, start + column), load(vector, column), totals)
     return lane_sum(totals)

@@ -12,13 +12,12 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor, from_numpy
 
-from torchhmm.ops.chain.cpu.blocks import stage
 from torchhmm.ops.chain.inputs import Chain, live_on_host
 from torchhmm.ops.chain.moves import Moves
 from torchhmm.ops.chain.packing import Packing
 from torchhmm.ops.chain.results import Expectations, SearchResult
 from torchhmm.ops.chain.torch_path.labelled import LabelledPath
-from torchhmm.ops.kernels.cpu import as_array, inline, kernel, run_rows
+from torchhmm.ops.kernels.cpu import as_array, kernel, run_rows, stage
 from torchhmm.ops.numerics import LOG_ZERO, MAX_LAG, RECENTRE_EVERY
 
 Result = TypeVar("Result")
@@ -112,13 +111,13 @@ class SparseSums:
         )
 
 
-@inline
+@stage
 def _larger(best: float, score: float) -> float:
     """A NaN wins, as it does in torch."""
     return score if (score > best) | (score != score) else best
 
 
-@inline
+@stage
 def _best_arrivals(before: ndarray, table: ndarray, sources: ndarray, peaks: ndarray) -> None:
     """Write the score of the best way into each state to `peaks` [K]."""
     peaks[:] = LOG_ZERO

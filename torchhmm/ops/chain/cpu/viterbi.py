@@ -8,20 +8,20 @@ from torch import from_numpy
 
 from torchhmm.ops.chain.cpu.arguments import Addresses, ChainMemory, open_chain
 from torchhmm.ops.chain.cpu.blocks import (
+    MAX_PLUS,
     copy_padded,
     emissions_start,
     largest,
     live_positions,
-    max_plus,
     padded,
     product,
-    stage,
+    smaller,
     table_start,
-    workspace,
 )
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.results import SearchResult
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.arrays import empty, zeros
+from torchhmm.ops.kernels.cpu import stage, vector_kernel
 from torchhmm.ops.kernels.vectors import (
     fill,
     first_lane,
@@ -45,24 +45,25 @@ def best_path(chain: Chain) -> SearchResult:
     return from_numpy(paths), from_numpy(scores), any_lagging
 
 
-@kernel
+@vector_kernel
 def _decode_rows(first_row: int, stop_row: int, addresses: Addresses, paths: ndarray, scores: ndarray) -> bool:
     """Returns whether a path lagged too far for float32. Its row scores NaN, as does one that holds a NaN."""
     emissions, transitions, start, end, lengths, mask, is_shared = open_chain(addresses, scores)
     _, steps, states = emissions.shape
     _, width = padded(states, emissions)
-    positions = np.empty(steps, np.int64)
-    best = workspace((steps + 1) * width, emissions)
-    matrix = workspace(states * width, emissions)
-    padded_end = workspace(width, emissions)
+    positions = empty(steps, np.int64)
+    best = empty((steps + 1) * width, emissions.dtype)
+    matrix = empty(states * width, emissions.dtype)
+    padded_end = empty(width, emissions.dtype)
     # The backtrace reads columns. Each is transposed when first needed: a short input needs few.
-    columns = workspace(states * width, emissions)
-    has_column = np.zeros(states, np.bool_)
+    columns = empty(states * width, emissions.dtype)
+    has_column = zeros(states, np.bool_)
     end_has_nan = copy_padded(end, 0, 1, states, padded_end)
     matrix_has_nan = is_shared and copy_padded(transitions, 0, states, states, matrix)
     any_lagging = False
     for row in range(first_row, stop_row):
-        paths[row] = -1
+        for position in range(steps):
+            paths[row, position] = -1
         scores[row] = 0
         count = live_positions(lengths, mask, row, positions)
         if count == 0:
@@ -110,33 +111,33 @@ def _run_forward(
             if not is_shared:
                 corner = table_start(row, positions[step], steps, states)
                 nan_lanes |= int(copy_padded(transitions, corner, states, states, matrix))
-            product(max_plus, LOG_ZERO, best, here - width, 1, states, matrix, 0, width, best, here)
+            product(MAX_PLUS, best, here - width, 1, states, matrix, 0, width, best, here)
         source = emissions_start(row, positions[step], steps, states)
         for column in range(0, width, lanes):
             emitted = load_part(best, emissions, source + column, states - column, LOG_ZERO)
             nan_lanes |= lanes_nan(emitted, emitted)
-            store(best, here + column, load(best, here + column, 1) + emitted)
+            store(best, here + column, load(best, here + column) + emitted)
         if (step + 1) % RECENTRE_EVERY == 0:
             peak = largest(best, here, width)
             if math.isfinite(peak):
                 shift += peak
                 for cell in range(here, here + width, lanes):
-                    store(best, cell, load(best, cell, 1) - peak)
+                    store(best, cell, load(best, cell) - peak)
     return shift, nan_lanes != 0
 
 
-@inline
+@stage
 def _best_sum(left: ndarray, left_start: int, right: ndarray, right_start: int, states: int) -> tuple[int, float]:
     """The first argmax of the sum of two padded rows, and the maximum."""
     lanes, width = padded(states, left)
-    peaks = fill(left, LOG_ZERO, 1)
+    peaks = fill(left, LOG_ZERO)
     for column in range(0, width, lanes):
-        sums = load(left, left_start + column, 1) + load(right, right_start + column, 1)
+        sums = load(left, left_start + column) + load(right, right_start + column)
         peaks = maximum(sums, peaks)
     peak = lane_max(peaks)
     winner = 0
     for column in range(width - lanes, -1, -lanes):
-        sums = load(left, left_start + column, 1) + load(right, right_start + column, 1)
-        peak_lanes = lanes_equal(sums, fill(left, peak, 1))
+        sums = load(left, left_start + column) + load(right, right_start + column)
+        peak_lanes = lanes_equal(sums, fill(left, peak))
         winner = column + first_lane(peak_lanes) if peak_lanes else winner
-    return min(winner, states - 1), peak
+    return smaller(winner, states - 1), peak

@@ -33,7 +33,7 @@ from torchhmm.ops.chart.types import (
     Weights,
     Words,
 )
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage, subroutine
 
 
 def best_derivations(rules: ChartRules, weights: Weights, words: Words) -> Derivations:
@@ -80,7 +80,7 @@ def _parse_sentences(
         _copy_chart(space, length, chart, base)
 
 
-@inline
+@stage
 def _copy_chart(space: Workspace, length: int, chart: ndarray, base: int) -> None:
     """Copies a sentence's valid cells to the batch's `chart`, where its spans start at `base`."""
     for symbol in range(len(chart)):
@@ -90,7 +90,7 @@ def _copy_chart(space: Workspace, length: int, chart: ndarray, base: int) -> Non
                 chart[symbol, base + span] = space.chart[symbol * stride_of(length) + span]
 
 
-@kernel
+@subroutine
 def _backtrace(rules: RuleArrays, weights: WeightArrays, length: int, space: Workspace, choices: ndarray) -> None:
     """Fills in one sentence's `choices`, widest spans first."""
     choices[-1, TOP_SYMBOL] = rules.start
@@ -112,7 +112,7 @@ def _backtrace(rules: RuleArrays, weights: WeightArrays, length: int, space: Wor
                 choices[first_span(length, width - split) + start + split, TOP_SYMBOL] = rules.binary[rule, RIGHT]
 
 
-@inline
+@stage
 def _best_unary_rule(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, symbol: int, start: int, width: int
 ) -> int:
@@ -127,7 +127,7 @@ def _best_unary_rule(
     return best_rule
 
 
-@inline
+@stage
 def _best_binary_rule(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, symbol: int, start: int, width: int
 ) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from torchhmm.ops.chart.cpu.workspace import LANES, Batch, WeightArrays, Workspace, first_span, split_range, stride_of
 from torchhmm.ops.chart.types import CHILD, PARENT, RuleArrays
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage, subroutine
 from torchhmm.ops.kernels.vectors import Vector, fill, load, maximum, multiply_add, store
 
 Flag: TypeAlias = bool | np.bool_
@@ -48,7 +48,7 @@ def fill_chart(
     return True
 
 
-@inline
+@stage
 def _apply_binary_rules(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, width: int, summing: Flag, zero: float
 ) -> None:
@@ -63,12 +63,12 @@ def _apply_binary_rules(
         if first > last:
             continue
         for start in range(0, length - width + 1, LANES):
-            total = fill(chart, zero, 1)
+            total = fill(chart, zero)
             at_left = left * stride + first_span(length, first) + start
             at_right = right * stride + first_span(length, width - first) + start + first
             for split in range(first, last + 1):
-                lefts = load(chart, at_left, 1)
-                rights = load(chart, at_right, 1)
+                lefts = load(chart, at_left)
+                rights = load(chart, at_right)
                 total = multiply_add(lefts, rights, total) if summing else maximum(lefts + rights, total)
                 at_left += length - split + 1
                 at_right -= length - width + split + 1
@@ -79,7 +79,7 @@ def _apply_binary_rules(
                 space.touched[parent] = True
 
 
-@inline
+@stage
 def _apply_unary_rules(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, width: int, summing: Flag
 ) -> None:
@@ -93,19 +93,19 @@ def _apply_unary_rules(
         if space.widest[child] != width:
             continue
         for start in range(0, length - width + 1, LANES):
-            children = load(chart, child * stride + here + start, 1)
+            children = load(chart, child * stride + here + start)
             _add(pending, parent * (length + LANES) + start, children, weights[rule], summing)
         space.touched[parent] = True
 
 
-@inline
+@stage
 def _add(pending: ndarray, index: int, children: Vector, weight: float, summing: Flag) -> None:
-    before = load(pending, index, 1)
+    before = load(pending, index)
     after = before + children * weight if summing else maximum(children + weight, before)
     store(pending, index, after)
 
 
-@kernel
+@subroutine
 def _place_words(batch: Batch, sentence: int, summing: Flag, space: Workspace) -> None:
     """Makes the words' scores pending. For a sum, each word's greatest score is taken out of them."""
     length = batch.lengths[sentence]
@@ -131,7 +131,7 @@ def _place_words(batch: Batch, sentence: int, summing: Flag, space: Workspace) -
         space.log_scales[word + 1] = space.log_scales[word] + peak
 
 
-@kernel
+@subroutine
 def _commit(space: Workspace, length: int, width: int, zero: float) -> None:
     """Moves the pending rows that hold anything into the chart, and clears them."""
     chart = space.chart
@@ -156,14 +156,14 @@ def _commit(space: Workspace, length: int, width: int, zero: float) -> None:
             space.widest[symbol] = width
         for start in range(0, count, LANES):
             if is_alive:
-                store(chart, chart_row + here + start, load(pending, pending_row + start, 1))
-            store(pending, pending_row + start, fill(pending, zero, 1))
+                store(chart, chart_row + here + start, load(pending, pending_row + start))
+            store(pending, pending_row + start, fill(pending, zero))
         if is_alive:
             # The lanes past the last span held leftovers, which must not grow. No load reaches further.
-            store(chart, chart_row + here + count, fill(chart, zero, 1))
+            store(chart, chart_row + here + count, fill(chart, zero))
 
 
-@kernel
+@subroutine
 def _keep_in_range(space: Workspace, length: int, width: int) -> bool:
     """When the newest cells have drifted far from 1, gives every word one more factor to bring them back.
 
@@ -180,7 +180,7 @@ def _keep_in_range(space: Workspace, length: int, width: int) -> bool:
     return greatest < _MOST_CELL
 
 
-@kernel
+@subroutine
 def _scale(space: Workspace, length: int, width: int, factor: float) -> float:
     """Multiplies the cells of a width, raises those that are too small, and returns the greatest."""
     chart = space.chart

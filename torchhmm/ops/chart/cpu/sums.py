@@ -22,7 +22,7 @@ from torchhmm.ops.chart.cpu.workspace import (
 )
 from torchhmm.ops.chart.spans import Spans
 from torchhmm.ops.chart.types import CHILD, PARENT, ChartRules, Posteriors, RuleArrays, Weights, Words
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage, subroutine
 from torchhmm.ops.kernels.vectors import fill, lane_max, lane_sum, load, load_part, multiply_add, store
 
 # The share of the total that may pass through cells which were raised to stay in range.
@@ -97,7 +97,7 @@ def _sum_sentences(
     return counts
 
 
-@inline
+@stage
 def _write_posteriors(
     space: Workspace, outside: ndarray, length: int, base: int, inside: ndarray, marginals: ndarray
 ) -> float:
@@ -119,7 +119,7 @@ def _write_posteriors(
     return doubt
 
 
-@kernel
+@subroutine
 def _outside_pass(
     rules: RuleArrays, weights: WeightArrays, length: int, space: Workspace, outside: ndarray, counts: ndarray
 ) -> None:
@@ -132,7 +132,7 @@ def _outside_pass(
             _hand_down_binary(rules, weights.binary, space, length, width, outside, counts)
 
 
-@inline
+@stage
 def _clear_empty_cells(space: Workspace, length: int, width: int, outside: ndarray) -> None:
     """Nothing bounds the outside score of an empty cell, and it would overflow if handed on."""
     chart = space.chart
@@ -143,7 +143,7 @@ def _clear_empty_cells(space: Workspace, length: int, width: int, outside: ndarr
                 outside[index] = outside[index] if chart[index] > 0 else 0.0
 
 
-@inline
+@stage
 def _hand_down_unary(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, width: int, outside: ndarray, counts: ndarray
 ) -> None:
@@ -160,11 +160,11 @@ def _hand_down_unary(
         for start in range(0, count, LANES):
             above = load_part(chart, outside, parent * stride + here + start, count - start, 0.0) * weights[rule]
             at_child = child * stride + here + start
-            store(outside, at_child, load(outside, at_child, 1) + above)
-            counts[rule] += lane_sum(above * load(chart, at_child, 1))
+            store(outside, at_child, load(outside, at_child) + above)
+            counts[rule] += lane_sum(above * load(chart, at_child))
 
 
-@inline
+@stage
 def _hand_down_binary(
     rules: RuleArrays, weights: ndarray, space: Workspace, length: int, width: int, outside: ndarray, counts: ndarray
 ) -> None:
@@ -181,7 +181,7 @@ def _hand_down_binary(
             continue
         for start in range(0, count, LANES):
             # What all the pair's parents hand down.
-            above = fill(chart, 0.0, 1)
+            above = fill(chart, 0.0)
             for index in range(rules.first_of_pair[pair], rules.first_of_pair[pair + 1]):
                 rule = rules.rules_by_pair[index]
                 at_parent = rules.binary[rule, PARENT] * stride + here + start
@@ -189,15 +189,15 @@ def _hand_down_binary(
             if lane_max(above) == 0:
                 continue
             # Each child gets that, times its sibling's inside score.
-            pair_inside = fill(chart, 0.0, 1)
+            pair_inside = fill(chart, 0.0)
             for split in range(first, last + 1):
                 at_left = left * stride + first_span(length, split) + start
                 at_right = right * stride + first_span(length, width - split) + start + split
-                lefts = load(chart, at_left, 1)
-                rights = load(chart, at_right, 1)
+                lefts = load(chart, at_left)
+                rights = load(chart, at_right)
                 pair_inside = multiply_add(lefts, rights, pair_inside)
-                store(outside, at_left, multiply_add(above, rights, load(outside, at_left, 1)))
-                store(outside, at_right, multiply_add(above, lefts, load(outside, at_right, 1)))
+                store(outside, at_left, multiply_add(above, rights, load(outside, at_left)))
+                store(outside, at_right, multiply_add(above, lefts, load(outside, at_right)))
             for index in range(rules.first_of_pair[pair], rules.first_of_pair[pair + 1]):
                 rule = rules.rules_by_pair[index]
                 at_parent = rules.binary[rule, PARENT] * stride + here + start

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from torchhmm.ops.chart.spans import Spans
 from torchhmm.ops.chart.types import ChartRules, Weights, Words
-from torchhmm.ops.kernels.cpu import as_array, inline, kernel, run_rows
+from torchhmm.ops.kernels.cpu import as_array, kernel, run_rows, stage
 
 Result = TypeVar("Result")
 
@@ -112,7 +112,7 @@ def make_workspace(symbols: int, longest: int, zero: float) -> Workspace:
     )
 
 
-@inline
+@stage
 def cell(space: Workspace, length: int, symbol: int, start: int, width: int, zero: float) -> float:
     """The chart's value for a symbol over a span."""
     if space.narrowest[symbol] <= width <= space.widest[symbol]:
@@ -120,7 +120,7 @@ def cell(space: Workspace, length: int, symbol: int, start: int, width: int, zer
     return zero
 
 
-@inline
+@stage
 def split_range(narrowest: ndarray, widest: ndarray, left: int, right: int, width: int) -> tuple[int, int]:
     """The least and the greatest width of a left child, where two symbols together cover `width` words."""
     first = max(narrowest[left], width - widest[right])

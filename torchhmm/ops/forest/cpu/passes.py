@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchhmm.ops.forest.types import Forest, ForestScores
-from torchhmm.ops.kernels.cpu import as_array, inline, kernel, run_rows
+from torchhmm.ops.kernels.cpu import as_array, kernel, run_rows, stage
 from torchhmm.ops.kernels.vectors import Vector, exp, fill, load, load_part, maximum, multiply_add, store, store_part
 
 # The float32 numbers in one vector.
@@ -70,13 +70,13 @@ def inside_outside(forest: Forest, table: Tensor, scores: ForestScores) -> None:
         run_rows(_count_rules, np.diff(first_of_rule), nanoseconds, first_of_rule, edges_by_rule, arrays, counts)
 
 
-@inline
+@stage
 def _get(array: ndarray, row: int, grammars: int) -> Vector:
     """Row `row` of an array, with all but its last axis flattened."""
     return load_part(array, array, row * grammars, grammars, 0.0)
 
 
-@inline
+@stage
 def _put(array: ndarray, row: int, grammars: int, vector: Vector) -> None:
     store_part(array, row * grammars, grammars, vector)
 
@@ -102,7 +102,7 @@ def _inside_pass(first_node: int, stop_node: int, arrays: _ForestArrays) -> None
         if first_edge == stop_edge:
             continue
         # The node starts with the greatest scale among its edges.
-        peak = fill(scales, _LEAST_SCALE, 1)
+        peak = fill(scales, _LEAST_SCALE)
         for edge in range(first_edge, stop_edge):
             right = spare_node if arrays.rights[edge] < 0 else arrays.rights[edge]
             peak = maximum(_get(scales, arrays.lefts[edge], grammars) + _get(scales, right, grammars), peak)
@@ -119,7 +119,7 @@ def _inside_pass(first_node: int, stop_node: int, arrays: _ForestArrays) -> None
         _normalise(sums, node, first_edge, stop_edge, arrays.inside, scales, arrays.factors)
 
 
-@inline
+@stage
 def _multiply_children(inside: ndarray, left: int, right: int, right_size: int, factor: Vector, pairs: ndarray) -> None:
     """Fills in `pairs`: for each sub-symbol of the right child and of the left, their inside shares times `factor`."""
     _, size, grammars = inside.shape
@@ -131,7 +131,7 @@ def _multiply_children(inside: ndarray, left: int, right: int, right_size: int, 
             )
 
 
-@inline
+@stage
 def _apply_rule(table: ndarray, rule: int, pairs: ndarray, pair_count: int, sums: ndarray) -> None:
     """Adds the `pairs`, times the rule's probabilities, to the [K, lanes] `sums` of the parent's sub-symbols."""
     size = table.shape[1]
@@ -139,18 +139,18 @@ def _apply_rule(table: ndarray, rule: int, pairs: ndarray, pair_count: int, sums
     for parent_sub in range(size):
         row = rule * size**3 + parent_sub
         # Two sums hide the latency of the additions.
-        even = load(sums, parent_sub * _LANES, 1)
-        odd = fill(table, 0.0, 1)
+        even = load(sums, parent_sub * _LANES)
+        odd = fill(table, 0.0)
         for pair in range(0, pair_count - 1, 2):
-            even = multiply_add(_get(table, row + pair * size, grammars), load(pairs, pair * _LANES, 1), even)
-            odd = multiply_add(_get(table, row + (pair + 1) * size, grammars), load(pairs, (pair + 1) * _LANES, 1), odd)
+            even = multiply_add(_get(table, row + pair * size, grammars), load(pairs, pair * _LANES), even)
+            odd = multiply_add(_get(table, row + (pair + 1) * size, grammars), load(pairs, (pair + 1) * _LANES), odd)
         if size % 2:
             last = pair_count - 1
-            even = multiply_add(_get(table, row + last * size, grammars), load(pairs, last * _LANES, 1), even)
+            even = multiply_add(_get(table, row + last * size, grammars), load(pairs, last * _LANES), even)
         store(sums, parent_sub * _LANES, even + odd)
 
 
-@inline
+@stage
 def _normalise(
     sums: ndarray, node: int, first_edge: int, stop_edge: int, inside: ndarray, scales: ndarray, factors: ndarray
 ) -> None:
@@ -168,7 +168,7 @@ def _normalise(
             factors[edge, grammar] *= reciprocal
 
 
-@inline
+@stage
 def _load_above(outside: ndarray, factors: ndarray, parent: int, edge: int, above: ndarray) -> None:
     """Fills in `above`: what each of the parent's sub-symbols hands down an edge."""
     _, size, grammars = outside.shape
@@ -177,7 +177,7 @@ def _load_above(outside: ndarray, factors: ndarray, parent: int, edge: int, abov
         store(above, parent_sub * _LANES, _get(outside, parent * size + parent_sub, grammars) * factor)
 
 
-@inline
+@stage
 def _add_to_row(array: ndarray, row: int, grammars: int, vector: Vector) -> None:
     _put(array, row, grammars, _get(array, row, grammars) + vector)
 
@@ -195,26 +195,26 @@ def _outside_pass(first_node: int, stop_node: int, arrays: _ForestArrays) -> Non
         right = arrays.rights[edge]
         _load_above(outside, arrays.factors, arrays.parents[edge], edge, above)
         for left_sub in range(size):
-            store(to_left, left_sub * _LANES, fill(table, 0.0, 1))
-        posterior = fill(table, 0.0, 1)
+            store(to_left, left_sub * _LANES, fill(table, 0.0))
+        posterior = fill(table, 0.0)
         right_size = 1 if right < 0 else size
         for right_sub in range(right_size):
-            right_inside = fill(table, 1.0, 1) if right < 0 else _get(inside, right * size + right_sub, grammars)
-            to_right = fill(table, 0.0, 1)
+            right_inside = fill(table, 1.0) if right < 0 else _get(inside, right * size + right_sub, grammars)
+            to_right = fill(table, 0.0)
             for left_sub in range(size):
                 row = ((arrays.rules[edge] * size + right_sub) * size + left_sub) * size
-                to_pair = fill(table, 0.0, 1)
+                to_pair = fill(table, 0.0)
                 for parent_sub in range(size):
                     probability = _get(table, row + parent_sub, grammars)
-                    to_pair = multiply_add(probability, load(above, parent_sub * _LANES, 1), to_pair)
+                    to_pair = multiply_add(probability, load(above, parent_sub * _LANES), to_pair)
                 to_right = multiply_add(to_pair, _get(inside, left * size + left_sub, grammars), to_right)
                 at_left = left_sub * _LANES
-                store(to_left, at_left, multiply_add(to_pair, right_inside, load(to_left, at_left, 1)))
+                store(to_left, at_left, multiply_add(to_pair, right_inside, load(to_left, at_left)))
             posterior = multiply_add(to_right, right_inside, posterior)
             if right >= 0:
                 _add_to_row(outside, right * size + right_sub, grammars, to_right)
         for left_sub in range(size):
-            _add_to_row(outside, left * size + left_sub, grammars, load(to_left, left_sub * _LANES, 1))
+            _add_to_row(outside, left * size + left_sub, grammars, load(to_left, left_sub * _LANES))
         _put(arrays.edge_posteriors, edge, grammars, posterior)
 
 
@@ -239,12 +239,12 @@ def _count_rules(
             _load_above(arrays.outside, arrays.factors, arrays.parents[edge], edge, above)
             right_size = 1 if right < 0 else size
             for right_sub in range(right_size):
-                right_inside = fill(inside, 1.0, 1) if right < 0 else _get(inside, right * size + right_sub, grammars)
+                right_inside = fill(inside, 1.0) if right < 0 else _get(inside, right * size + right_sub, grammars)
                 for left_sub in range(size):
                     pair = _get(inside, left * size + left_sub, grammars) * right_inside
                     row = (right_sub * size + left_sub) * size
                     for parent_sub in range(size):
                         at = (row + parent_sub) * _LANES
-                        store(sums, at, multiply_add(pair, load(above, parent_sub * _LANES, 1), load(sums, at, 1)))
+                        store(sums, at, multiply_add(pair, load(above, parent_sub * _LANES), load(sums, at)))
         for row in range(size**3):
-            _put(counts, rule * size**3 + row, grammars, load(sums, row * _LANES, 1))
+            _put(counts, rule * size**3 + row, grammars, load(sums, row * _LANES))

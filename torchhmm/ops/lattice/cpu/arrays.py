@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import inline, kernel
+from torchhmm.ops.kernels.cpu import kernel, stage
 from torchhmm.ops.lattice.types import Lattice, Transitions
 
 _NANOSECONDS_PER_POSITION = 50
@@ -57,19 +57,19 @@ def viterbi_nanoseconds(arrays: LatticeArrays) -> float:
     return len(arrays.symbols) * (_NANOSECONDS_PER_POSITION + edges_per_position)
 
 
-@inline
+@stage
 def int_at(array: ndarray, index: int) -> int:
     """`array[index]`. The index is made unsigned, so that Numba does not test whether it counts from the end."""
     return array[np.uint64(index)]
 
 
-@inline
+@stage
 def score_at(array: ndarray, index: int) -> float:
     """As `int_at`, for an array of floats."""
     return array[np.uint64(index)]
 
 
-@inline
+@stage
 def candidates_at(symbols: ndarray, offsets: ndarray, start: int, length: int, step: int) -> tuple[int, int]:
     """The first candidate at a step, and their number. Outside the sequence these are -1 and 1."""
     if step < 0 or step >= length:
@@ -79,7 +79,7 @@ def candidates_at(symbols: ndarray, offsets: ndarray, start: int, length: int, s
     return first, int_at(offsets, symbol + 1) - first
 
 
-@inline
+@stage
 def state_of(states: ndarray, first: int, candidate: int, boundary: int) -> np.uint64:
     """The state of one of the candidates that begin at `first`."""
     return np.uint64(boundary if first < 0 else int_at(states, first + candidate))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import from_numpy
 
-from torchhmm.ops.kernels.cpu import inline, kernel, run_rows
+from torchhmm.ops.kernels.cpu import kernel, run_rows, stage
 from torchhmm.ops.lattice.cpu.arrays import (
     LatticeArrays,
     as_arrays,
@@ -87,7 +87,7 @@ def _smooth_rows(
             _backward_pass(arrays, start, length, stop_base, nodes, destinations, posteriors)
 
 
-@inline
+@stage
 def _forward_pass(arrays: LatticeArrays, start: int, length: int, nodes: _NodeSums) -> tuple[int, int]:
     """Fills in `forward` and `contexts`, and clears `posterior`. Returns the base of STOP, and its number of nodes."""
     forward = nodes.forward
@@ -123,7 +123,7 @@ def _forward_pass(arrays: LatticeArrays, start: int, length: int, nodes: _NodeSu
     return previous_base, earlier_count
 
 
-@inline
+@stage
 def _backward_pass(
     arrays: LatticeArrays,
     start: int,
@@ -161,7 +161,7 @@ def _backward_pass(
         base = previous_base
 
 
-@inline
+@stage
 def _softmax(
     forward: ndarray, contexts: ndarray, triples: ndarray, sources: int, count: int, group: int, shares: ndarray
 ) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import from_numpy
 
-from torchhmm.ops.kernels.cpu import inline, kernel, run_rows
+from torchhmm.ops.kernels.cpu import kernel, run_rows, stage
 from torchhmm.ops.lattice.cpu.arrays import (
     LatticeArrays,
     as_arrays,
@@ -73,7 +73,7 @@ def _decode_rows(
             scores[row] = _trace_back(arrays, start, length, stop_base, nodes, paths) + shift
 
 
-@inline
+@stage
 def _forward_pass(arrays: LatticeArrays, start: int, length: int, beam: int, nodes: _Nodes) -> tuple[int, float]:
     """Fills in `nodes`. Returns the base of STOP, and the total that recentring has taken off the scores."""
     best = nodes.best
@@ -118,7 +118,7 @@ def _forward_pass(arrays: LatticeArrays, start: int, length: int, beam: int, nod
     return previous_base, shift
 
 
-@inline
+@stage
 def _best_node(best: ndarray, first: int, count: int) -> tuple[float, int]:
     """The greatest score of `count` nodes, and the first of them that has it."""
     peak = best.dtype.type(LOG_ZERO)
@@ -130,7 +130,7 @@ def _best_node(best: ndarray, first: int, count: int) -> tuple[float, int]:
     return peak, winner
 
 
-@inline
+@stage
 def _best_edge(
     best: ndarray, contexts: ndarray, triples: ndarray, first: int, count: int, group: np.uint64
 ) -> tuple[float, int]:
@@ -144,7 +144,7 @@ def _best_edge(
     return peak, winner
 
 
-@inline
+@stage
 def _prune(best: ndarray, base: int, count: int, previous_count: int, beam: int, peaks: ndarray) -> None:
     """Rules out a step's nodes of each candidate that `beam` others beat."""
     for candidate in range(count):
@@ -159,7 +159,7 @@ def _prune(best: ndarray, base: int, count: int, previous_count: int, beam: int,
                 best[base + candidate * previous_count + previous] = LOG_ZERO
 
 
-@inline
+@stage
 def _recentre(best: ndarray, base: int, stop: int) -> float:
     """Takes a step's greatest score off all its nodes, if that is finite. Returns what was taken off."""
     peak = best.dtype.type(LOG_ZERO)
@@ -171,7 +171,7 @@ def _recentre(best: ndarray, base: int, stop: int) -> float:
     return shift
 
 
-@inline
+@stage
 def _trace_back(arrays: LatticeArrays, start: int, length: int, stop_base: int, nodes: _Nodes, paths: ndarray) -> float:
     """Writes the sequence's best path to `paths`, and returns the score of its last node."""
     # STOP has a node for each of the last position's candidates.
