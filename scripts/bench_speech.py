@@ -17,7 +17,7 @@ from timing import IS_QUICK, print_heading, print_row, run_parts, timed
 import torchhmm
 
 ROUNDS = 1 if IS_QUICK else 9
-TRAINING_UTTERANCES = 50 if IS_QUICK else 450
+TRAINING_UTTERANCES = 100 if IS_QUICK else 450
 
 
 def nnmnkwii(data: Path, device: str) -> None:
