@@ -25,23 +25,26 @@ def nnmnkwii(data: Path, device: str) -> None:
         from nnmnkwii.paramgen import mlpg as peer
 
     windows = [(0, 0, np.array([1.0])), (1, 1, np.array([-0.5, 0, 0.5])), (1, 1, np.array([1.0, -2, 1]))]
-    print_heading("600 × 25, float64: batch", "nnmnkwii, ms", "default", "ratio", "torch path", "ratio")
-    for batch in (1, 32):
+    print_heading("600 × 25, float64: batch", "σ", "nnmnkwii, ms", "default", "ratio", "torch path", "ratio")
+    for batch, sigma in ((1, 1), (32, 1), (32, 3)):
         means, noise = torch.randn(2, batch, 600, 75, dtype=torch.float64)
-        given = means.to(device), noise.exp().to(device)
-        rows = list(zip(means.numpy(), noise.exp().numpy(), strict=True))
+        variances = (sigma * noise).exp()
+        given = means.to(device), variances.to(device)
+        rows = list(zip(means.numpy(), variances.numpy(), strict=True))
         runs = [
             lambda rows=rows: [peer(*row, windows) for row in rows],
             *(partial(torchhmm.mlpg, *given, backend=backend) for backend in ("auto", "torch")),
         ]
+        # nnmnkwii solves the normal equations, which lose digits to wide variances.
+        tolerance = 1e-9 if sigma == 1 else 1e-5
         for run in runs[1:]:
-            np.testing.assert_allclose(run().cpu(), np.stack(runs[0]()), atol=1e-9)
+            np.testing.assert_allclose(run().cpu(), np.stack(runs[0]()), atol=tolerance)
         rounds = [
             [median(timed(run, device, collect=False)[0] for _ in range(3)) for run in runs] for _ in range(ROUNDS)
         ]
         times = [f"{1000 * median(laps):.3g}" for laps in zip(*rounds, strict=True)]
         ratios = [f"{median(lap[0] / lap[index] for lap in rounds):.1f}×" for index in (1, 2)]
-        print_row(batch, *times[:2], ratios[0], times[2], ratios[1])
+        print_row(batch, sigma, *times[:2], ratios[0], times[2], ratios[1])
 
 
 _MEASURE = """

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from torchhmm.ops.tracing import can_read
+
 
 def check_floating(name: str, scores: object) -> None:
     if not isinstance(scores, Tensor) or not scores.is_floating_point():
@@ -11,7 +13,7 @@ def check_floating(name: str, scores: object) -> None:
 
 def check_lengths(lengths: Tensor | None, steps: int) -> None:
     """Reads the lengths, and so waits for their device."""
-    if lengths is None or lengths.is_meta:
+    if lengths is None or not can_read(lengths):
         return
     if ((lengths < 0) | (lengths > steps)).any():
         raise ValueError(f"lengths must lie between 0 and T = {steps}, got {lengths.min()} to {lengths.max()}")

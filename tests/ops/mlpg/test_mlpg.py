@@ -148,6 +148,17 @@ def test_variances_of_any_size(exponents, engine):
     )
 
 
+def test_each_system_gets_a_solver_that_is_exact_for_it(engine):
+    """Ten dimensions cross a kernel's block of eight. Their stiffness runs from 1 to 10²⁰, and their units vary."""
+    means, noise = densities(1, 9, 30)
+    spreads = torch.linspace(0, 10, 10).repeat(3)
+    units = 10 ** torch.linspace(4, -4, 10).double()
+    variances = 10 ** (noise.log().mul(9).sin() * spreads)
+    expected = torch.stack([exactly(means[0, :, dim::10], variances[0, :, dim::10]) for dim in range(10)], 1)
+    solved = engine(mlpg, means * units.repeat(3), variances * units.repeat(3) ** 2)
+    torch.testing.assert_close(solved[0] / units, expected, atol=1e-8, rtol=1e-8)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["each", "shared", "full"])
 @pytest.mark.parametrize("edges", ["drop", "zero"])

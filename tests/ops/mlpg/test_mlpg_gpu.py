@@ -60,7 +60,7 @@ def test_a_faulty_kernel_gives_way_to_the_torch_path(gpu, triton, monkeypatch):
 
 def test_the_kernel_runs_inside_a_compiled_function(gpu, triton):
     given = densities(1, 5, 3)
-    trajectory = Engine(gpu, backend="fused")(torch.compile(mlpg, backend="eager"), *given)
+    trajectory = Engine(gpu, backend="fused")(torch.compile(mlpg, backend="eager", fullgraph=True), *given)
     torch.testing.assert_close(trajectory, mlpg(*given))
 
 

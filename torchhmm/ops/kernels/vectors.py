@@ -145,6 +145,23 @@ def item(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
 
 
 @intrinsic
+def prefetch(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
+    """Asks the CPU to start bringing an element into its second cache. The index may be out of range."""
+
+    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> None:
+        source, start = arguments
+        address = _address(context, builder, array, source, start, ir.IntType(8))
+        for_reading = _INT32(0)
+        locality = _INT32(2)
+        is_data = _INT32(1)
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [address, for_reading, locality, is_data])
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def store(_: Context, array: NumbaType, index: NumbaType, vector: Vector) -> Lowering | None:
     """Write `vector` to `array`, from the element `index` on."""
     if array.dtype != vector.dtype:

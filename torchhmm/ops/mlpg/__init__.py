@@ -10,12 +10,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchhmm.ops.backend import Backend, use_fused
+from torchhmm.ops.backend import Backend
 from torchhmm.ops.checks import check_floating, check_lengths
-from torchhmm.ops.mlpg.autograd import Generate
-from torchhmm.ops.mlpg.checks import as_lengths, check_broadcasts, check_features, check_values
-from torchhmm.ops.mlpg.solving import Plan
-from torchhmm.ops.mlpg.windows import Edges, Rows, Window, Windows, live_frames
+from torchhmm.ops.mlpg.checks import as_lengths, check_broadcasts, check_features
+from torchhmm.ops.mlpg.generation import generate
+from torchhmm.ops.mlpg.operators import traced_mlpg
+from torchhmm.ops.mlpg.windows import USUAL_WINDOWS, Edges, Rows, Window, Windows, live_frames, placed_window
+from torchhmm.ops.tracing import explaining_transforms
 
 __all__ = ["Edges", "Window", "delta_features", "mlpg"]
 
@@ -34,7 +35,7 @@ def mlpg(
     """The likeliest trajectory of D static features, given Gaussians over those features and their deltas.
 
     This is maximum-likelihood parameter generation (Tokuda and others 2000). With W windows of a fixed reach it costs
-    O(B·T·W·D), or O(B·T·W³·D³) with full covariances. Checking the variances reads their range on the host, once.
+    O(B·T·W·D), or O(B·T·W³·D³) with full covariances. Checking the variances reads their range on the host.
 
     Args:
         means: [B, T, W·D]: all the static features, then those of each other window.
@@ -66,32 +67,24 @@ def mlpg(
         >>> [round(value, 2) for value in trajectory[0, :, 0].tolist()]
         [0.08, 0.34, 0.66, 0.92]
     """
-    parsed_windows = Windows.of(windows)
-    size = check_features("means", means, len(parsed_windows.taps))
+    windows = USUAL_WINDOWS if windows is None else windows
+    # A compiler cannot read the windows' values. Its operator checks them when it runs.
+    checked_windows = None if torch.compiler.is_compiling() else Windows.of(windows)
+    check_features("means", means, len(windows))
     check_floating("variances", variances)
     if variances.device != means.device:
         raise ValueError(f"variances are on {variances.device}, but means are on {means.device}")
-    lengths = as_lengths(lengths, len(means))
-    rows = Rows.of(parsed_windows, live_frames(means, lengths, mask), edges)
+    lengths = as_lengths(lengths, means.shape[0])
     is_full = full or variances.dim() == 4
-    shape = (*means.shape, means.shape[2]) if is_full else means.shape
-    check_broadcasts(variances, shape)
-    use_fused(backend, means)  # reports a wrong backend, even where no solver would look at it
+    check_broadcasts(variances, (*means.shape, means.shape[2]) if is_full else means.shape)
     dtype = torch.float64 if torch.float64 in (means.dtype, variances.dtype) else torch.float32
     means = means.to(dtype)
     variances = variances.to(dtype)
-    if means.numel() == 0:
-        check_lengths(lengths, means.shape[1])
-        return means[..., :size] + variances.sum() * 0  # keeps both in the graph
-    if is_full:
-        check_lengths(lengths, means.shape[1])
-        is_stiff = False
-        spreads = variances.expand(shape)
-    else:
-        is_stiff = check_values(means, variances, rows.live, lengths)
-        spreads = variances.expand(shape).unflatten(2, (-1, size))
-    plan = Plan(rows=rows, is_full=is_full, is_stiff=is_stiff, backend=backend)
-    return Generate.apply(plan, means.unflatten(2, (-1, size)), spreads).to(dtype)
+    if checked_windows is None:
+        placed_windows = [placed_window(window) for window in windows]
+        return traced_mlpg(means, variances, lengths, mask, placed_windows, edges, is_full, backend)
+    with explaining_transforms("mlpg"):
+        return generate(means, variances, lengths, mask, checked_windows, edges, is_full, backend)
 
 
 def delta_features(

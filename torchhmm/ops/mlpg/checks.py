@@ -7,10 +7,6 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.checks import check_floating, check_lengths
-from torchhmm.ops.numerics import widest_float
-
-# Past these ratios of variances, the normal equations would keep fewer than eight digits, or four in float32.
-_STIFF_RATIOS = {torch.float64: 1e7, torch.float32: 1e3}
 
 
 class _Range(NamedTuple):
@@ -44,28 +40,27 @@ def as_lengths(lengths: Tensor | None, batch: int) -> Tensor | None:
 
 
 def check_broadcasts(variances: Tensor, shape: tuple[int, ...]) -> None:
-    trailing_sizes = zip(reversed(variances.shape), reversed(shape), strict=False)
+    trailing_sizes = [(variances.shape[-axis], shape[-axis]) for axis in range(1, min(variances.dim(), len(shape)) + 1)]
     if variances.dim() > len(shape) or any(given not in (1, wanted) for given, wanted in trailing_sizes):
         raise ValueError(f"variances must broadcast to {list(shape)}, got {list(variances.shape)}")
 
 
-def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor | None) -> bool:
+def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor | None) -> float:
     """Checks `lengths`, and the diagonal variances of the `live` [B, T] frames.
 
-    Returns whether those are *stiff*: whether they range too widely for the normal equations.
+    Returns at least the ratio of the greatest of those to the least.
     """
     steps = means.shape[1]
-    stiff_ratio = _STIFF_RATIOS[widest_float(means)]
     variances = variances.detach()
     if variances.is_meta:
         check_lengths(lengths, steps)
-        return False
+        return 1.0
     if variances.is_cpu:
         check_lengths(lengths, steps)
         # The range of all the frames is quicker to find, and usually settles it.
         least, most = variances.aminmax()
         extent = _Range(least=float(least), most=float(most))
-        if not extent.is_valid or extent.most > stiff_ratio * extent.least:
+        if not extent.is_valid:
             extent = _read_range(variances, live, None)
     elif lengths is not None and lengths.device == variances.device:
         extent = _read_range(variances, live, lengths)
@@ -73,8 +68,8 @@ def check_values(means: Tensor, variances: Tensor, live: Tensor, lengths: Tensor
         check_lengths(lengths, steps)
         extent = _read_range(variances, live, None)
     if not extent.is_valid:
-        raise _bad_variance(variances.expand(means.shape), live)
-    return extent.most > stiff_ratio * extent.least
+        raise bad_variance(variances.expand(means.shape), live)
+    return extent.most / extent.least if extent.most > 0 else 1.0
 
 
 def _read_range(variances: Tensor, live: Tensor, unchecked_lengths: Tensor | None) -> _Range:
@@ -90,7 +85,7 @@ def _read_range(variances: Tensor, live: Tensor, unchecked_lengths: Tensor | Non
     return _Range(least=-negated_least, most=most)
 
 
-def _bad_variance(variances: Tensor, live: Tensor) -> ValueError:
+def bad_variance(variances: Tensor, live: Tensor) -> ValueError:
     is_bad = live[..., None] & ~((variances > 0) & variances.isfinite())
     row, frame, feature = is_bad.nonzero()[0].tolist()
     place = f"that of row {row}, frame {frame}, feature {feature} is {variances[row, frame, feature].item()}"

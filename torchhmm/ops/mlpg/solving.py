@@ -1,5 +1,7 @@
-"""Chooses a solver, by the kind of variances and by the backend."""
+"""Chooses a solver, by the kind of variances, by the backend, and by each system's stiffness."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,12 +10,14 @@ from torch.nn.functional import pad
 
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
+from torchhmm.ops.mlpg.stiffness import ORTHOGONAL_REFINEMENTS, REFINEMENTS, StiffSystems
 from torchhmm.ops.mlpg.torch_path.cyclic import solve_normal_equations
 from torchhmm.ops.mlpg.torch_path.orthogonal import solve_least_squares
 from torchhmm.ops.mlpg.windows import Rows
 from torchhmm.ops.numerics import widest_float
 
-_REFINEMENTS = 2
+_Solver = Callable[[Rows, Tensor, Tensor], Tensor]
+"""Gives [B, T, D] from means and variances [B, T, W, D]."""
 
 
 class Plan(NamedTuple):
@@ -22,8 +26,8 @@ class Plan(NamedTuple):
     rows: Rows
     is_full: bool
     """Whether the variances are covariance matrices."""
-    is_stiff: bool
-    """Whether the variances range too widely for the normal equations."""
+    stiff: StiffSystems | None
+    """The systems for which the normal equations alone will not do. The CPU's kernels find those themselves."""
     backend: Backend
 
 
@@ -31,17 +35,27 @@ def solve(plan: Plan, means: Tensor, spreads: Tensor) -> Tensor:
     """[B, T, D] from `means` [B, T, W, D]. `spreads` are variances in that shape, or [B, T, W D, W D] covariances."""
     if plan.is_full:
         return _solve_full(plan.rows, means, spreads)
-    if plan.is_stiff:
-        return _solve_stiff(plan, means, spreads)
     if use_fused(plan.backend, means):
         from torchhmm.ops.mlpg.cpu import banded
 
-        return banded.solve(plan.rows, means, spreads, is_stiff=False)
-    if use_triton(plan.backend, means):
-        # The compiler must not trace the self-check or the launch. As a decorator, `disable` would slow imports.
-        solve_on_gpu = torch.compiler.disable(_solve_on_gpu) if torch.compiler.is_compiling() else _solve_on_gpu
-        return solve_on_gpu(plan.rows, means, spreads)
-    return solve_normal_equations(plan.rows, means, spreads, widest_float(means))
+        return banded.solve(plan.rows, means, spreads)
+    solve_normally = partial(_solve_normally, plan.backend)
+    solved = solve_normally(plan.rows, means, spreads)
+    if plan.stiff is None:
+        return solved
+    for systems, solver, refinements in (
+        (plan.stiff.refined, solve_normally, REFINEMENTS),
+        (plan.stiff.orthogonal, _solve_orthogonally, ORTHOGONAL_REFINEMENTS),
+    ):
+        if len(systems):
+            # Each of these systems becomes a row of its own, with one dimension.
+            row, dimension = systems.unbind(1)
+            rows = Rows(windows=plan.rows.windows, live=plan.rows.live[row], kept=plan.rows.kept[row])
+            stiff_means = means[row, :, :, dimension].unsqueeze(3)
+            stiff_variances = spreads[row, :, :, dimension].unsqueeze(3)
+            exact = _refined(solver, refinements, rows, stiff_means, stiff_variances)
+            solved[row, :, dimension] = exact.squeeze(2).to(solved.dtype)
+    return solved
 
 
 def kept_covariances(rows: Rows, covariances: Tensor) -> Tensor:
@@ -78,39 +92,35 @@ def _check_factors(factors: Tensor, failures: Tensor) -> None:
         )
 
 
-def _solve_on_gpu(rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
-    from torchhmm.ops.mlpg.gpu import banded, checks
+def _solve_normally(backend: Backend, rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
+    if use_triton(backend, means):
+        from torchhmm.ops.mlpg.gpu import banded, checks
 
-    if is_trusted(checks.SELF_CHECK, means.device, means.dtype):
-        return banded.solve(rows, means, variances)
+        if is_trusted(checks.SELF_CHECK, means.device, means.dtype):
+            return banded.solve(rows, means, variances)
     return solve_normal_equations(rows, means, variances, widest_float(means))
 
 
-def _solve_stiff(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
-    rows = plan.rows
+def _solve_orthogonally(rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
+    """Without forming the normal equations. Each dimension is a problem of its own."""
+    factors = variances.mT.sqrt().diag_embed()
+    return solve_least_squares(rows, means.mT[..., None], factors)[..., 0]
+
+
+def _refined(solver: _Solver, refinements: int, rows: Rows, means: Tensor, variances: Tensor) -> Tensor:
+    """The solver's answer, with its error solved for and taken off so many times."""
     dtype = widest_float(means)
     means = means.to(dtype).where(rows.kept[..., None], 0)
     variances = variances.to(dtype).where(rows.kept[..., None], 1)
-    solved = _solve_orthogonally(plan, means, variances)
+    solved = solver(rows, means, variances)
     # Tight windows that contradict each other can swamp the loose ones in rounding error. Their pulls cancel, so
     # adding those up without rounding shows what is left to correct.
-    for _ in range(_REFINEMENTS):
+    for _ in range(refinements):
         pulls = (means - rows.apply(solved)) / variances
         residual = _exact_sum(rows.transposed_terms(pulls))
         correction = (variances[:, :, 0] * residual).where(rows.live[..., None], 0)
-        solved += _solve_orthogonally(plan, as_static_means(correction, windows=means.shape[2]), variances)
+        solved += solver(rows, as_static_means(correction, windows=means.shape[2]), variances)
     return solved
-
-
-def _solve_orthogonally(plan: Plan, means: Tensor, variances: Tensor) -> Tensor:
-    """Without forming the normal equations."""
-    if use_fused(plan.backend, means):
-        from torchhmm.ops.mlpg.cpu import banded
-
-        return banded.solve(plan.rows, means, variances, is_stiff=True)
-    # Each dimension is a problem of its own.
-    factors = variances.mT.sqrt().diag_embed()
-    return solve_least_squares(plan.rows, means.mT[..., None], factors)[..., 0]
 
 
 def _exact_sum(terms: list[Tensor]) -> Tensor:

@@ -50,23 +50,35 @@ class Windows(NamedTuple):
         return cls(left=left, right=right, taps=tuple(taps), extents=tuple(extents))
 
 
-def _taps_by_offset(window: Window) -> dict[int, float]:
-    """The coefficients that are not zero, by how many frames after the window's own they apply."""
+class PlacedWindow(NamedTuple):
+    before: int
+    after: int
+    coefficients: Tensor
+
+
+def placed_window(window: Window) -> PlacedWindow:
+    """Checks a window's shape, and reads none of its values."""
     # On the CPU by name, since the default device may have no float64.
     is_placed = len(window) == 3 and torch.as_tensor(window[2], device="cpu").dim() == 1
-    coefficients = window[2] if is_placed else window
-    taps = torch.as_tensor(coefficients, dtype=torch.float64, device="cpu").flatten().tolist()
-    before = int(window[0]) if is_placed else len(taps) // 2
-    after = int(window[1]) if is_placed else len(taps) // 2
+    coefficients = torch.as_tensor(window[2] if is_placed else window, dtype=torch.float64, device="cpu").flatten()
+    before = int(window[0]) if is_placed else len(coefficients) // 2
+    after = int(window[1]) if is_placed else len(coefficients) // 2
     is_within_reach = 0 <= before <= MAX_REACH and 0 <= after <= MAX_REACH
-    if len(taps) != before + after + 1 or not is_within_reach:
+    if len(coefficients) != before + after + 1 or not is_within_reach:
         raise ValueError(
             "a window must be an odd number of coefficients, or (before, after, coefficients) with one for "
             f"each frame, reaching at most {MAX_REACH} each way; got {window!r:.60}"
         )
+    return PlacedWindow(before, after, coefficients)
+
+
+def _taps_by_offset(window: Window) -> dict[int, float]:
+    """The coefficients that are not zero, by how many frames after the window's own they apply."""
+    placed = placed_window(window)
+    taps = placed.coefficients.tolist()
     if not any(taps) or not all(map(math.isfinite, taps)):
         raise ValueError(f"a window's coefficients must be finite, and not all zero; got {taps}")
-    return {offset: tap for offset, tap in enumerate(taps, -before) if tap}
+    return {offset: tap for offset, tap in enumerate(taps, -placed.before) if tap}
 
 
 def check_edges(edges: str) -> None:

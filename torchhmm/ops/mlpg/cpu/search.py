@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor, from_numpy
 
-from torchhmm.ops.kernels.cpu import as_array, inline, kernel
+from torchhmm.ops.kernels.cpu import as_array, inline, kernel, stage
 from torchhmm.ops.mlpg.windows import USUAL_WINDOWS
 from torchhmm.ops.numerics import LOG_ZERO
 
@@ -84,7 +84,7 @@ def _search(scores: ndarray, means: ndarray, variances: ndarray, taps: tuple[_Ta
     return _trace_back(choices, parents)
 
 
-@inline
+@stage
 def _extended(
     beliefs: ndarray,
     parent: int,
@@ -115,7 +115,7 @@ def _extended(
     return belief
 
 
-@inline
+@stage
 def _observed(belief: _Belief, taps: _Taps, mean: float, variance: float) -> _Belief:
     """The Kalman update by one window over the three frames, as in `recursive.Belief.observed`."""
     gain1 = belief.c11 * taps[0] + belief.c12 * taps[1] + belief.c13 * taps[2]
@@ -140,7 +140,7 @@ def _observed(belief: _Belief, taps: _Taps, mean: float, variance: float) -> _Be
     )
 
 
-@inline
+@stage
 def _remember(beliefs: ndarray, place: int, dimension: int, belief: _Belief) -> None:
     """Stores what is believed of the two newest frames."""
     beliefs[place, _MEAN_1, dimension] = belief.mean2
@@ -150,7 +150,7 @@ def _remember(beliefs: ndarray, place: int, dimension: int, belief: _Belief) -> 
     beliefs[place, _COVARIANCE_22, dimension] = belief.c33
 
 
-@inline
+@stage
 def _insert(
     totals: ndarray, choices: ndarray, parents: ndarray, row: int, count: int, total: float, choice: int, parent: int
 ) -> None:
