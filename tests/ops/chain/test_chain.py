@@ -150,7 +150,7 @@ def test_inputs_are_left_alone_and_may_be_strided(backend):
         ({"emissions": torch.zeros(4, 3)}, r"emissions must have shape \[B, T, K\]"),
         ({"transitions": torch.zeros(4, 4)}, r"transitions must have shape \[K, K\] = \[3, 3\] or .* \[2, 3, 3, 3\]"),
         ({"transitions": torch.zeros(3, 3, device="meta")}, "transitions is on meta"),
-        ({"start": torch.zeros(2)}, r"start must have shape \[K\] = \[3\], got \[2\]"),
+        ({"start": torch.zeros(2)}, r"start must have shape \[K\] = \[3\] or \[B, K\] = \[2, 3\], got \[2\]"),
         ({"end": [0.0] * 3}, "end must be a tensor"),
         ({"lengths": torch.tensor([4])}, r"lengths must have shape \[B\]"),
         ({"lengths": torch.tensor([4, 5])}, r"lengths\[1\] is 5"),

@@ -12,12 +12,13 @@ from torch import Tensor
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain.dispatch import route_for
 from torchhmm.ops.chain.evaluate import best_path_of, best_paths_of, posteriors_of, total_of
-from torchhmm.ops.chain.inputs import Banded, make_chain
+from torchhmm.ops.chain.inputs import Banded, chain_with_row_ends, make_chain
 from torchhmm.ops.chain.recurrence import sum_over_paths
 from torchhmm.ops.chain.results import BestPaths, Posteriors, Samples
 from torchhmm.ops.chain.torch_path.several_paths import sample_paths
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.semirings import Entropy, Semiring, check_count
+from torchhmm.ops.tracing import explaining_transforms
 
 
 def viterbi(
@@ -41,8 +42,8 @@ def viterbi(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
         scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory. Without it,
@@ -92,8 +93,8 @@ def log_partition(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
         scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory. Without it,
@@ -140,8 +141,8 @@ def forward_backward(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
         scan: use O(log T) rounds of operators, for O(B·T·K³) work and O(B·T·K²) memory. Without it,
@@ -190,8 +191,8 @@ def kbest(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         k: how many paths to find.
         backend: "torch", "fused" or "auto". There is no kernel for this, so all three run the torch path.
@@ -239,8 +240,8 @@ def sample(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         samples: how many independent paths to draw for each row.
         generator: the source of random numbers, on the device of the scores; by default torch's own.
@@ -265,7 +266,8 @@ def sample(
         0.9
     """
     chain = make_chain(emissions, transitions, lengths, start, end, mask)
-    return sample_paths(chain, check_count("samples", samples), generator)
+    with explaining_transforms("sample"):
+        return sample_paths(chain, check_count("samples", samples), generator)
 
 
 def posterior_decode(
@@ -288,8 +290,8 @@ def posterior_decode(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
         backend: "torch", "fused" (the kernels of the tensors' device) or "auto".
 
@@ -350,8 +352,8 @@ def entropy(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
 
     Returns:
@@ -390,8 +392,8 @@ def semiring_sum(
         transitions: [K, K], where [i, j] scores i → j; or [B, T-1, K, K], where [b, t-1] scores the move
             into position t; or `Banded`.
         lengths: [B]; by default every row has T positions.
-        start: [K], the scores of the first state; by default 0.
-        end: [K], the scores of the last state; by default 0.
+        start: [K], or [B, K] to give each row its own: the scores of the first state; by default 0.
+        end: [K] or [B, K], the scores of the last state; by default 0.
         mask: [B, T]; positions where it is false are never read, and the rest form one chain.
 
     Returns:
@@ -412,5 +414,5 @@ def semiring_sum(
     """
     if not isinstance(semiring, Semiring):
         raise TypeError(f"semiring must be an instance such as torchhmm.semirings.Log(), got {semiring!r:.60}")
-    chain = make_chain(emissions, transitions, lengths, start, end, mask)
+    chain = chain_with_row_ends(emissions, transitions, lengths, start, end, mask)
     return sum_over_paths(semiring, chain)

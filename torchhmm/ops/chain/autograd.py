@@ -6,7 +6,6 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchhmm.ops.chain.dispatch import posteriors, sums_of
 from torchhmm.ops.chain.inputs import Chain, ChainFields, from_fields
@@ -59,11 +58,6 @@ def needs_gradient(chain: Chain) -> bool:
         or (chain.end is not None and chain.end.requires_grad)
     )
     return is_tracked and torch.is_grad_enabled()
-
-
-def is_transformed() -> bool:
-    """Whether this runs under forward-mode AD or torch.func, which only the plain recurrence can serve."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
 def restrict(chain: Chain, allowed: Tensor) -> Chain:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.numerics import widest_float
+from torchhmm.ops.tracing import can_read
 from torchhmm.ops.transfer import send
 
 
@@ -81,9 +82,24 @@ def make_chain(
     end: Tensor | None,
     mask: Tensor | None,
 ) -> Chain:
-    """Check the arguments that the public functions share. The lengths' values are checked when they are read."""
+    """Check the arguments that the public functions share. The lengths' values are checked when they are read.
+
+    A [B, K] `start` or `end` is added to the emissions.
+    """
     if isinstance(transitions, Tensor) and _is_usual(emissions, transitions, lengths, start, end, mask):
         return Chain(emissions, transitions, start, end, lengths, mask, offset=None)
+    return _without_row_ends(chain_with_row_ends(emissions, transitions, lengths, start, end, mask))
+
+
+def chain_with_row_ends(
+    emissions: Tensor,
+    transitions: Tensor | Banded,
+    lengths: Tensor | None,
+    start: Tensor | None,
+    end: Tensor | None,
+    mask: Tensor | None,
+) -> Chain:
+    """As `make_chain`, for a caller that can take a [B, K] `start` and `end` as they are."""
     batch, steps, states = emission_sizes(emissions)
     if isinstance(transitions, Banded):
         offset = int(transitions.offset)
@@ -93,10 +109,8 @@ def make_chain(
         offset = None
         table = transitions
         _check_dense(table, batch, steps, states)
-    if start is not None:
-        check_shape("start", start, (states,), "[K]")
-    if end is not None:
-        check_shape("end", end, (states,), "[K]")
+    _check_row_end("start", start, batch, states)
+    _check_row_end("end", end, batch, states)
     dtype = common_dtype(emissions, transitions=table, start=start, end=end)
     lengths, mask = check_extent(lengths, mask, batch, steps)
     return Chain(
@@ -108,6 +122,29 @@ def make_chain(
         mask=mask,
         offset=offset,
     )
+
+
+def _check_row_end(name: str, scores: Tensor | None, batch: int, states: int) -> None:
+    if scores is not None and (not isinstance(scores, Tensor) or scores.shape != (states,)):
+        check_shape(name, scores, (batch, states), f"[K] = [{states}] or [B, K]")
+
+
+def _without_row_ends(chain: Chain) -> Chain:
+    """Adds start and end scores that differ by row to the emissions of each row's first and last live position."""
+    emissions = chain.emissions
+    start = chain.start
+    end = chain.end
+    if (start is None or start.dim() == 1) and (end is None or end.dim() == 1):
+        return chain
+    live = live_positions(chain).unsqueeze(2)
+    live_so_far = live.cumsum(1)
+    if start is not None and start.dim() == 2:
+        emissions = emissions + start.unsqueeze(1).where(live & (live_so_far == 1), 0.0)
+        start = None
+    if end is not None and end.dim() == 2:
+        emissions = emissions + end.unsqueeze(1).where(live & (live_so_far == live_so_far[:, -1:]), 0.0)
+        end = None
+    return chain.with_scores(emissions, chain.transitions, start, end)
 
 
 def _is_usual(
@@ -202,12 +239,6 @@ def common_dtype(emissions: Tensor, **others: Tensor | None) -> torch.dtype:
     return torch.float64 if is_wide else torch.float32
 
 
-def common_type(*, emissions: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
-    """Both in their `common_dtype`."""
-    dtype = common_dtype(emissions, transitions=transitions)
-    return emissions.to(dtype), transitions.to(dtype)
-
-
 def check_extent(
     lengths: Tensor | None, mask: Tensor | None, batch: int, steps: int
 ) -> tuple[Tensor | None, Tensor | None]:
@@ -261,8 +292,7 @@ def live_on(device: torch.device, lengths: Tensor | None, mask: Tensor | None, b
     live = torch.ones(batch, steps, dtype=torch.bool, device=device) if mask is None else mask.to(device)
     if lengths is None:
         return live
-    has_values = not torch.compiler.is_compiling() and not lengths.is_meta
-    if has_values and ((lengths < 0) | (lengths > steps)).any():
+    if can_read(lengths) and ((lengths < 0) | (lengths > steps)).any():
         raise _bad_lengths(lengths.cpu().numpy(), steps)
     positions = torch.arange(steps, device=device)
     return live & (positions < send(lengths, device).unsqueeze(1))

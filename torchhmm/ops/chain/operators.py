@@ -1,31 +1,33 @@
-"""The chain as custom operators, for torch.compile, torch.export and torch.jit.trace.
+"""The chain as custom operators, for torch.compile, torch.export, torch.jit.trace and vmap.
 
-A traced Python loop would be fixed to one length. Each operator is one node in the graph, and runs the same code as
-an eager call. Each also has a *fake*, which tells the compiler the shapes of its results and computes nothing.
+Each operator has a *fake*, which tells the compiler the shapes of its results and computes nothing.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.library import CustomOpDef, custom_op
-from torch.utils import _pytree
 
 from torchhmm.ops.chain.autograd import Context, Gradients, only_wanted, save_inputs, saved_inputs
 from torchhmm.ops.chain.dispatch import decode, posteriors, sums_of
 from torchhmm.ops.chain.inputs import ChainFields, detached, from_fields
+from torchhmm.ops.chain.mapping import map_decoder
 from torchhmm.ops.chain.results import BestPaths, Posteriors
 from torchhmm.ops.chain.torch_path.several_paths import best_paths
 
+try:
+    from torch.utils import _pytree
+except ImportError:
+    _pytree = None  # type: ignore[assignment]
+
 _CHAIN = "Tensor emissions, Tensor transitions, Tensor? start, Tensor? end, Tensor? lengths, Tensor? mask, int? offset"
 
-# torch.export.save needs a name for every result type.
-for _result in (BestPaths, Posteriors):
-    _pytree._register_namedtuple(_result, serialized_type_name=f"torchhmm.{_result.__name__}")
-
-
-def is_tracing() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+# torch.export.save needs a name for every result type. Torch has no public way to give one.
+if hasattr(_pytree, "_register_namedtuple"):
+    for _result in (BestPaths, Posteriors):
+        _pytree._register_namedtuple(_result, serialized_type_name=f"torchhmm.{_result.__name__}")
 
 
 def _operator(name: str, arguments: str, *, results: int) -> Callable[[Callable[..., object]], CustomOpDef]:
@@ -56,6 +58,10 @@ def kbest(k: int, *fields: *ChainFields) -> tuple[Tensor, Tensor]:
 def _fake_kbest(k: int, emissions: Tensor, *rest: object) -> tuple[Tensor, Tensor]:
     batch, steps, _ = emissions.shape
     return emissions.new_empty(batch, k, steps, dtype=torch.int64), emissions.new_empty(batch, k)
+
+
+viterbi.register_vmap(partial(map_decoder, viterbi))
+kbest.register_vmap(partial(map_decoder, kbest))
 
 
 @_operator("chain_sum", "str route, Tensor? tags", results=1)

@@ -1,20 +1,20 @@
 """The inside algorithm with dense rules, as neural PCFGs use it (Kim, Dyer and Rush 2019).
 
-`log_form` is the definition. `inside` first tries the much faster form in `rescaled`. Neither has a kernel.
+`log_form` is the definition. `totals` first tries the much faster form in `rescaled`. Neither has a kernel.
 N counts the nonterminals, which cover phrases, and P the preterminals, which cover a word.
 """
-
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
+from torchhmm.ops.inside import operators
 from torchhmm.ops.inside.grammar import DenseGrammar, make_grammar
 from torchhmm.ops.inside.log_form import sum_over_trees
-from torchhmm.ops.inside.rescaled import rescaled_totals
-from torchhmm.ops.semirings import Log
+from torchhmm.ops.inside.totals import log_totals
+from torchhmm.ops.inside.uses import Uses, label_uses
+from torchhmm.ops.tracing import explaining_transforms, is_transformed
 
-__all__ = ["DenseGrammar", "inside", "make_grammar", "sum_over_trees"]
+__all__ = ["DenseGrammar", "inside", "make_grammar", "sum_over_trees", "totals_of", "uses_of"]
 
 
 def inside(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -49,23 +49,21 @@ def inside(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor | Non
         >>> totals.exp().round().tolist()
         [5.0, 2.0]
     """
-    grammar = make_grammar(terminals, rules, root, lengths)
-    with nullcontext() if terminals.is_meta else torch.autocast(terminals.device.type, enabled=False):
-        if terminals.shape[1] < 2 or len(terminals) == 0:
-            return sum_over_trees(Log(), grammar)
-        totals, is_safe = rescaled_totals(grammar)
-        if is_safe.is_meta or is_safe.all():
-            return totals
-        return _totals_in_both_forms(grammar, is_safe)
+    return totals_of(make_grammar(terminals, rules, root, lengths))
 
 
-def _totals_in_both_forms(grammar: DenseGrammar, is_safe: Tensor) -> Tensor:
-    """The safe rows run again by themselves, so that no infinity from one form can reach a gradient of the other."""
-    safe_rows = is_safe.nonzero().squeeze(1)
-    unsafe_rows = (~is_safe).nonzero().squeeze(1)
-    unsafe_totals = sum_over_trees(Log(), grammar.select(unsafe_rows))
-    totals = grammar.terminals.new_zeros(len(is_safe)).index_copy(0, unsafe_rows, unsafe_totals)
-    if len(safe_rows) == 0:
-        return totals
-    safe_totals, _ = rescaled_totals(grammar.select(safe_rows))
-    return totals.index_copy(0, safe_rows, safe_totals)
+def totals_of(grammar: DenseGrammar) -> Tensor:
+    """`inside`, for arguments that are already checked."""
+    if torch.compiler.is_compiling() and not is_transformed():
+        return operators.inside(grammar.terminals, grammar.rules, grammar.root, grammar.lengths)
+    return log_totals(grammar)
+
+
+def uses_of(grammar: DenseGrammar, *, best_only: bool) -> Uses:
+    """The labelled spans of all the trees, or of the best tree. They have no gradient."""
+    if torch.compiler.is_compiling():
+        scores = (grammar.terminals.detach(), grammar.rules.detach(), grammar.root.detach())
+        totals, nonterminals, preterminals = operators.uses(best_only, *scores, grammar.lengths)
+        return Uses(totals, nonterminals, preterminals)
+    with explaining_transforms("PCFG.decode" if best_only else "PCFG.marginals"):
+        return label_uses(grammar, best_only=best_only)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend
-from torchhmm.ops.chain.inputs import check_extent, check_shape, common_type, emission_sizes, live_on, live_on_host
+from torchhmm.ops.chain.inputs import check_extent, check_shape, common_dtype, emission_sizes, live_on, live_on_host
 from torchhmm.ops.chain.results import BestPaths
 from torchhmm.ops.lattice import Lattice, Transitions, lattice_marginals, lattice_viterbi
 from torchhmm.ops.numerics import widest_float
+from torchhmm.ops.tracing import explaining_transforms
 
 
 class StatePosteriors(NamedTuple):
@@ -79,8 +80,9 @@ def second_order_viterbi(
         >>> best.paths.tolist(), best.scores.tolist()
         ([[0, 1, 0]], [5.0])
     """
-    problem = _as_lattice(emissions, transitions, lengths, candidates, mask)
-    states, scores = lattice_viterbi(problem.lattice, problem.transitions, beam=beam, backend=backend)
+    with explaining_transforms("second_order_viterbi"):
+        problem = _as_lattice(emissions, transitions, lengths, candidates, mask)
+        states, scores = lattice_viterbi(problem.lattice, problem.transitions, beam=beam, backend=backend)
     paths = torch.full(emissions.shape[:2], -1, device=emissions.device)
     paths.view(-1)[problem.positions] = states.long()
     return BestPaths(
@@ -148,7 +150,9 @@ def _as_lattice(
     batch, steps, states = emission_sizes(emissions)
     device = emissions.device
     check_shape("transitions", transitions, (states + 1, states + 1, states + 1), "[K+1, K+1, K+1]")
-    emissions, transitions = common_type(emissions=emissions.detach(), transitions=transitions.detach())
+    dtype = common_dtype(emissions, transitions=transitions)
+    emissions = emissions.detach().to(dtype)
+    transitions = transitions.detach().to(dtype)
     # Paths may lag far behind a prefix that leads nowhere, where float32 could not tell them apart.
     wide = widest_float(emissions)
     transitions = transitions.to(wide)

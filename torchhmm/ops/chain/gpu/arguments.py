@@ -75,7 +75,8 @@ def report_mistakes(is_sound: Tensor, chain: Chain, tags: Tensor | None, is_trac
     """
     if tags is None and (chain.lengths is None or chain.lengths.is_cpu):
         return  # the host has checked all that there is to check
-    if is_traced or (is_sound.is_cuda and torch.cuda.is_current_stream_capturing()):
+    must_not_wait = is_traced or (is_sound.is_cuda and torch.cuda.is_current_stream_capturing())
+    if must_not_wait and hasattr(torch, "_assert_async"):
         # A CUDA graph cannot hold a wait, so the device raises the error, as it does for torch's own losses.
         torch._assert_async(is_sound.all(), "lengths must lie between 0 and T, and tags between 0 and K - 1")
     elif is_optimistic(is_sound):
