@@ -35,7 +35,7 @@ def test_a_layer_saved_whole(release, name):
     layer = torch.load(release / "layers.pt", weights_only=False)[name]
     for old, new in zip(layer.modules(), make().modules(), strict=True):
         assert type(old) is type(new)
-        assert vars(old).keys() >= vars(new).keys()
+        assert [name for name in vars(new) if not hasattr(old, name)] == []
     assert_answers_as_then(release, name, use(layer))
 
 

@@ -85,6 +85,7 @@ def test_exports_with_dynamic_sizes_and_loads_again(backend, strict):
         assert_close(loaded(*batch), network(*batch))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 def test_a_traced_decoder_takes_another_length():
     transitions = torch.randn(6, 6)
     with warnings.catch_warnings(action="ignore"):

@@ -6,6 +6,7 @@ from typing import Literal, TypedDict, Unpack
 import torch
 from torch import Tensor, nn
 
+from torchhmm.nn.layer import Layer, lost_on_meta
 from torchhmm.nn.schemes import legal_moves
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain.autograd import restrict, subset_loss
@@ -13,10 +14,14 @@ from torchhmm.ops.chain.dispatch import route_for
 from torchhmm.ops.chain.evaluate import best_path_of, best_paths_of, posteriors_of, total_of
 from torchhmm.ops.chain.inputs import Chain, check_shape, emission_sizes, live_positions, make_chain
 from torchhmm.ops.chain.results import BestPaths
+from torchhmm.ops.chain.suffixes import weighted_loss
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.semirings import check_count
+from torchhmm.ops.tracing import can_read
 
 Reduction = Literal["sum", "mean", "token_mean", "none"]
+
+_CONSTRAINTS = ("allowed_transitions", "allowed_start", "allowed_end")
 
 
 class CRFKeywords(TypedDict, total=False):
@@ -26,7 +31,7 @@ class CRFKeywords(TypedDict, total=False):
     backend: Backend
 
 
-class CRF(nn.Module):
+class CRF(Layer):
     """A linear-chain conditional random field (Lafferty, McCallum and Pereira 2001). Calling it gives the loss.
 
     It learns start, transition and end scores, to go with emission scores [B, T, K] from any network. The loss and
@@ -53,6 +58,7 @@ class CRF(nn.Module):
         tensor([[2, 0, 1, 2]])
     """
 
+    # These are no buffers, since `to_empty` and `from_pretrained` overwrite a buffer that the state dict lacks.
     allowed_transitions: Tensor | None
     allowed_start: Tensor | None
     allowed_end: Tensor | None
@@ -74,9 +80,10 @@ class CRF(nn.Module):
         self.start_transitions = nn.Parameter(torch.empty(num_tags))
         self.end_transitions = nn.Parameter(torch.empty(num_tags))
         self.transitions = nn.Parameter(torch.empty(num_tags, num_tags))
-        self._register_constraint("allowed_transitions", allowed_transitions, self.transitions, "[K, K]")
-        self._register_constraint("allowed_start", allowed_start, self.start_transitions, "[K]")
-        self._register_constraint("allowed_end", allowed_end, self.end_transitions, "[K]")
+        self.allowed_transitions = _constraint("allowed_transitions", allowed_transitions, self.transitions, "[K, K]")
+        self.allowed_start = _constraint("allowed_start", allowed_start, self.start_transitions, "[K]")
+        self.allowed_end = _constraint("allowed_end", allowed_end, self.end_transitions, "[K]")
+        self._follow_parameters()
         self.reset_parameters()
 
     @classmethod
@@ -105,7 +112,8 @@ class CRF(nn.Module):
             >>> crf.decode(prefers_inside).paths  # a span cannot begin with I-PER
             tensor([[1, 2]])
         """
-        legal = legal_moves(list(labels), scheme)
+        with torch.device("cpu"):  # the default device may be meta
+            legal = legal_moves(list(labels), scheme)
         return cls(
             len(labels),
             allowed_transitions=legal.transitions,
@@ -113,11 +121,6 @@ class CRF(nn.Module):
             allowed_end=legal.end,
             **options,
         )
-
-    def reset_parameters(self) -> None:
-        """Draws every score anew, uniformly from -0.1 to 0.1."""
-        for parameter in self.parameters():
-            nn.init.uniform_(parameter, -0.1, 0.1)
 
     def extra_repr(self) -> str:
         return f"num_tags={self.num_tags}"
@@ -130,6 +133,7 @@ class CRF(nn.Module):
         *,
         lengths: Tensor | None = None,
         reduction: Reduction = "sum",
+        class_weights: Tensor | None = None,
     ) -> Tensor:
         """The negative log-likelihood of the tags, in O(B·T·K²) time. Differentiable.
 
@@ -140,6 +144,9 @@ class CRF(nn.Module):
             mask: [B, T]; positions where it is false are never read, and the rest of a row forms one chain.
             lengths: [B]; by default every row has T positions.
             reduction: "sum", "mean" over rows, "token_mean" over unmasked positions, or "none".
+            class_weights: [K], each 0 or more. The loss is a sum over positions of -log P(tag | the tags before it),
+                and each term is multiplied by its tag's weight. "token_mean" then divides by the sum of the weights,
+                as `cross_entropy` does. This has no kernel, and takes no partial labels.
 
         Returns:
             A scalar, or [B] if `reduction` is "none". A row whose tags are impossible has loss inf and no gradient.
@@ -161,7 +168,12 @@ class CRF(nn.Module):
             raise ValueError(f"reduction must be 'sum', 'mean', 'token_mean' or 'none', got {reduction!r}")
         chain = self._chain(emissions, mask, lengths)
         summed = reduction != "none"
-        if isinstance(tags, Tensor) and tags.dtype is torch.bool:
+        is_partial = isinstance(tags, Tensor) and tags.dtype is torch.bool
+        if class_weights is not None:
+            if is_partial:
+                raise ValueError("class_weights need one tag at each position, and cannot go with partial labels")
+            return self._weighted_loss(chain, tags, class_weights, reduction)
+        if is_partial:
             loss = self._partial_label_loss(chain, tags, summed=summed)
         else:
             tags = _checked_tags(tags, emissions)
@@ -260,13 +272,26 @@ class CRF(nn.Module):
             "end": _constrained(self.end_transitions, self.allowed_end),
         }
 
-    def _register_constraint(self, name: str, allowed: Tensor | None, scores: Tensor, axes: str) -> None:
-        if allowed is not None:
-            check_shape(name, allowed, scores.shape, axes)
-            if allowed.dtype != torch.bool:
-                raise TypeError(f"{name} must be boolean, got {allowed.dtype}")
-            allowed = allowed.to(scores.device, copy=True)
-        self.register_buffer(name, allowed, persistent=False)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Earlier releases pickled the constraints as buffers."""
+        super().__setstate__(state)
+        for name in _CONSTRAINTS:
+            allowed = getattr(self, name)
+            delattr(self, name)
+            setattr(self, name, allowed)
+
+    def _knows_start_of(self, name: str) -> bool:
+        return True
+
+    def _start(self, name: str, tensor: Tensor) -> None:
+        nn.init.uniform_(tensor, -0.1, 0.1)
+
+    def _follow_parameters(self) -> None:
+        """The constraints never follow to the meta device, where they would lose their values."""
+        for name in _CONSTRAINTS:
+            allowed = getattr(self, name)
+            if allowed is not None and not allowed.is_meta and not self.transitions.is_meta:
+                setattr(self, name, allowed.to(self.transitions.device))
 
     def _chain(self, emissions: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Chain:
         _, _, num_tags = emission_sizes(emissions)
@@ -275,6 +300,17 @@ class CRF(nn.Module):
                 f"emissions must have shape [B, T, K] with K = {self.num_tags}, got {list(emissions.shape)}"
             )
         return make_chain(emissions, lengths=lengths, mask=mask, **self.scores())
+
+    def _weighted_loss(self, chain: Chain, tags: Tensor, class_weights: Tensor, reduction: Reduction) -> Tensor:
+        tags = _checked_tags(tags, chain.emissions)
+        chain = _only_where(chain, tags != self.ignore_index)
+        losses, weights = weighted_loss(chain, tags, _checked_weights(class_weights, chain))
+        if reduction == "token_mean":
+            total_weight = weights.sum()
+            return losses.sum() / total_weight.where(total_weight > 0, 1.0)
+        if reduction == "mean":
+            return losses.sum() / torch.sym_max(losses.shape[0], 1)
+        return losses if reduction == "none" else losses.sum()
 
     def _partial_label_loss(self, chain: Chain, allowed_tags: Tensor, *, summed: bool) -> Tensor:
         """The negative log of the probability of all the paths that keep to `allowed_tags` [B, T, K]."""
@@ -307,5 +343,29 @@ def _only_where(chain: Chain, kept: Tensor) -> Chain:
     )
 
 
+def _checked_weights(class_weights: Tensor, chain: Chain) -> Tensor:
+    """The [K] weights, in the type of the chain's scores and on their device."""
+    check_shape("class_weights", class_weights, chain.emissions.shape[2:], "[K]")
+    if class_weights.is_cpu and can_read(class_weights) and not (class_weights >= 0).all():
+        raise ValueError(f"class_weights must be 0 or more, got {class_weights.min()}")
+    return class_weights.to(chain.emissions)
+
+
+def _constraint(name: str, allowed: Tensor | None, scores: Tensor, axes: str) -> Tensor | None:
+    """A checked copy of the constraint that the user gave for `scores`."""
+    if allowed is None:
+        return None
+    check_shape(name, allowed, scores.shape, axes)
+    if allowed.dtype != torch.bool:
+        raise TypeError(f"{name} must be boolean, got {allowed.dtype}")
+    return allowed.clone()
+
+
 def _constrained(scores: Tensor, allowed: Tensor | None) -> Tensor:
-    return scores if allowed is None else scores.where(allowed, LOG_ZERO)
+    if allowed is None:
+        return scores
+    if allowed.device != scores.device:
+        if allowed.is_meta:
+            raise lost_on_meta("a constraint of this CRF")
+        allowed = allowed.to(scores.device)
+    return scores.where(allowed, LOG_ZERO)

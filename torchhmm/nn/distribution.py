@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from torchhmm.nn.layer import Layer, builds_on_meta
 from torchhmm.ops.chain.inputs import check_shape
 from torchhmm.ops.numerics import LOG_ZERO
 
 
-class Distributions(nn.Module):
+class Distributions(Layer):
     """A table in which each row is a distribution over the last axis. Calling it gives log-probabilities.
 
     Zeros are kept in masks rather than as infinite logits, which weight decay would turn to NaN.
@@ -28,6 +29,7 @@ class Distributions(nn.Module):
         self.logits = nn.Parameter(scores.where(allowed, 0.0))
         self.register_buffer("allowed", allowed)
         self.register_buffer("possible", allowed.clone())
+        self._keep_starting_values()
 
     def forward(self) -> Tensor:
         logits = self.logits if self.logits.dtype == torch.float64 else self.logits.float()
@@ -61,7 +63,13 @@ def given_or_random(
     """
     if given is None:
         noise = spread * torch.randn(shape, generator=generator, device="cpu")
-        return noise.to(torch.get_default_device())
+        # A layer keeps a copy of its starting values before it moves to the meta device.
+        return noise if builds_on_meta() else noise.to(torch.get_default_device())
     check_shape(name, given, shape, axes)
     dtype = given.dtype if given.is_floating_point() else torch.get_default_dtype()
     return given.detach().to(dtype, copy=True)
+
+
+def beside(values: Tensor, like: Tensor) -> Tensor:
+    """`values` in the type of `like`, and on its device. Values that were given on the meta device cannot leave it."""
+    return values.to(like.dtype) if values.is_meta else values.to(like)

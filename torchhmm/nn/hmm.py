@@ -11,6 +11,7 @@ from torchhmm.nn.baum_welch import Statistics
 from torchhmm.nn.distributed import Ranks
 from torchhmm.nn.emissions.base import Emissions
 from torchhmm.nn.hmm_inputs import Batch, allowed_states, arguments_of, as_batches, live_frames, live_mask
+from torchhmm.nn.layer import Layer
 from torchhmm.nn.topology import Topology
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.chain.autograd import restrict
@@ -45,7 +46,7 @@ class ChainArguments(TypedDict):
     mask: Tensor | None
 
 
-class HMM(nn.Module):
+class HMM(Layer):
     """A hidden Markov model (Rabiner 1989). Calling it gives the log-likelihood of each row of observations.
 
     Train it by Baum-Welch with `fit`, by counting with `count` and `update`, or with any optimiser. For B rows of

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import TypedDict
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchhmm.nn.layer import Layer
 from torchhmm.ops.backend import Backend
 from torchhmm.ops.mlpg import Edges, mlpg
 from torchhmm.ops.mlpg.windows import Window, Windows
@@ -19,7 +20,7 @@ class _Options(TypedDict):
     backend: Backend
 
 
-class MLPG(nn.Module):
+class MLPG(Layer):
     """`torchhmm.mlpg` (Tokuda and others 2000) with its options fixed. It has no parameters.
 
     It turns the predicted means of D static features and of their deltas, W windows in all, into a smooth trajectory.
@@ -59,6 +60,7 @@ class MLPG(nn.Module):
         Windows.of(windows)  # reports a malformed window now, and not at the first call
         self.options = _Options(windows=windows, edges=edges, full=full, backend=backend)
         self.register_buffer("variances", None if variances is None else variances.detach().clone())
+        self._keep_starting_values()
 
     def forward(
         self,

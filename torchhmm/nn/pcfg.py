@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchhmm.ops.inside import DenseGrammar, inside, make_grammar, sum_over_trees
-from torchhmm.ops.semirings import Log, Max, Semiring, check_count
+from torchhmm.nn.layer import Layer
+from torchhmm.ops.inside import DenseGrammar, make_grammar, totals_of, uses_of
+from torchhmm.ops.semirings import check_count
+from torchhmm.ops.tracing import can_read
 
 
 class BestTrees(NamedTuple):
@@ -18,18 +20,7 @@ class BestTrees(NamedTuple):
     """[B]: the log-probability of each tree with its words; -inf where there is none."""
 
 
-class _Uses(NamedTuple):
-    """How much each label takes part in a row's total: its posterior under `Log`, and 0 or 1 under `Max`."""
-
-    totals: Tensor
-    """[B]"""
-    nonterminals: Tensor
-    """[B, T, T, N], by first word and last word."""
-    preterminals: Tensor
-    """[B, T, P]"""
-
-
-class PCFG(nn.Module):
+class PCFG(Layer):
     """A grammar with every binary rule, as in neural PCFGs (Kim, Dyer and Rush 2019). Calling it gives log-likelihoods.
 
     The root is a nonterminal. A nonterminal has two children, each a nonterminal or a preterminal, and a preterminal
@@ -63,10 +54,11 @@ class PCFG(nn.Module):
             self.word_logits = nn.Parameter(torch.empty(check_count("num_words", num_words), num_preterminals))
         self.reset_parameters()
 
-    def reset_parameters(self) -> None:
-        """Draws every logit anew from the standard normal distribution."""
-        for parameter in self.parameters():
-            nn.init.normal_(parameter)
+    def _knows_start_of(self, name: str) -> bool:
+        return True
+
+    def _start(self, name: str, tensor: Tensor) -> None:
+        nn.init.normal_(tensor)
 
     def extra_repr(self) -> str:
         return f"num_nonterminals={self.num_nonterminals}, num_preterminals={self.num_preterminals}"
@@ -100,8 +92,7 @@ class PCFG(nn.Module):
             >>> pcfg(words, torch.tensor([2, 3]), rules=rules).detach().exp()  # one tree of one rule; two of two
             tensor([0.2500, 0.1250])
         """
-        grammar = self._grammar(words, lengths, rules, root)
-        return inside(grammar.terminals, grammar.rules, grammar.root, grammar.lengths)
+        return totals_of(self._grammar(words, lengths, rules, root))
 
     def marginals(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
@@ -130,7 +121,7 @@ class PCFG(nn.Module):
                     [0.0000, 0.0000, 0.5000],
                     [0.0000, 0.0000, 0.0000]])
         """
-        return _uses(Log(), self._grammar(words, lengths, rules, root)).nonterminals
+        return uses_of(self._grammar(words, lengths, rules, root), best_only=False).nonterminals
 
     def decode(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
@@ -159,7 +150,7 @@ class PCFG(nn.Module):
                      [-1,  0,  0],
                      [-1, -1,  0]]])
         """
-        uses = _uses(Max(), self._grammar(words, lengths, rules, root))
+        uses = uses_of(self._grammar(words, lengths, rules, root), best_only=True)
         labels = _used_label(uses.nonterminals)
         labels.diagonal(dim1=1, dim2=2).copy_(_used_label(uses.preterminals))
         return BestTrees(labels=labels, scores=uses.totals)
@@ -184,26 +175,9 @@ class PCFG(nn.Module):
             is_padding = positions >= torch.as_tensor(lengths, device=words.device).view(-1, 1)
             words = words.masked_fill(is_padding, 0)
         num_words = len(self.word_logits)
-        if not words.is_meta and ((words < 0) | (words >= num_words)).any():
+        if can_read(words) and ((words < 0) | (words >= num_words)).any():
             raise ValueError(f"words must lie between 0 and {num_words - 1}, got {words.min()} to {words.max()}")
         return nn.functional.embedding(words.long(), self.word_logits.log_softmax(0))
-
-
-def _uses(semiring: Semiring, grammar: DenseGrammar) -> _Uses:
-    """Adds a score of zero to every labelled span. The gradient of the total by that score is the span's use."""
-    with torch.inference_mode(mode=False), torch.enable_grad():
-        # Copies, since autograd cannot work on tensors that were made in inference mode.
-        grammar = DenseGrammar(
-            terminals=grammar.terminals.detach().clone().requires_grad_(),
-            rules=grammar.rules.detach().clone(),
-            root=grammar.root.detach().clone(),
-            lengths=grammar.lengths.clone(),
-        )
-        batch, steps, _ = grammar.terminals.shape
-        span_scores = grammar.terminals.new_zeros(batch, steps, steps, grammar.root.shape[1], requires_grad=True)
-        totals = sum_over_trees(semiring, grammar, span_scores)
-        nonterminals, preterminals = torch.autograd.grad(totals.sum(), [span_scores, grammar.terminals])
-    return _Uses(totals=totals.detach(), nonterminals=nonterminals, preterminals=preterminals)
 
 
 def _used_label(uses: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchhmm.nn.distribution import Distributions, given_or_random, seeded_generator
+from torchhmm.nn.distribution import Distributions, beside, given_or_random, seeded_generator
 from torchhmm.ops.chain.inputs import Banded
 from torchhmm.ops.chain.torch_path.several_paths import draw
 from torchhmm.ops.numerics import LOG_ZERO
@@ -41,9 +41,10 @@ class Topology(nn.Module):
             next_scores = given_or_random("transitions", transitions, "[K, K]", (states, states), generator)
         if end is not False:
             end_scores = given_or_random("end", None if end is True else end, "[K]", (states,), generator)
-            next_scores = torch.cat([next_scores, end_scores.to(next_scores).unsqueeze(1)], 1)
+            end_scores = beside(end_scores, next_scores)
+            next_scores = torch.cat([next_scores.to(end_scores.device), end_scores.unsqueeze(1)], 1)
         start_scores = given_or_random("start", start, "[K]", (states,), generator)
-        self.first = Distributions("start", start_scores.to(next_scores))
+        self.first = Distributions("start", beside(start_scores, next_scores))
         self.next = Distributions("transitions", next_scores)
 
     def forward(self) -> LogProbabilities:
@@ -97,6 +98,6 @@ def _band_scores(band: Banded, states: int, generator: torch.Generator) -> Tenso
     """A copy of the band's [K, D] scores, with -inf for the moves that would lead outside the states."""
     width = band.scores.shape[-1]
     scores = given_or_random("banded transitions", band.scores, "[K, D]", (states, width), generator)
-    targets = torch.arange(states)[:, None] + band.offset + torch.arange(width)
+    targets = torch.arange(states, device="cpu")[:, None] + band.offset + torch.arange(width, device="cpu")
     is_inside = (targets >= 0) & (targets < states)
     return scores.where(is_inside.to(scores.device), LOG_ZERO)

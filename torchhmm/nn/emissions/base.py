@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchhmm.nn.layer import Layer
 from torchhmm.ops.semirings import check_count
 
 
-class Emissions(nn.Module, ABC):
+class Emissions(Layer, ABC):
     """The base of emission models. Calling one turns observations [B, T, ...] into log-likelihoods [B, T, K]."""
 
     def __init__(self, num_states: int) -> None:

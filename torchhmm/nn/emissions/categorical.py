@@ -8,6 +8,7 @@ from torchhmm.nn.emissions.base import Emissions
 from torchhmm.ops.chain.inputs import check_shape
 from torchhmm.ops.numerics import LOG_ZERO, in_float64
 from torchhmm.ops.semirings import check_count
+from torchhmm.ops.tracing import can_read, is_transformed
 
 
 class Categorical(Emissions):
@@ -49,7 +50,8 @@ class Categorical(Emissions):
         scores = given_or_random("log_probs", log_probs, "[K, V]", (num_states, num_symbols), generator)
         if allowed is not None:
             check_shape("allowed", allowed, scores.shape, "[K, V]")
-            scores = scores.where(allowed.bool(), LOG_ZERO)
+            scores = scores.to(allowed.device) if allowed.is_meta else scores
+            scores = scores.where(allowed.to(scores.device, torch.bool), LOG_ZERO)
         self.table = Distributions("log_probs, within allowed,", scores)
 
     @property
@@ -105,7 +107,7 @@ class Categorical(Emissions):
     def _checked(self, symbols: Tensor) -> Tensor:
         symbols = symbols.long()
         is_outside = (symbols < 0) | (symbols >= self.num_symbols)
-        if not symbols.is_meta and not torch.compiler.is_compiling() and is_outside.any():
+        if can_read(symbols) and not is_transformed() and is_outside.any():
             raise ValueError(
                 f"observations must lie between 0 and {self.num_symbols - 1}, got {int(symbols[is_outside][0])}"
             )

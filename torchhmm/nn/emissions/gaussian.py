@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchhmm.nn.distribution import Distributions, given_or_random, seeded_generator
 from torchhmm.nn.emissions.gaussian_base import Covariance, GaussianEmissions
+from torchhmm.nn.layer import builds_on_meta
 from torchhmm.ops.chain.torch_path.several_paths import draw
 from torchhmm.ops.numerics import in_float64, widest_float
 from torchhmm.ops.semirings import check_count
@@ -129,7 +130,9 @@ class GaussianMixture(GaussianEmissions):
         shape = (num_states, check_count("num_components", num_components))
         super().__init__(shape, num_features, covariance, means, covariances, min_variance, seed)
         scores = given_or_random("log_weights", log_weights, "[K, M]", shape, seeded_generator(seed), spread=0.0)
-        self.weights = Distributions("log_weights", scores.to(self.means))
+        # While the layer is built on the meta device, the weights must keep their values.
+        scores = scores.to(self.means.dtype) if builds_on_meta() else scores.to(self.means)
+        self.weights = Distributions("log_weights", scores)
 
     @property
     def log_weights(self) -> Tensor:

@@ -65,7 +65,8 @@ class GaussianEmissions(Emissions):
             self.shears = nn.Parameter(first_means.new_zeros(*first_means.shape, num_features))
         if covariances is not None:
             self._check_covariances(covariances, axes)
-            self._set_covariances(in_float64(covariances.flatten(0, len(shape) - 1)))
+            self._start_with_covariances(covariances.flatten(0, len(shape) - 1))
+        self._keep_starting_values()
 
     @property
     def covariances(self) -> Tensor:
@@ -178,12 +179,22 @@ class GaussianEmissions(Emissions):
             self.shears.view(-1, size, size)[gaussians] = _converted(factors.tril(-1), like=self.means)
         self.log_scales.view(-1, size)[gaussians] = _converted(scales.log(), like=self.means)
 
+    def _start_with_covariances(self, covariances: Tensor) -> None:
+        if covariances.is_meta:
+            self.to("meta")
+        else:
+            self._set_covariances(in_float64(covariances))
+
     def _check_covariances(self, covariances: Tensor, axes: str) -> None:
         if self.shears is None:
             check_shape("covariances", covariances, self.log_scales.shape, f"[{axes}, D]")
-            is_valid = bool((covariances > 0).all())
         else:
             check_shape("covariances", covariances, self.shears.shape, f"[{axes}, D, D]")
+        if covariances.is_meta:
+            return
+        if self.shears is None:
+            is_valid = bool((covariances > 0).all())
+        else:
             eigenvalues = torch.linalg.eigvalsh(in_float64(covariances))
             is_valid = bool((eigenvalues > 0).all()) and covariances.allclose(covariances.mT, rtol=1e-4, atol=1e-6)
         if not is_valid:
