@@ -20,6 +20,14 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 EXAMPLE = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A block that follows a comment with a file's name is that file.
 FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# What a page needs beyond the package.
+MODULES = {
+    "transformers.md": ["transformers"],
+    "speech.md": ["pyworld"],
+    "export.md": ["onnxscript", "onnxruntime"],
+    "workers.md": ["datasets", "pyspark"],
+}
+PROGRAMS = {"workers.md": ["java"]}
 
 
 # Starting Python and torch for each of some fifty commands would take minutes, so the shell hands them back.
@@ -73,10 +81,13 @@ def run_in_shell(tmp_path_factory, monkeypatch, capsys):
 )
 def test_examples(page, tmp_path, monkeypatch, run_in_shell):
     monkeypatch.chdir(tmp_path)
-    if page.name == "transformers.md":
-        pytest.importorskip("transformers", reason="needs the bench extra")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    for module in MODULES.get(page.name, ()):
+        pytest.importorskip(module, reason=f"needs {module}")
+    for program in PROGRAMS.get(page.name, ()):
+        if not shutil.which(program):
+            pytest.skip(f"needs {program}")
     if page.name == "speech.md":
-        pytest.importorskip("pyworld", reason="needs the speech extra")
         voices.record(tmp_path / "corpus", 6)
     for name, content in FILE.findall(page.read_text("utf-8")):
         Path(name).write_text(content, "utf-8")

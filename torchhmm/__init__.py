@@ -15,6 +15,7 @@ The models `Tagger`, `Parser`, `Diacritizer` and `Voice` are trained by their me
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from torchhmm.forking import make_forks_safe
 from torchhmm.moved import keep_old_names_importable
 from torchhmm.version import __version__ as __version__
 
@@ -81,6 +82,7 @@ __all__ = [
 ]
 
 keep_old_names_importable()
+make_forks_safe()
 
 # Each name is imported on its first use, so that `torchhmm --help` does not wait for torch. Editors, mypy and the
 # import contract read the statements above, and a test holds this table to them.
