@@ -9,8 +9,10 @@ installed="$venv/installed-$extras.toml"
 
 if ! cmp -s pyproject.toml "$installed"; then
   [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
-  "$venv/bin/python" -m pip install --quiet --no-compile torch==2.13.0
-  "$venv/bin/python" -m pip install --quiet --no-compile --editable ".[$extras]"
+  "$venv/bin/python" -m pip install --quiet --no-compile torch==2.13.0 uv
+  # uv is many times quicker than pip, but knows nothing of pip's settings, such as a private index.
+  "$venv/bin/python" -m uv pip install --quiet --editable ".[$extras]" torch==2.13.0 ||
+    "$venv/bin/python" -m pip install --quiet --no-compile --editable ".[$extras]"
   cp pyproject.toml "$installed"
 fi
 

@@ -53,7 +53,7 @@ def test_a_saved_tagger_is_the_same_tagger(tmp_path, preset):
         (SAVED.read_bytes()[:-1], "truncated"),
         (pickle.dumps({"weights": [1]}), "not a torchhmm model"),
         (safetensors.numpy.save({"weight": np.zeros(2)}), "a safetensors file, but not a torchhmm model"),
-        (safetensors.numpy.save({}, {"torchhmm": "[]"}), "damaged"),
+        (safetensors.numpy.save({"weight": np.zeros(2)}, {"torchhmm": "[]"}), "damaged"),
         (SAVED.read_bytes()[:-3] + b"\1\2\3", "checksum"),
     ],
     ids=["empty", "cut header", "cut data", "pickle", "foreign", "bad header", "flipped"],
