@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from torchhmm.ops.lattice.second_order import second_order_forward_backward, second_order_viterbi
     from torchhmm.ops.mlpg import delta_features, mlpg
     from torchhmm.ops.mlpg.recursive import MLPGStream
+    from torchhmm.ops.semi_markov import semi_markov_log_partition, semi_markov_sum, semi_markov_viterbi
     from torchhmm.parsing.grammar.grammar import Grammar
     from torchhmm.parsing.parser import Parser
     from torchhmm.parsing.trees.tree import Tree
@@ -75,6 +76,9 @@ __all__ = [
     "sample",
     "second_order_forward_backward",
     "second_order_viterbi",
+    "semi_markov_log_partition",
+    "semi_markov_sum",
+    "semi_markov_viterbi",
     "semiring_sum",
     "semirings",
     "tokenize",
@@ -112,6 +116,9 @@ _MODULE_OF_NAME = {
     "sample": "torchhmm.ops.chain",
     "second_order_forward_backward": "torchhmm.ops.lattice.second_order",
     "second_order_viterbi": "torchhmm.ops.lattice.second_order",
+    "semi_markov_log_partition": "torchhmm.ops.semi_markov",
+    "semi_markov_sum": "torchhmm.ops.semi_markov",
+    "semi_markov_viterbi": "torchhmm.ops.semi_markov",
     "semiring_sum": "torchhmm.ops.chain",
     "tokenize": "torchhmm.text.tokenizing.sentences",
     "viterbi": "torchhmm.ops.chain",

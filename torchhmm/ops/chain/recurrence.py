@@ -26,21 +26,21 @@ def sum_over_paths(semiring: Semiring, chain: Chain) -> Tensor:
     empty_product = semiring.times(semiring.lift(ones), semiring.lift(ones))
     forward = empty_product
     has_started = live.new_zeros(batch)
-    for step, scores in enumerate(_where(live, chain.emissions, 0.0).unbind(1)):
+    for step, scores in enumerate(where_rows(live, chain.emissions, 0.0).unbind(1)):
         emitted = semiring.lift(scores)
         current = semiring.times(start, emitted)
         if step > 0:
             if is_per_position:
-                table = semiring.lift(_where(live[:, step] & has_started, tables[step - 1], 0.0))
+                table = semiring.lift(where_rows(live[:, step] & has_started, tables[step - 1], 0.0))
             arriving = semiring.sum(semiring.times(moves.spread(forward), table), 1)
-            current = _where(has_started, semiring.times(arriving, emitted), current)
-        forward = _where(live[:, step], current, forward)
+            current = where_rows(has_started, semiring.times(arriving, emitted), current)
+        forward = where_rows(live[:, step], current, forward)
         has_started = has_started | live[:, step]
     totals = semiring.sum(semiring.times(forward, end), 1)
-    return semiring.lower(_where(has_started, totals, empty_product[:, 0]))
+    return semiring.lower(where_rows(has_started, totals, empty_product[:, 0]))
 
 
-def _where(condition: Tensor, values: Tensor, others: Tensor | float) -> Tensor:
+def where_rows(condition: Tensor, values: Tensor, others: Tensor | float) -> Tensor:
     """`torch.where` for a condition that has only the leading axes of `values`."""
     missing_axes = [1] * (values.dim() - condition.dim())
     return torch.where(condition.view(*condition.shape, *missing_axes), values, others)

@@ -90,6 +90,11 @@ def clear(array: ndarray, start: int, size: int) -> None:
 
 
 @stage
+def add_to(array: ndarray, index: int, amounts: Vector) -> None:
+    store(array, index, load(array, index) + amounts)
+
+
+@stage
 def add_ends(totals: ndarray, marginals: ndarray, row: int, steps: int, positions: ndarray, count: int) -> None:
     """Add the marginals at a row's first and last positions to the last two rows of `totals` [K + 2, K]."""
     states = totals.shape[1]
