@@ -24,6 +24,7 @@ FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTAL
 MODULES = {
     "transformers.md": ["transformers"],
     "speech.md": ["pyworld"],
+    "hmmlearn.md": ["matplotlib"],
     "export.md": ["onnxscript", "onnxruntime"],
     "workers.md": ["datasets", "pyspark"],
 }

@@ -237,7 +237,7 @@ def test_scores_from_a_network_train_by_gradient_descent():
         (lambda: model("diag").fit(torch.zeros(2, 4)), r"observations must have shape \[B, T, D\]"),
         (lambda: model("diag").fit(torch.full((2, 4, 2), math.nan)), "NaN"),
         (lambda: model("categorical")(torch.tensor([[0, 5]])), "between 0 and 4, got 5"),
-        (lambda: model("categorical")(torch.tensor([0, 1])), r"shape \[B, T, ...\]"),
+        (lambda: model("categorical")(torch.zeros(1, 2, 2)), r"shape \[B, T\], or \[T\] .* got \[1, 2, 2\]"),
         (lambda: model("categorical")(torch.tensor([[0]]), states=torch.tensor([[3]])), "states must be below 3"),
         (lambda: model("categorical").fit(iter([torch.tensor([[0]])])), "not an iterator"),
         (lambda: model("categorical").fit([]), "no observations"),

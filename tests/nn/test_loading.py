@@ -25,6 +25,15 @@ LAYERS = {
     ),
     "gaussian": (lambda: nn.HMM(2, nn.Gaussian(2, 3, covariance="full")), lambda hmm: hmm(FRAMES)),
     "mixture": (lambda: nn.HMM(2, nn.GaussianMixture(2, 3, 2)), lambda hmm: hmm(FRAMES)),
+    "semi-crf": (lambda: nn.SemiCRF(5, 2), lambda crf: crf.marginals(SCORES)),
+    "product": (
+        lambda: nn.HMM(2, nn.Product(nn.Poisson(2, 1), nn.Bernoulli(2, 1)), durations=nn.PoissonDurations(2, 3)),
+        lambda hmm: hmm(torch.ones(1, 4, 2)),
+    ),
+    "autoregressive": (
+        lambda: nn.HMM(2, nn.Autoregressive(2, 3, covariance="tied"), durations=nn.Durations(2, 3)),
+        lambda hmm: hmm(FRAMES),
+    ),
     "pcfg": (lambda: nn.PCFG(2, 3, 4), lambda pcfg: pcfg(SYMBOLS)),
     "mlpg": (lambda: nn.MLPG(torch.tensor([1.0, 2, 3], device="cpu")), lambda layer: layer(FRAMES)),
 }
@@ -114,6 +123,8 @@ def test_from_pretrained(name, tmp_path):
     if name == "crf":
         assert all(0 < parameter.abs().max() <= 0.1 for parameter in fresh.parameters())
         assert fresh.scores()["transitions"].isfinite().sum() == 19
+    elif name == "semi-crf":
+        assert all(0 < parameter.abs().max() <= 0.1 for parameter in fresh.parameters())
     elif name == "pcfg":
         assert 0.1 < fresh.rule_logits.std() / make().rule_logits.std() < 10
     else:

@@ -62,11 +62,15 @@ class Layer(nn.Module):
         return dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
 
     def _keep_starting_values(self) -> None:
-        """Copies the tensors to the CPU. A layer that is built on the meta device moves there only now."""
-        self._starting_values = {
+        """Copies the tensors to the CPU. A layer that is built on the meta device moves there only now.
+
+        A subclass that adds tensors calls this again.
+        """
+        copies = {
             name: tensor.detach().to("meta" if tensor.is_meta else "cpu", copy=True)
             for name, tensor in self._tensors().items()
         }
+        self._starting_values = copies | (self._starting_values or {})
         if self._awaits_values:
             self.to("meta")
 
@@ -79,7 +83,7 @@ class Layer(nn.Module):
         if tensor.is_meta:
             return
         if self._starting_values is None:
-            raise ValueError("this layer was pickled by a release that kept no starting values; build a new one")
+            raise ValueError(f"this {type(self).__name__} has kept no starting values; build a new one")
         if not self._knows_start_of(name):
             raise lost_on_meta(f"the starting value of {type(self).__name__}.{name}")
         tensor.copy_(self._starting_values[name])

@@ -35,6 +35,11 @@ def reciprocal_or_zero(totals: Tensor) -> Tensor:
 UNDERFLOW_FLOOR_32 = 1e-12
 UNDERFLOW_FLOOR_64 = 1e-140
 
+# A Gaussian with less than this share of a frame has nothing to be estimated from.
+MIN_OCCUPANCY = 1e-30
+# A variance is a difference of sums. This much of what is subtracted is left in it, to cover the rounding error.
+KEPT_FOR_ROUNDING = 1e-14
+
 
 def widest_float(like: Tensor) -> torch.dtype:
     """The most precise float type that the device of `like` has."""

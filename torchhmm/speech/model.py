@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.nn.emissions.diagonal_gaussians import Gaussians
+from torchhmm.nn.emissions.normal.diagonal import Gaussians
 from torchhmm.speech.options import COEFFICIENTS, STATES, WINDOWS
 from torchhmm.speech.recordings.labels import Labels
 from torchhmm.speech.recordings.questions import Question, answer_questions

@@ -6,7 +6,7 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from torchhmm.nn import Gaussian
-from torchhmm.nn.emissions.diagonal_gaussians import density_terms, estimate, powers, weighted_moments
+from torchhmm.nn.emissions.normal.diagonal import density_terms, estimate, powers, weighted_moments
 
 
 def noise(*shape, dtype=torch.float64):

@@ -1,6 +1,4 @@
-"""K-means on the CPU, which places the means of Gaussians before EM starts."""
-
-from typing import NamedTuple
+"""K-means on the CPU, which guesses the states of frames before EM starts."""
 
 import torch
 from torch import Tensor
@@ -10,46 +8,36 @@ _CANDIDATES_PER_CENTRE = 8
 # Sampling needs weights that are finite, and not all zero.
 _FARTHEST = 1e30
 _NEAREST = 1e-30
-# Centres that coincide would stay together for good, so all are moved by this much noise.
-_JITTER = 1e-3
 
 
-class Clusters(NamedTuple):
-    centres: Tensor
-    """[count, D]"""
-    owners: Tensor
-    """[N]: the number of each point's centre."""
+def standardised(points: Tensor) -> Tensor:
+    """[N, D] with mean 0 and variance 1 in each column. A NaN becomes 0."""
+    centred = points - points.nanmean(0)
+    return (centred / centred.square().nanmean(0).sqrt()).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
 
 
-def starting_means(points: Tensor, states: int, components: int, generator: torch.Generator) -> Tensor:
-    """[states * components, D]: divides `points` [N, D] among the states, then each state's among its components."""
-    by_state = _k_means(points, states, generator)
-    if components == 1:
-        return by_state.centres
-    centres = []
-    for state in range(states):
-        members = points[by_state.owners == state]
-        by_component = _k_means(members if len(members) else points, components, generator)
-        centres.append(by_component.centres)
-    return torch.cat(centres)
-
-
-def _k_means(points: Tensor, count: int, generator: torch.Generator) -> Clusters:
-    centres = _spread_centres(points, count, generator)
+def k_means(points: Tensor, count: int, generator: torch.Generator, fixed: Tensor | None = None) -> Tensor:
+    """[N]: the cluster of each of `points` [N, D]. The first clusters' centres may be `fixed`, as [F, D]."""
+    fixed = points[:0] if fixed is None else fixed
+    centres = _spread_centres(points, count, generator, fixed)
     for _ in range(_ROUNDS):
-        owners = torch.cdist(points, centres).argmin(1)
+        owners = nearest(points, centres)
         sizes = torch.bincount(owners, minlength=count).unsqueeze(1)
         sums = torch.zeros_like(centres).index_add_(0, owners, points)
         centres = (sums / sizes).where(sizes > 0, centres)
-    noise = torch.randn(centres.shape, generator=generator, dtype=centres.dtype)
-    return Clusters(centres=centres + _JITTER * noise, owners=owners)
+        centres[: len(fixed)] = fixed
+    return owners
 
 
-def _spread_centres(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def nearest(points: Tensor, centres: Tensor) -> Tensor:
+    return torch.cdist(points, centres).argmin(1)
+
+
+def _spread_centres(points: Tensor, count: int, generator: torch.Generator, fixed: Tensor) -> Tensor:
     """Greedy k-means++: draws a few points that lie far from the centres so far, and keeps the one that helps most."""
-    distances = torch.full_like(points[:, 0], _FARTHEST)
-    centres = []
-    for _ in range(count):
+    distances = torch.cdist(points, fixed).square().amin(1) if len(fixed) else torch.full_like(points[:, 0], _FARTHEST)
+    centres = list(fixed)
+    for _ in range(count - len(fixed)):
         drawn = torch.multinomial(distances + _NEAREST, _CANDIDATES_PER_CENTRE, replacement=True, generator=generator)
         candidates = points[drawn]
         distances_by_candidate = torch.cdist(candidates, points).square().minimum(distances)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchhmm.ops.backend import use_fused, use_triton
 from torchhmm.ops.chain.inputs import Chain
 from torchhmm.ops.chain.moves import is_sparse
-from torchhmm.ops.chain.results import BestPaths, GivenPaths, Posteriors, Sums
-from torchhmm.ops.chain.torch_path import routing, scan
+from torchhmm.ops.chain.results import Beliefs, BestPaths, GivenPaths, Posteriors, Sums
+from torchhmm.ops.chain.torch_path import filtering, routing, scan
 from torchhmm.ops.chain.torch_path.labelled import PathLoss
 from torchhmm.ops.kernels.trust import is_trusted
 
@@ -99,6 +99,15 @@ def posteriors(chain: Chain, route: str, *, is_traced: bool = False) -> Posterio
     return Posteriors(
         marginals=expected.emissions, transition_counts=expected.transitions, log_partition=expected.values
     )
+
+
+def beliefs_of(chain: Chain, route: str, log_prediction: Tensor, *, is_max: bool, as_logs: bool) -> Beliefs:
+    """The forward pass alone, from `log_prediction` [B, K], for a chain in float64. Only the CPU has a kernel."""
+    if use_fused(route, chain.emissions):
+        from torchhmm.ops.chain.cpu.filtering import filter_forward
+
+        return filter_forward(chain, log_prediction, is_max=is_max, as_logs=as_logs)
+    return filtering.filter_forward(chain, log_prediction, is_max=is_max, as_logs=as_logs)
 
 
 def _suits_gpu_kernels(chain: Chain, route: str) -> bool:

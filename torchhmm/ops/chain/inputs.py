@@ -161,7 +161,7 @@ def _is_usual(
         dtype = emissions.dtype
         device = emissions.device
         return (
-            dtype is torch.float32
+            (dtype is torch.float32 or dtype is torch.float64)
             and states > 0
             and transitions.shape == (states, states)
             and transitions.dtype is dtype

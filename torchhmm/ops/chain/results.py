@@ -76,6 +76,17 @@ class Filtered(NamedTuple):
     log_prediction: Tensor
 
 
+class Beliefs(NamedTuple):
+    """What a forward pass knows of the states, from the observations up to each position."""
+
+    by_position: Tensor
+    """[B, T, K], as probabilities or as their logs; 0 where masked."""
+    last: Tensor
+    """[B, K] logs, at each row's last live position."""
+    log_likelihood: Tensor
+    """[B]"""
+
+
 SearchResult = tuple[Tensor, Tensor, bool]
 """Paths [B, T], scores [B], and whether any row's path lagged too far for float32. Such a row scores NaN.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhmm.nn.emissions.diagonal_gaussians import density_terms, log_normalisers
+from torchhmm.nn.emissions.normal.diagonal import density_terms, log_normalisers
 from torchhmm.ops.mlpg import mlpg
 from torchhmm.ops.mlpg.search import search_sequence
 from torchhmm.ops.mlpg.windows import Rows, Windows

@@ -6,7 +6,7 @@ from torch.nn.functional import embedding
 
 from torchhmm.learning.batching import PaddedGroup, pad_group
 from torchhmm.learning.epochs import Epoch, start_adam, train, training_mode
-from torchhmm.nn.emissions.diagonal_gaussians import Gaussians
+from torchhmm.nn.emissions.normal.diagonal import Gaussians
 from torchhmm.ops.mlpg import mlpg
 from torchhmm.speech.options import COEFFICIENTS
 from torchhmm.speech.recordings.corpus import Progress

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchhmm.nn.emissions.diagonal_gaussians import Gaussians, density_terms, powers
+from torchhmm.nn.emissions.normal.diagonal import Gaussians, density_terms, powers
 from torchhmm.speech.model import Mixtures
 from torchhmm.speech.training.products import exact_product
 from torchhmm.speech.training.reporting import Reporter

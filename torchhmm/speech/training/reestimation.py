@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchhmm.learning.batching import group_by_length
-from torchhmm.nn.emissions.diagonal_gaussians import density_terms, powers
+from torchhmm.nn.emissions.normal.diagonal import density_terms, powers
 from torchhmm.ops.numerics import LOG_ZERO, float_for_products
 from torchhmm.ops.scatter import add_rows
 from torchhmm.speech.alignment import best_states, state_posteriors

@@ -7,7 +7,7 @@ of the frames in which the features are present. The two counts differ for pitch
 import torch
 from torch import Tensor
 
-from torchhmm.nn.emissions.diagonal_gaussians import Gaussians, Moments, estimate
+from torchhmm.nn.emissions.normal.diagonal import Gaussians, Moments, estimate
 
 # Features are standardised, so this is a share of the variance of all the data.
 _VARIANCE_FLOOR = 0.01

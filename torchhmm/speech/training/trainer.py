@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.nn.emissions.diagonal_gaussians import Gaussians
+from torchhmm.nn.emissions.normal.diagonal import Gaussians
 from torchhmm.ops.scatter import add_rows
 from torchhmm.speech.durations import durations_for
 from torchhmm.speech.model import Mixtures, Stream, VoiceModel, contexts_of

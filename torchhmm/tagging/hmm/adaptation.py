@@ -11,6 +11,7 @@ from torch import Tensor
 from torchhmm.learning.batching import PaddedGroup, pad_in_groups
 from torchhmm.learning.smoothing import smooth
 from torchhmm.nn import HMM, baum_welch
+from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.segments import expand
 from torchhmm.tagging.hmm.counts import Counts
@@ -103,7 +104,8 @@ def _expect(model: Hmm, forms: list[str], text: Spool) -> _Expectations:
             used, cells = _place_candidates(candidates, form_numbers, group, tag_count)
             emissions = candidates.scores.new_full((*group.positions.shape, tag_count), LOG_ZERO)
             emissions.put_(cells, candidates.scores[used])
-            totals, marginals = baum_welch.expected_counts(hmm.chain(emissions, None, group.mask, None), hmm.backend)
+            chain = make_chain(emissions, hmm.transitions, None, start=hmm.start, end=hmm.end, mask=group.mask)
+            totals, marginals = baum_welch.expected_counts(chain, hmm.backend)
             counts.index_add_(0, used, marginals.take(cells).double())
             bigrams[:boundary, :boundary] += totals["transitions"]
             bigrams[boundary, :boundary] += totals["start"]

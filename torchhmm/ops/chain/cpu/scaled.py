@@ -20,7 +20,7 @@ from torchhmm.ops.chain.cpu.blocks import (
     smaller,
 )
 from torchhmm.ops.kernels.arrays import empty, zeros
-from torchhmm.ops.kernels.cpu import stage, subroutine, vector_kernel
+from torchhmm.ops.kernels.cpu import inline, stage, subroutine, vector_kernel
 from torchhmm.ops.kernels.vectors import (
     exp,
     fill,
@@ -41,7 +41,7 @@ from torchhmm.ops.numerics import LOG_ZERO, UNDERFLOW_FLOOR_32, UNDERFLOW_FLOOR_
 _STRETCH = 256
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """The exponentials of scores less their best, as padded rows."""
 
     matrix: ndarray
@@ -53,7 +53,7 @@ class _Factors(NamedTuple):
     """The least total that a step may safely have."""
 
 
-class _RowWork(NamedTuple):
+class RowWork(NamedTuple):
     """Room for one row at a time."""
 
     positions: ndarray
@@ -75,27 +75,13 @@ def scaled_rows(
     """Returns the totals, and whether a row underflowed; such a row's log-partition is NaN. See `cpu.sums`."""
     emissions, transitions, start, end, lengths, mask, _ = open_chain(addresses, log_partition)
     _, steps, states = emissions.shape
-    _, width = padded(states, emissions)
     dtype = emissions.dtype
-    factors = _Factors(
-        matrix=empty(states * width, dtype),
-        opening=empty(width, dtype),
-        closing=empty(width, dtype),
-        floors=empty(width, dtype),
-        floor=UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64,
-    )
-    work = _RowWork(
-        positions=empty(steps, np.int64),
-        emitted=empty(steps * width, dtype),
-        forward=empty(steps * width, dtype),
-        scales=empty(steps, dtype),
-        vector=empty(width, dtype),
-    )
+    factors, work = make_room(emissions)
     matrix = factors.matrix
-    matrix_peak = _exponentiate(transitions, states, states, matrix)
-    opening_peak = _exponentiate(start, 1, states, factors.opening)
-    closing_peak = _exponentiate(end, 1, states, factors.closing)
-    _set_floors(factors, states)
+    matrix_peak = exponentiate(transitions, states, states, matrix)
+    opening_peak = exponentiate(start, 1, states, factors.opening)
+    closing_peak = exponentiate(end, 1, states, factors.closing)
+    set_floors(factors, states)
     backward_cells = len(matrix) if with_backward else 0
     transposed = zeros(backward_cells, dtype)
     if with_backward:
@@ -112,8 +98,8 @@ def scaled_rows(
             log_partition[row] = 0
             continue
         moves_scale = opening_peak + closing_peak + (count - 1) * matrix_peak
-        log_scale = _exponentiate_emissions(emissions, row, count, work, moves_scale)
-        log_total, is_safe = _run_forward(factors, states, count, work, log_scale)
+        log_scale = exponentiate_emissions(emissions, row, count, work, moves_scale)
+        log_total, is_safe = run_forward(factors, states, count, work, log_scale)
         log_partition[row] = log_total
         any_unsafe |= not is_safe
         if not is_safe or not with_backward:
@@ -131,7 +117,7 @@ def scaled_rows(
 
 
 @subroutine
-def _exponentiate(source: ndarray, rows: int, states: int, factors: ndarray) -> float:
+def exponentiate(source: ndarray, rows: int, states: int, factors: ndarray) -> float:
     """Fills `factors` with padded rows of exp(source - peak). Returns the peak."""
     copy_padded(source, 0, rows, states, factors)
     peak = largest(factors, 0, len(factors))
@@ -142,7 +128,7 @@ def _exponentiate(source: ndarray, rows: int, states: int, factors: ndarray) -> 
 
 
 @stage
-def _set_floors(factors: _Factors, states: int) -> None:
+def set_floors(factors: Factors, states: int) -> None:
     """Each state's floor is the step's, times the best transition into that state."""
     matrix = factors.matrix
     lanes, width = padded(states, matrix)
@@ -151,6 +137,28 @@ def _set_floors(factors: _Factors, states: int) -> None:
         for state in range(states):
             peaks = maximum(load(matrix, state * width + column), peaks)
         store(factors.floors, column, peaks * factors.floor)
+
+
+@inline
+def make_room(emissions: ndarray) -> tuple[Factors, RowWork]:
+    _, steps, states = emissions.shape
+    _, width = padded(states, emissions)
+    dtype = emissions.dtype
+    factors = Factors(
+        matrix=empty(states * width, dtype),
+        opening=empty(width, dtype),
+        closing=empty(width, dtype),
+        floors=empty(width, dtype),
+        floor=UNDERFLOW_FLOOR_32 if emissions.itemsize == 4 else UNDERFLOW_FLOOR_64,
+    )
+    work = RowWork(
+        positions=empty(steps, np.int64),
+        emitted=empty(steps * width, dtype),
+        forward=empty(steps * width, dtype),
+        scales=empty(steps, dtype),
+        vector=empty(width, dtype),
+    )
+    return factors, work
 
 
 @stage
@@ -164,7 +172,7 @@ def _transpose(matrix: ndarray, states: int, transposed: ndarray) -> None:
 
 
 @stage
-def _exponentiate_emissions(emissions: ndarray, row: int, count: int, work: _RowWork, log_scale: float) -> float:
+def exponentiate_emissions(emissions: ndarray, row: int, count: int, work: RowWork, log_scale: float) -> float:
     """Fills in `work.emitted`. Returns `log_scale` plus all that was taken off the emissions."""
     _, steps, states = emissions.shape
     emitted = work.emitted
@@ -183,7 +191,7 @@ def _exponentiate_emissions(emissions: ndarray, row: int, count: int, work: _Row
 
 
 @stage
-def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log_scale: float) -> tuple[float, bool]:
+def run_forward(factors: Factors, states: int, count: int, work: RowWork, log_scale: float) -> tuple[float, bool]:
     """Fills in `work.forward` and `work.scales`. Returns the log-partition and True; or NaN and False on underflow."""
     forward = work.forward
     lanes, width = padded(states, forward)
@@ -221,7 +229,7 @@ def _run_forward(factors: _Factors, states: int, count: int, work: _RowWork, log
 
 @stage
 def _run_backward(
-    transposed: ndarray, closing: ndarray, row: int, steps: int, states: int, count: int, work: _RowWork,
+    transposed: ndarray, closing: ndarray, row: int, steps: int, states: int, count: int, work: RowWork,
     weight: float, marginals: ndarray,
 ) -> None:  # fmt: skip
     """Writes the row's marginals, and turns `work.emitted` into what each step hands back to the one before."""
@@ -244,7 +252,7 @@ def _run_backward(
 
 
 @stage
-def _add_pairs(work: _RowWork, states: int, count: int, weight: float, pairs: ndarray) -> None:
+def _add_pairs(work: RowWork, states: int, count: int, weight: float, pairs: ndarray) -> None:
     """Adds to `pairs` [K, width] the outer product of each step's forward vector and what the next step hands back."""
     lanes, width = padded(states, pairs)
     for first in range(0, count - 1, _STRETCH):

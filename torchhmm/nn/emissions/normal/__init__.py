@@ -1,0 +1,1 @@
+"""What the Gaussian emission models share: their mathematics, and their parameters."""

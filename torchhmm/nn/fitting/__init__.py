@@ -1,0 +1,1 @@
+"""`HMM.fit`: where EM starts, its restarts, and its loop."""
