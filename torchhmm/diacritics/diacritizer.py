@@ -11,13 +11,15 @@ import numpy as np
 import torch
 
 from torchhmm.diacritics.draft import SOURCES, Sources
-from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries
+from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries, pronunciation_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
 from torchhmm.diacritics.letters.training import Progress
 from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
 from torchhmm.diacritics.options import PRESETS, DiacritizerOptions, OptionChanges
 from torchhmm.diacritics.restoring import Restored, restore_marks
-from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.sounds.entries import with_marks_from_sounds
+from torchhmm.diacritics.sources.lexicon import Listed
+from torchhmm.diacritics.sources.overrides import overrides_of
 from torchhmm.diacritics.writing.script import resolve_script
 from torchhmm.diacritics.writing.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
 from torchhmm.learning.options import check_seed, from_preset
@@ -49,8 +51,8 @@ class Decision(NamedTuple):
 class Diacritizer(SavedModel):
     """Adds the vowel marks that Urdu, Arabic and other scripts leave out.
 
-    Make one with `Diacritizer.fit`, or with `torchhmm.load` from a file. Each word goes to the first source that can
-    speak of it: the marked text, the lexicon, a stem of the lexicon with affixes, and last a model of letters.
+    Make one with `Diacritizer.fit`, or with `torchhmm.load` from a file or the bundled "ur". Each word goes to the
+    first source that can speak of it: the marked text, the lexicon, a stem with affixes, and last a model of letters.
 
     Example:
         >>> from torchhmm import Diacritizer
@@ -70,6 +72,7 @@ class Diacritizer(SavedModel):
         lines: Iterable[str] = (),
         *,
         lexicon: LexiconSource | None = None,
+        pronunciations: LexiconSource | None = None,
         prefixes: PathLike | Iterable[str] | None = None,
         suffixes: PathLike | Iterable[str] | None = None,
         tagger: Tagger | None = None,
@@ -88,6 +91,7 @@ class Diacritizer(SavedModel):
         Args:
             lines: marked text. It is all held in memory, as arrays.
             lexicon: files, a mapping of plain words to marked ones, or rows of (plain, marked[, parts of speech]).
+            pronunciations: of Urdu words, in the IPA: files, a mapping, or rows of (word, pronunciation).
             prefixes: a file with one on each line, or a list. Affixes turn stemming on, and need a lexicon.
             suffixes: likewise.
             tagger: chooses among a word's entries in the lexicon. The model keeps a copy.
@@ -101,8 +105,8 @@ class Diacritizer(SavedModel):
             device: where the letter model is trained, and then runs.
             on_progress: called with a stage, how much of it is done and how much there is.
             options: changes to the preset. `letter_model` is "crf", "trigram" or "bigram", and `epochs` and
-                `hidden_size` are the CRF's. `corpus_lookup` is "context", "bigram" or "none". `lexicon_lookup` and
-                `stemming` may be False. `marking` is "full", "sparse", or "auto" to judge each line.
+                `hidden_size` are the CRF's. `corpus_lookup` is "context", "bigram" or "none". `lexicon_lookup`,
+                `weighing` and `stemming` may be False. `marking` is "full", "sparse", or "auto" to judge each line.
 
         Returns:
             The trained diacritizer.
@@ -119,14 +123,14 @@ class Diacritizer(SavedModel):
         model_options = from_preset(PRESETS, preset, options)
         tag_map = resolve_tag_map(tag_map, encoding)
         check_seed(seed)
-        entries = lexicon_entries(lexicon, encoding)
+        entries = lexicon_entries(lexicon, encoding) + pronunciation_entries(pronunciations, encoding)
         pages = in_pages(lines)
         first_page = next(pages, [])
         sample_words = [entry.marked for entry in entries[:_SAMPLE_ENTRIES]]
         chosen_script = resolve_script(script, sample=first_page + sample_words)
         data = Data(
             script=chosen_script,
-            lexicon=Lexicon.of(chosen_script, entries, tag_map),
+            listed=Listed.of(chosen_script, with_marks_from_sounds(chosen_script, entries), tag_map),
             prefixes=affix_list(prefixes, encoding),
             suffixes=affix_list(suffixes, encoding),
             text=Text.of(chosen_script, chain(first_page, chain.from_iterable(pages))),
@@ -188,7 +192,7 @@ class Diacritizer(SavedModel):
         Returns:
             For each line, its words. Each has the `word` as `restore` writes it, its `start` and `end` in the restored
             line, and its `source`: "corpus", "lexicon", "pos" (the lexicon's entry for its tag), "stemmer", "letters",
-            or "none" for a word that is too long to mark.
+            "overrides", or "none" for a word that is too long to mark.
 
         Example:
             >>> from torchhmm import Diacritizer
@@ -201,6 +205,33 @@ class Diacritizer(SavedModel):
         for page in self._pages(lines):
             decisions += _list_decisions(page, restore_marks(self._sources, page.text, backend))
         return decisions
+
+    def with_overrides(self, overrides: LexiconSource, *, encoding: str | None = None) -> "Diacritizer":
+        """A copy that always writes some words your way, with no more training. Saving it keeps them.
+
+        Args:
+            overrides: a file with a marked word on each line; or a lexicon, as for `fit`. A word with no marks stays
+                bare. Of two spellings, the later is used unless typed marks rule it out.
+            encoding: that of the files, if it is not UTF-8.
+
+        Returns:
+            The new diacritizer. This one is unchanged.
+
+        Raises:
+            InputError: if an entry is no word of the model's script, or is not its plain word with marks.
+
+        Example:
+            >>> import torchhmm
+            >>> torchhmm.load("ur").with_overrides({"گل": "گُل"}).restore(["گل"])
+            ['گُل']
+        """
+        sources = self._sources
+        spellings = overrides_of(sources.script, lexicon_entries(overrides, encoding), sources.overrides)
+        # Each copy can then move to a device by itself.
+        sources = sources._replace(
+            overrides=spellings, letters=copy.copy(sources.letters), tagger=copy.copy(sources.tagger)
+        )
+        return type(self)(sources, self._options, self._training)
 
     def strip(self, lines: Iterable[str]) -> list[str]:
         """Take all of the script's marks off `lines`, and return them otherwise unchanged.
@@ -283,7 +314,8 @@ class Diacritizer(SavedModel):
 
     @classmethod
     def unpack(cls, file: ModelFile) -> Self:
-        options = DiacritizerOptions(**file.metadata["options"])
+        # Version 1 weighed no evidence.
+        options = DiacritizerOptions(**{"weighing": False} | file.metadata["options"])
         return cls(read_sources(file, options), options, dict(file.metadata["training"]))
 
     def pack(self) -> ModelFile:

@@ -13,6 +13,7 @@ from torchhmm.diacritics.letters.stacks import ANY, Bounds, LetterModel
 from torchhmm.diacritics.options import MAX_WORD_LETTERS
 from torchhmm.diacritics.sources.corpus import Corpus
 from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.sources.spellings import Spellings
 from torchhmm.diacritics.sources.stemmer import Stemmer
 from torchhmm.diacritics.writing.ranges import hash_each, mix, ranges, starts_of
 from torchhmm.diacritics.writing.script import Script
@@ -21,7 +22,7 @@ from torchhmm.learning.batching import group_by_length
 from torchhmm.ops.backend import Backend
 from torchhmm.tagging.tagger import Tagger
 
-SOURCES = ("none", "corpus", "lexicon", "pos", "stemmer", "letters")
+SOURCES = ("none", "corpus", "lexicon", "pos", "stemmer", "letters", "overrides")
 NO_SOURCE = SOURCES.index("none")
 _WORDS_AT_ONCE = 2000
 
@@ -39,10 +40,12 @@ class Sources(NamedTuple):
     tagger: Tagger | None
     tag_classes: dict[str, str]
     """For each of the tagger's tags, one of the six parts of speech."""
+    overrides: Spellings | None = None
 
     def names(self) -> list[str]:
         """Those of `SOURCES` that are in use."""
         is_used = {
+            "overrides": self.overrides is not None,
             "corpus": self.corpus is not None,
             "lexicon": self.looks_up_lexicon and len(self.lexicon.spellings) > 0,
             "pos": self.tagger is not None,

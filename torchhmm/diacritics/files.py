@@ -1,6 +1,7 @@
 """Reading marked text, lexicons and lists of affixes."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -13,6 +14,14 @@ from torchhmm.text.formats.tables import Dialect
 _MAX_SAMPLE_LINE = 500
 # With spaces between its cells, a longer row is running text that happens to start with two like words.
 _MAX_SPACED_CELLS = 3
+# A file of at least this many lines, each one word with no mark, is a list of words that need none.
+_MIN_BARE_WORDS = 50
+# A word from the right-to-left scripts, a separator, and then nothing from those scripts.
+_RIGHT_TO_LEFT = "\u0590-\u08ff\ufb1d-\ufeff"
+_PRONUNCIATION_ROW = re.compile(
+    f'"?(?P<word>[{_RIGHT_TO_LEFT}][{_RIGHT_TO_LEFT}\u200c\u200d\u200f ]*?)"?[\t,; ]+(?P<sounds>[^{_RIGHT_TO_LEFT}]+)'
+)
+_IPA_LETTER = re.compile("[\u0250-\u02ff]")
 
 
 class Entry(NamedTuple):
@@ -24,6 +33,8 @@ class Entry(NamedTuple):
     """Its parts of speech as they were written, which may be none."""
     place: str
     """Where the row is, for messages."""
+    pronunciation: str = ""
+    """In the IPA. The row of a pronunciation lexicon has this, and its marks are still to be found."""
 
 
 LexiconItem = PathLike | Sequence[str]
@@ -76,6 +87,23 @@ def lexicon_entries(source: LexiconSource | None, encoding: str | None) -> list[
             entries.append(Entry(plain=item[0], marked=item[1], tags=tags, place=f"lexicon[{index}]"))
         else:
             raise InputError(f"lexicon[{index}]: expected (plain, marked) or (plain, marked, tags), got {item!r:.60}")
+    return entries
+
+
+def pronunciation_entries(source: LexiconSource | None, encoding: str | None) -> list[Entry]:
+    """From files, a mapping of words to their pronunciations, or rows of (word, pronunciation)."""
+    if isinstance(source, str | os.PathLike):
+        source = [source]
+    entries: list[Entry] = []
+    for index, item in enumerate(source.items() if isinstance(source, Mapping) else source or []):
+        place = f"pronunciations[{index}]"
+        if isinstance(item, str | os.PathLike):
+            for path in find_files(item):
+                entries.extend(_read_pronunciations(TextFile(path, encoding)))
+        elif isinstance(item, Sequence) and len(item) == 2 and all(isinstance(cell, str) and cell for cell in item):
+            entries.append(Entry(plain=item[0], marked=item[0], tags="", place=place, pronunciation=item[1]))
+        else:
+            raise InputError(f"{place}: expected (word, pronunciation), got {item!r:.60}")
     return entries
 
 
@@ -134,6 +162,8 @@ def _sample_cells(sample: list[str], dialect: Dialect) -> list[list[str]]:
 def _is_lexicon(file: TextFile) -> bool:
     """Whether half of the first rows are pairs, or the file is a .tsv with several columns."""
     sample = file.sample()
+    if _has_pronunciations(sample) or _is_list_of_bare_words(sample):
+        return True
     dialect = _dialect(sample)
     rows = _sample_cells(sample, dialect)
     pairs = [cells for cells in rows if _is_pair(cells)]
@@ -148,6 +178,9 @@ def _read_entries(file: TextFile) -> Iterator[Entry]:
     """Rows of plain word, marked word and tags. The plain word may be left out, or come second."""
     name = file.name
     sample = file.sample()
+    if _has_pronunciations(sample):
+        yield from _read_pronunciations(file)
+        return
     dialect = _dialect(sample)
     has_plain_words = any(map(_is_pair, _sample_cells(sample, dialect)))
     for index, (number, line) in enumerate(_numbered_rows(file.lines())):
@@ -165,3 +198,38 @@ def _read_entries(file: TextFile) -> Iterator[Entry]:
         # Any separator but a tab may also stand between an entry's tags.
         tags = cells[2:3] if dialect.separator == "\t" else cells[2:]
         yield Entry(plain=plain, marked=marked, tags=" ".join(tags), place=f"{name}:{number}")
+
+
+def _is_list_of_bare_words(sample: list[str]) -> bool:
+    words = [line.strip() for _, line in _numbered_rows(sample)]
+    bare_words = [word for word in words if unicodedata.normalize("NFC", word).isalpha()]
+    return len(bare_words) >= max(_MIN_BARE_WORDS, 0.95 * len(words))
+
+
+def _split_pronunciation(line: str) -> tuple[str, list[str]] | None:
+    """A word of another script and its pronunciations, which follow it in the IPA and are parted by commas."""
+    row = _PRONUNCIATION_ROW.fullmatch(line.strip())
+    if row is None:
+        return None
+    sounds = [part for part in re.split(r"[,;\t]", row["sounds"]) if part.strip(' "')]
+    return (row["word"], sounds) if sounds else None
+
+
+def _has_pronunciations(sample: list[str]) -> bool:
+    """The IPA is told from a column of tags or glosses by its letters beyond ASCII."""
+    rows = [_split_pronunciation(line[:_MAX_SAMPLE_LINE]) for _, line in _numbered_rows(sample)]
+    spoken = [row for row in rows if row is not None and _IPA_LETTER.search("".join(row[1]))]
+    return bool(spoken) and 2 * len(spoken) >= len(rows)
+
+
+def _read_pronunciations(file: TextFile) -> Iterator[Entry]:
+    for index, (number, line) in enumerate(_numbered_rows(file.lines())):
+        row = _split_pronunciation(line)
+        is_heading = index == 0 and line.isascii()
+        if row is None and (is_heading or not re.search(r"\w", line)):
+            continue
+        if row is None:
+            raise error_at(file.name, number, f"expected a word and its pronunciation, found {excerpt(line.strip())}")
+        word, pronunciations = row
+        for sounds in pronunciations:
+            yield Entry(plain=word, marked=word, tags="", place=f"{file.name}:{number}", pronunciation=sounds)

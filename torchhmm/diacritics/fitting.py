@@ -14,8 +14,10 @@ from torchhmm.diacritics.letters.stacks import LetterModel
 from torchhmm.diacritics.letters.training import Progress, train_letter_crf
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.sources.corpus import Corpus
-from torchhmm.diacritics.sources.lexicon import Lexicon
+from torchhmm.diacritics.sources.evidence import weighed_lexicon
+from torchhmm.diacritics.sources.lexicon import Lexicon, Listed
 from torchhmm.diacritics.sources.parts_of_speech import six_tags
+from torchhmm.diacritics.sources.spellings import Spellings
 from torchhmm.diacritics.sources.stemmer import Stemmer
 from torchhmm.diacritics.writing.marking import Marking, assess, with_implied_marks
 from torchhmm.diacritics.writing.script import Script
@@ -34,7 +36,7 @@ class Data(NamedTuple):
 
     script: Script
     text: Text
-    lexicon: Lexicon
+    listed: Listed
     prefixes: list[str]
     suffixes: list[str]
     tagger: taggers.Tagger | None
@@ -55,13 +57,17 @@ def fit_sources(
     marking = assess(script, data.text, options.marking)
     text = with_implied_marks(script, data.text, marking.full)
 
+    if options.weighing:
+        lexicon = weighed_lexicon(script, data.listed, text.take(marking.selective.nonzero()[0]))
+    else:
+        lexicon, _ = Lexicon.of_words(data.listed.words, data.listed.tags)
     corpus = None
     if options.corpus_lookup != "none" and len(text.lengths):
         corpus = Corpus.fit(script, text, marking, options.corpus_lookup, seed)
     stemmer = None
     if options.stemming and data.has_affixes:
-        stemmer = Stemmer.fit(script, data.prefixes, data.suffixes, data.lexicon.spellings)
-    examples = _letter_examples(text, marking, data.lexicon.spellings.words)
+        stemmer = Stemmer.fit(script, data.prefixes, data.suffixes, lexicon.spellings)
+    examples = _letter_examples(text, marking, lexicon.spellings.words)
     letters = _fit_letter_model(script, examples, options, seed, device, progress)
 
     needs_lexicon = options.lexicon_lookup or stemmer is not None
@@ -69,7 +75,7 @@ def fit_sources(
         script=script,
         letters=letters,
         corpus=corpus,
-        lexicon=data.lexicon if needs_lexicon else Lexicon.of(script, [], {}),
+        lexicon=lexicon if needs_lexicon else Lexicon.of(script, [], {}),
         looks_up_lexicon=options.lexicon_lookup,
         stemmer=stemmer,
         tagger=data.tagger,
@@ -78,19 +84,19 @@ def fit_sources(
     sizes = {
         "fully_marked_words": int(marking.full.sum()),
         "sparsely_marked_words": int((marking.partial | marking.selective).sum()),
-        "lexicon_entries": len(data.lexicon.spellings),
+        "lexicon_entries": len(lexicon.spellings),
     }
     return sources, sizes
 
 
 def _check_data(data: Data) -> None:
-    spellings = data.lexicon.spellings
-    if not (data.text.marks.any() or spellings.words.marks.any()):
+    words = data.listed.words
+    if not (data.text.marks.any() or words.marks.any()):
         name = data.script.name
         raise InputError(f"there are no {name} marks to learn from; check the data, its encoding and the script")
-    if data.has_affixes and not len(spellings):
+    if data.has_affixes and not len(words.lengths):
         raise InputError("affixes are for looking up stems in a lexicon; give one, or leave them out")
-    if data.tagger is not None and not data.lexicon.tags.any():
+    if data.tagger is not None and not data.listed.tags.any():
         raise InputError("a tagger needs a lexicon with parts of speech in its third column; give one, or leave it out")
 
 
@@ -141,6 +147,8 @@ def pack_sources(sources: Sources) -> tuple[dict[str, object], dict[str, np.ndar
         arrays |= sources.corpus.arrays
     if sources.stemmer is not None:
         arrays |= sources.stemmer.arrays(script)
+    if sources.overrides is not None:
+        arrays |= sources.overrides.arrays("overrides", script)
     if sources.tagger is not None:
         file = sources.tagger.pack()
         metadata["tagger"] = {"version": file.format_version, "metadata": file.metadata, "classes": sources.tag_classes}
@@ -167,6 +175,7 @@ def read_sources(file: ModelFile, options: DiacritizerOptions) -> Sources:
         stemmer=stemmer,
         tagger=tagger,
         tag_classes=tag_classes,
+        overrides=Spellings.from_file(file, "overrides", script) if "overrides" in file.arrays else None,
     )
 
 

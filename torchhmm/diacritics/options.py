@@ -19,6 +19,8 @@ class OptionChanges(TypedDict, total=False):
     """How a word's form is chosen among those of the marked text: by "context", by "bigram", or "none"."""
     lexicon_lookup: bool
     """Whether whole words are looked up in the lexicon."""
+    weighing: bool
+    """Whether the evidence for each of a word's spellings is weighed. If not, the lexicon is believed."""
     stemming: bool
     """Whether words are looked up as a stem with affixes."""
     marking: str
@@ -38,12 +40,13 @@ class DiacritizerOptions:
     marking: str = "auto"
     epochs: int | None = None
     hidden_size: int = 192
+    weighing: bool = True
 
     def __post_init__(self) -> None:
         check_choice("letter model", self.letter_model, ("crf", "trigram", "bigram"))
         check_choice("corpus lookup", self.corpus_lookup, ("context", "bigram", "none"))
         check_choice("marking", self.marking, ("auto", "full", "sparse"))
-        check_flags(self, "lexicon_lookup", "stemming")
+        check_flags(self, "lexicon_lookup", "stemming", "weighing")
         if self.epochs is not None:
             check_whole("epochs", self.epochs, 1, 1000)
         check_whole("hidden_size", self.hidden_size, 1, MAX_LAYER_SIZE)
@@ -52,5 +55,5 @@ class DiacritizerOptions:
 PRESETS = {
     "default": DiacritizerOptions(),
     # The system of Ali and Hussain, "Automatic Diacritization for Urdu".
-    "paper": DiacritizerOptions(letter_model="trigram", corpus_lookup="bigram"),
+    "paper": DiacritizerOptions(letter_model="trigram", corpus_lookup="bigram", weighing=False),
 }

@@ -9,7 +9,7 @@ from torchhmm.diacritics.letters.stacks import ANY, Bounds
 from torchhmm.diacritics.sources.corpus import Bigrams, Corpus
 from torchhmm.diacritics.sources.parts_of_speech import tag_bit
 from torchhmm.diacritics.sources.reading_classifier import context_scores
-from torchhmm.diacritics.sources.spellings import Candidates, winners
+from torchhmm.diacritics.sources.spellings import Candidates, Spellings, winners
 from torchhmm.diacritics.sources.stemmer import Stemmer
 from torchhmm.diacritics.writing.ranges import all_each, ranges, starts_of
 from torchhmm.diacritics.writing.text import Text
@@ -17,6 +17,13 @@ from torchhmm.ops.backend import Backend
 
 # This is above any difference of scores, so that a score only decides between entries of equal rank.
 _RANK_WEIGHT = 1e6
+# Where the evidence was weighed, a fitting tag and the letter model's score count as this many votes.
+_VOTES_PER_RANK = 0.6
+_VOTES_PER_SCORE = 0.03
+# With this many votes, a spelling is the usual one even though writers also use its marks as a flag.
+_VOTES_TO_BE_USUAL = 0.6
+# In a word that could do without marks, the letter model's must score this much better than none.
+_DOUBT = 1.0
 
 
 class Restored(NamedTuple):
@@ -29,6 +36,8 @@ class Restored(NamedTuple):
 def restore_marks(sources: Sources, text: Text, backend: Backend) -> Restored:
     """Gives every word its marks, from the first source that can speak of it."""
     draft = Draft(sources, text, backend)
+    if sources.overrides is not None:
+        _override(draft, sources.overrides)
     corpus = sources.corpus
     if corpus is not None:
         if corpus.bigrams:
@@ -44,10 +53,29 @@ def restore_marks(sources: Sources, text: Text, backend: Backend) -> Restored:
     np.copyto(draft.bounds.most, draft.bounds.least, where=draft.bounds.most != ANY)
     if sources.stemmer is not None:
         _stem(draft, sources.stemmer)
-    tokens = draft.open_tokens()
-    marks, _ = draft.spell(tokens, draft.bounds_of(tokens))
-    draft.settle(tokens, marks, "letters")
+    _spell_the_rest(draft)
     return Restored(marks=draft.marks, decided_by=draft.decided_by)
+
+
+def _override(draft: Draft, overrides: Spellings) -> None:
+    candidates = overrides.within(draft.text, draft.open_tokens(), draft.bounds)
+    chosen = candidates.take(winners(candidates.owners, np.zeros(len(candidates.owners))))
+    draft.settle(chosen.owners, overrides.marks(chosen.entries), "overrides")
+
+
+def _spell_the_rest(draft: Draft) -> None:
+    """A bare word is never misread on our account, so a word that can be bare is marked only with some confidence."""
+    tokens = draft.open_tokens()
+    marks, scores = draft.spell(tokens, draft.bounds_of(tokens))
+    needs = draft.sources.lexicon.needs
+    if needs is not None and len(needs.settings):
+        words = draft.text.take(tokens)
+        in_doubt = ((words.per_token(marks) > 0) & ~needs.any_in(words)).nonzero()[0]
+        least = draft.bounds_of(tokens[in_doubt]).least
+        _, bare_scores = draft.spell(tokens[in_doubt], Bounds(least=least, most=least))
+        left_bare = in_doubt[scores[in_doubt] < bare_scores + _DOUBT]
+        marks[words.places(left_bare)] = 0
+    draft.settle(tokens, marks, "letters")
 
 
 def _possible_readings(draft: Draft, corpus: Corpus) -> Candidates:
@@ -60,9 +88,28 @@ def _apply_readings(draft: Draft, corpus: Corpus, chosen: Candidates) -> None:
     """A reading gives only some marks, so it narrows the word's bounds and leaves it open."""
     places = draft.text.places(chosen.owners)
     reading_places = corpus.readings.words.places(chosen.entries)
+    rival_marks = corpus.rival_marks[reading_places] & ~_usual_marks(draft, corpus, chosen)
     draft.bounds.least[places] |= corpus.readings.words.marks[reading_places]
-    draft.bounds.most[places] = ~corpus.rival_marks[reading_places] | draft.bounds.least[places]
+    draft.bounds.most[places] = ~rival_marks | draft.bounds.least[places]
     draft.credit(chosen.owners, "corpus")
+
+
+def _usual_marks(draft: Draft, corpus: Corpus, chosen: Candidates) -> np.ndarray:
+    """[M]: for the letters of each bare reading, the marks of the word's usual spelling, if the lexicon is sure of it.
+
+    Writers also flag a rare *meaning* with the very marks that the usual one has. Bare then does not rule those out.
+    """
+    lexicon = draft.sources.lexicon
+    words = corpus.readings.words.take(chosen.entries)
+    marks = np.zeros_like(words.marks)
+    if lexicon.votes is None or not draft.sources.looks_up_lexicon:
+        return marks
+    listed = lexicon.spellings.find(words.keys, words.lengths)
+    best = listed.take(winners(listed.owners, lexicon.votes[listed.entries]))
+    is_bare = words.per_token(words.marks) == 0
+    usual = best.take(is_bare[best.owners] & (lexicon.votes[best.entries] >= _VOTES_TO_BE_USUAL))
+    marks[words.places(usual.owners)] = lexicon.spellings.marks(usual.entries)
+    return marks
 
 
 def _choose_by_counts(draft: Draft, corpus: Corpus, *, after_same_word: bool) -> None:
@@ -100,7 +147,7 @@ def _choose_by_context(draft: Draft, corpus: Corpus) -> None:
 
 
 def _look_up(draft: Draft) -> None:
-    """Gives each word the entry of the lexicon that best fits its tag. Ties go to the letter model."""
+    """Gives each word the entry with the most votes, or that best fits its tag. Ties go to the letter model."""
     spellings = draft.sources.lexicon.spellings
     candidates = spellings.within(draft.text, draft.open_tokens(), draft.bounds)
     owners = candidates.owners
@@ -111,7 +158,11 @@ def _look_up(draft: Draft) -> None:
     scores = np.zeros(len(owners), np.float64)
     _, scores[has_rivals] = draft.spell(owners[has_rivals], Bounds(least=marks, most=marks))
 
-    best = winners(owners, ranks * _RANK_WEIGHT + scores)
+    votes = draft.sources.lexicon.votes
+    if votes is None:
+        best = winners(owners, ranks * _RANK_WEIGHT + scores)
+    else:
+        best = winners(owners, votes[candidates.entries] + _VOTES_PER_RANK * ranks + _VOTES_PER_SCORE * scores)
     lowest_ranks = ranks[winners(owners, -ranks)]
     chosen_by_tag = best[ranks[best] > lowest_ranks]
     draft.credit(owners[chosen_by_tag], "pos")

@@ -32,6 +32,18 @@ Lexicons = Annotated[
     list[str] | None,
     typer.Option(help="A file to read as a lexicon, whatever it looks like.", rich_help_panel=_SOURCES),
 ]
+Pronunciations = Annotated[
+    list[str] | None,
+    typer.Option(help="A file of Urdu words, each with its pronunciation in the IPA.", rich_help_panel=_SOURCES),
+]
+Weighing = Annotated[
+    bool | None,
+    typer.Option(
+        "--weighing/--no-weighing",
+        help="Weigh the evidence for each spelling. On by default.",
+        rich_help_panel=_SOURCES,
+    ),
+]
 Prefixes = Annotated[str | None, typer.Option(help="A list for stemming, one to a line.", rich_help_panel=_SOURCES)]
 Suffixes = Annotated[str | None, typer.Option(help="Likewise.", rich_help_panel=_SOURCES)]
 PosModel = Annotated[
@@ -71,12 +83,14 @@ def run(
     script: Script = "auto",
     marking: Marking = None,
     lexicon: Lexicons = None,
+    pronunciations: Pronunciations = None,
     prefixes: Prefixes = None,
     suffixes: Suffixes = None,
     tagger: PosModel = None,
     tag_map: TagMap = None,
     corpus_lookup: CorpusLookup = None,
     lexicon_lookup: LexiconLookup = None,
+    weighing: Weighing = None,
     stemming: Stemming = None,
     letter_model: LetterModel = None,
     epochs: Epochs = None,
@@ -91,18 +105,20 @@ def run(
         letter_model=letter_model,
         corpus_lookup=corpus_lookup,
         lexicon_lookup=lexicon_lookup,
+        weighing=weighing,
         stemming=stemming,
         marking=marking,
         epochs=epochs,
         hidden_size=hidden_size,
     )
     options = from_preset(PRESETS, preset, changes)
-    if not data and not lexicon:
+    if not data and not lexicon and not pronunciations:
         raise InputError("there is nothing to train on; name some marked text or a lexicon")
     data_paths = find_files(data or [])
     lexicon_paths = find_files(lexicon or [])
+    pronunciation_paths = find_files(pronunciations or [])
     other_inputs = [path for path in (prefixes, suffixes, tagger, tag_map, script) if path]
-    check_destination(output, [*data_paths, *lexicon_paths, *other_inputs])
+    check_destination(output, [*data_paths, *lexicon_paths, *pronunciation_paths, *other_inputs])
     models.check_device(device)
 
     from torchhmm.diacritics.diacritizer import Diacritizer
@@ -116,6 +132,7 @@ def run(
         diacritizer = Diacritizer.fit(
             lines,
             lexicon=[*entries, *lexicon_paths],
+            pronunciations=pronunciation_paths,
             prefixes=prefixes,
             suffixes=suffixes,
             tagger=pos_tagger,

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchhmm.diacritics.files import Entry
 from torchhmm.diacritics.options import MAX_WORD_LETTERS
+from torchhmm.diacritics.sources.needs import Needs
 from torchhmm.diacritics.sources.parts_of_speech import six_tags, split_tags, tag_bit
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings
 from torchhmm.diacritics.writing.script import Script
@@ -20,30 +21,63 @@ _NOT_KNOWN = 1
 _SAME_TAG = 2
 
 
+class Listed(NamedTuple):
+    """The n words of a lexicon's entries, each on a line of its own."""
+
+    words: Text
+    tags: np.ndarray
+    """[n] uint8, as in `Lexicon`."""
+    is_spoken: np.ndarray
+    """[n] bool: whether the marks were made from a pronunciation."""
+
+    @classmethod
+    def of(cls, script: Script, entries: Sequence[Entry], tag_map: Mapping[str, str]) -> "Listed":
+        """An entry of several words gives each of them, without tags."""
+        marked = _checked_text(script, entries)
+        line_tags = np.where(marked.line_lengths == 1, _tag_bits(entries, tag_map), 0)
+        is_spoken = np.array([bool(entry.pronunciation) for entry in entries], bool)
+        tokens = (marked.is_word & (marked.lengths <= MAX_WORD_LETTERS)).nonzero()[0]
+        lines = marked.lines[tokens]
+        return cls(words=marked.take(tokens), tags=line_tags[lines], is_spoken=is_spoken[lines])
+
+
 class Lexicon(NamedTuple):
     spellings: Spellings
     tags: np.ndarray
     """[entries] uint8: a bit for each of the six tags that the entry may have; 0 if they are not known."""
+    votes: np.ndarray | None = None
+    """[entries] float16: the evidence that an entry is its word's usual reading; None if it was not weighed."""
+    needs: Needs | None = None
 
     @classmethod
     def of(cls, script: Script, entries: Sequence[Entry], tag_map: Mapping[str, str]) -> "Lexicon":
-        """An entry of several words gives each of them, without tags."""
-        marked = _checked_text(script, entries)
-        line_tags = np.where(marked.line_lengths == 1, _tag_bits(entries, tag_map), 0)
-        tokens = (marked.is_word & (marked.lengths <= MAX_WORD_LETTERS)).nonzero()[0]
-        spellings, token_entries = Spellings.of(marked.take(tokens))
-        # A spare last place takes the tags of the spellings that were dropped, whose entry is -1.
+        listed = Listed.of(script, entries, tag_map)
+        lexicon, _ = cls.of_words(listed.words, listed.tags)
+        return lexicon
+
+    @classmethod
+    def of_words(cls, words: Text, word_tags: np.ndarray) -> tuple["Lexicon", np.ndarray]:
+        """Also gives each word's entry, or -1 if its spelling was too rare to keep."""
+        spellings, word_entries = Spellings.of(words)
+        # A spare last place takes the tags of the spellings that were dropped.
         tags = np.zeros(len(spellings) + 1, np.uint8)
-        np.bitwise_or.at(tags, token_entries, line_tags[marked.lines[tokens]])
-        return cls(spellings=spellings, tags=tags[:-1])
+        np.bitwise_or.at(tags, word_entries, word_tags)
+        return cls(spellings=spellings, tags=tags[:-1]), word_entries
 
     @classmethod
     def from_file(cls, file: ModelFile, script: Script) -> "Lexicon":
         spellings = Spellings.from_file(file, "lexicon", script)
-        return cls(spellings=spellings, tags=file.array("lexicon.tags", np.uint8, len(spellings)))
+        tags = file.array("lexicon.tags", np.uint8, len(spellings))
+        if "lexicon.votes" not in file.arrays:
+            return cls(spellings, tags)
+        votes = file.array("lexicon.votes", np.float16, len(spellings))
+        return cls(spellings, tags, votes, Needs.from_file(file, script))
 
     def arrays(self, script: Script) -> dict[str, np.ndarray]:
-        return self.spellings.arrays("lexicon", script) | {"lexicon.tags": self.tags}
+        arrays = self.spellings.arrays("lexicon", script) | {"lexicon.tags": self.tags}
+        if self.votes is None or self.needs is None:
+            return arrays
+        return arrays | {"lexicon.votes": self.votes, "lexicon.needs": self.needs.settings}
 
     def tags_differ(self, candidates: Candidates) -> np.ndarray:
         """The owners whose spellings a tag could tell apart."""

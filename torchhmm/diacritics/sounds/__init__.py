@@ -1,0 +1,1 @@
+"""Turns pronunciations into marked spellings."""
