@@ -12,13 +12,14 @@ from torchhmm.diacritics.letters.batches import FEATURE_DROPOUT, Examples, HostB
 from torchhmm.diacritics.letters.crf import LetterCrf, WordLayout, dense_shapes, embed, network_scores
 from torchhmm.diacritics.letters.features import Features
 from torchhmm.diacritics.letters.network_features import Vocabulary
+from torchhmm.diacritics.letters.rounding import round_table
 from torchhmm.diacritics.letters.stacks import common_stacks
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.writing.script import Script
 from torchhmm.learning.adagrad import AdaGrad
 from torchhmm.learning.epochs import Weights, adam_state, train, training_mode
 from torchhmm.learning.row_gradients import gradient_of_sums
-from torchhmm.learning.rows import pack_table, sum_rows
+from torchhmm.learning.rows import sum_rows
 from torchhmm.learning.seeds import seeded
 from torchhmm.ops.chain import log_partition
 from torchhmm.storage.model_file import ModelFile
@@ -38,6 +39,12 @@ _LEAST_SHARE_WITH_CONTEXT = 0.02
 _ROWS_PER_LETTER = 6
 _MIN_ROWS = 1 << 10
 _MAX_ROWS = 1 << 21
+
+# The tables are stored in multiples of these steps, or of coarser ones if they would take more than these bytes.
+_HASHED_STEP = 0.06
+_EMBEDDING_STEP = 0.02
+_MAX_HASHED_BYTES = 8_000_000
+_MAX_EMBEDDING_BYTES = 2_500_000
 
 # An epoch has about this many steps, within these bounds on the words in a batch.
 _STEPS_PER_EPOCH = 250
@@ -138,7 +145,8 @@ class _LetterLearner:
     def to_file(self) -> ModelFile:
         """What `LetterCrf` is made from."""
         arrays = {name: tensor.detach().to("cpu", torch.float16).numpy() for name, tensor in self._dense.items()}
-        arrays |= pack_table("features", self._hashed_table) | pack_table("embeddings", self._embeddings)
+        arrays |= round_table("features", self._hashed_table, _HASHED_STEP, _MAX_HASHED_BYTES)
+        arrays |= round_table("embeddings", self._embeddings, _EMBEDDING_STEP, _MAX_EMBEDDING_BYTES)
         arrays |= self._vocabulary.arrays() | {"stacks": self._stacks}
         return ModelFile(kind="", format_version=0, metadata={"uses_context": self._uses_context}, arrays=arrays)
 
