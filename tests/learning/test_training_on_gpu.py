@@ -9,6 +9,7 @@ import torch
 
 from tests.support import marked, quirks, toy
 from torchhmm import Diacritizer, Tagger
+from torchhmm.diacritics.compression import expand
 from torchhmm.diacritics.letters import batches as letter_batches
 from torchhmm.diacritics.letters import training as letter_training
 from torchhmm.learning import epochs
@@ -42,8 +43,8 @@ def assert_same_model(actual, expected):
 
 
 def assert_close_model(actual, expected):
-    arrays = actual.pack().arrays
-    for name, array in expected.pack().arrays.items():
+    arrays = expand(actual.pack()).arrays
+    for name, array in expand(expected.pack()).arrays.items():
         # Weights that are stored as bytes may round to the next level.
         tolerance = 1 if array.dtype == np.int8 else 5e-3
         np.testing.assert_allclose(arrays[name].astype(float), array.astype(float), 0, tolerance, err_msg=name)

@@ -120,7 +120,7 @@ def _warning_of_arabic(change: "Callable[[list[str]], ChangedLines]") -> "Callab
             )
             if arabic_letters > urdu_letters:
                 terminal.say(
-                    "This looks like Arabic, but the default model is for Urdu; train one, and name it with -m"
+                    "This looks like Arabic, but the default model is Urdu's; name another with -m"
                 )
         return change(lines)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self, Unpack
 import numpy as np
 import torch
 
+from torchhmm.diacritics.compression import compress, expand
 from torchhmm.diacritics.draft import SOURCES, Sources
 from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries, pronunciation_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
@@ -33,7 +34,7 @@ from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.version import __version__
 
 KIND = "diacritizer"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The script is recognised from the first page of the text, and from this many entries of the lexicon.
 _SAMPLE_ENTRIES = 20_000
@@ -61,10 +62,17 @@ class Diacritizer(SavedModel):
         ['قَلَم']
     """
 
-    def __init__(self, sources: Sources, options: DiacritizerOptions, training: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        sources: Sources,
+        options: DiacritizerOptions,
+        training: dict[str, Any],
+        format_version: int = FORMAT_VERSION,
+    ) -> None:
         self._sources = sources
         self._options = options
         self._training = training
+        self._format_version = format_version
 
     @classmethod
     def fit(
@@ -302,7 +310,7 @@ class Diacritizer(SavedModel):
         """
         return {
             "kind": KIND,
-            "format_version": FORMAT_VERSION,
+            "format_version": self._format_version,
             "script": self._sources.script.name,
             "sources": self._sources.names(),
             "options": asdict(self._options),
@@ -316,12 +324,14 @@ class Diacritizer(SavedModel):
     def unpack(cls, file: ModelFile) -> Self:
         # Version 1 weighed no evidence.
         options = DiacritizerOptions(**{"weighing": False} | file.metadata["options"])
-        return cls(read_sources(file, options), options, dict(file.metadata["training"]))
+        return cls(read_sources(expand(file), options), options, dict(file.metadata["training"]), file.format_version)
 
     def pack(self) -> ModelFile:
         metadata, arrays = pack_sources(self._sources)
         metadata |= {"options": asdict(self._options), "training": self._training}
-        return ModelFile(KIND, FORMAT_VERSION, metadata, arrays)
+        file = ModelFile(KIND, self._format_version, metadata, arrays)
+        # A model that was read from a file of version 1 is written as one again.
+        return file if self._format_version == 1 else compress(file)
 
     def _pages(self, lines: Iterable[str]) -> Iterator[Page]:
         return (Page(self._sources.script, batch) for batch in in_pages(lines))

@@ -40,7 +40,7 @@ Weighing = Annotated[
     bool | None,
     typer.Option(
         "--weighing/--no-weighing",
-        help="Weigh the evidence for each spelling. On by default.",
+        help="Let the sources vote. On by default.",
         rich_help_panel=_SOURCES,
     ),
 ]

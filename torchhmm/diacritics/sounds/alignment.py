@@ -56,6 +56,7 @@ class Sounds:
         self._jazm: str = table["jazm"]
         self._carriers = set(table["carriers"])
         self._first_carriers = set(table["first_carriers"])
+        self._lengthened = table["lengthened"].split()
         self._breaths = table["breaths"].split()
         self._silence_costs = dict.fromkeys(table["seldom_silent"], 1) | dict.fromkeys(table["silent"], 0)
         self._short_vowels = {sound: mark for mark, sounds in table["short_vowels"].items() for sound in sounds.split()}
@@ -105,13 +106,13 @@ class Sounds:
         is_final = at == len(letters) - 1
         vowels = (self._final_vowel_letters if is_final else self._vowel_letters).get(letter, {})
         is_carrier = letter in self._carriers or (at == 0 and letter in self._first_carriers)
-        if phone.sound in vowels and (host is not None or is_carrier):
+        if phone.sound in vowels and (host is not None or letter in self._carriers):
             yield _Step(1, 1, 0 if phone.is_long or is_final else 1, vowels[phone.sound], "", "none")
         if is_carrier:
             yield _Step(1, 0, 0, jazm, "", "letter")
-        if host is not None and phone.sound in self._short_vowels:
-            # A long vowel with no letter is written with a standing mark, which is not ours to guess.
-            yield _Step(0, 1, _MAX_COST + 1 if phone.is_long else 0, self._short_vowels[phone.sound], "", "none")
+        may_lack_letter = not phone.is_long or phone.sound in self._lengthened
+        if host is not None and phone.sound in self._short_vowels and may_lack_letter:
+            yield _Step(0, 1, 1 if phone.is_long else 0, self._short_vowels[phone.sound], "", "none")
         if letter in self._silence_costs:
             yield _Step(1, 0, self._silence_costs[letter], "", "", "same")
         if phone.sound in self._breaths and phone_at == len(phones) - 1 and not letter:
