@@ -9,6 +9,7 @@ from torchhmm.diacritics.letters.stacks import ANY, Bounds
 from torchhmm.diacritics.sources.corpus import Bigrams, Corpus
 from torchhmm.diacritics.sources.parts_of_speech import tag_bit
 from torchhmm.diacritics.sources.reading_classifier import context_scores
+from torchhmm.diacritics.sources.readings import LEAST_SHARE_TO_TRUST
 from torchhmm.diacritics.sources.spellings import Candidates, Spellings, winners
 from torchhmm.diacritics.sources.stemmer import Stemmer
 from torchhmm.diacritics.writing.ranges import all_each, ranges, starts_of
@@ -21,8 +22,8 @@ _RANK_WEIGHT = 1e6
 _VOTES_PER_RANK = 0.6
 _VOTES_PER_SCORE = 0.03
 # With this many votes, a spelling is the usual one even though writers also use its marks as a flag.
-_VOTES_TO_BE_USUAL = 0.6
-# In a word that could do without marks, the letter model's must score this much better than none.
+_VOTES_TO_BE_USUAL = 0.68
+# On letters that could do without, the letter model's marks must score this much better than none.
 _DOUBT = 1.0
 
 
@@ -64,17 +65,20 @@ def _override(draft: Draft, overrides: Spellings) -> None:
 
 
 def _spell_the_rest(draft: Draft) -> None:
-    """A bare word is never misread on our account, so a word that can be bare is marked only with some confidence."""
+    """A bare letter misleads nobody, so those that can do without a mark get one only with some confidence."""
     tokens = draft.open_tokens()
     marks, scores = draft.spell(tokens, draft.bounds_of(tokens))
     needs = draft.sources.lexicon.needs
-    if needs is not None and len(needs.settings):
+    if needs is not None and len(needs.settings) and not draft.sources.letters.uses_context:
         words = draft.text.take(tokens)
-        in_doubt = ((words.per_token(marks) > 0) & ~needs.any_in(words)).nonzero()[0]
-        least = draft.bounds_of(tokens[in_doubt]).least
-        _, bare_scores = draft.spell(tokens[in_doubt], Bounds(least=least, most=least))
-        left_bare = in_doubt[scores[in_doubt] < bare_scores + _DOUBT]
-        marks[words.places(left_bare)] = 0
+        may_be_bare = ~needs.of_letters(words)
+        in_doubt = words.per_token(may_be_bare & (marks != 0)).nonzero()[0]
+        places = words.places(in_doubt)
+        least, most = draft.bounds_of(tokens[in_doubt])
+        plainer = Bounds(least=least, most=np.where(may_be_bare[places], least, most))
+        plainer_marks, plainer_scores = draft.spell(tokens[in_doubt], plainer)
+        is_doubtful = (scores[in_doubt] < plainer_scores + _DOUBT).repeat(words.lengths[in_doubt])
+        marks[places[is_doubtful]] = plainer_marks[is_doubtful]
     draft.settle(tokens, marks, "letters")
 
 
@@ -97,7 +101,8 @@ def _apply_readings(draft: Draft, corpus: Corpus, chosen: Candidates) -> None:
 def _usual_marks(draft: Draft, corpus: Corpus, chosen: Candidates) -> np.ndarray:
     """[M]: for the letters of each bare reading, the marks of the word's usual spelling, if the lexicon is sure of it.
 
-    Writers also flag a rare *meaning* with the very marks that the usual one has. Bare then does not rule those out.
+    Writers may flag a rare *meaning* with the very marks that the usual one has. So if they seldom mark a word, bare
+    does not rule those marks out.
     """
     lexicon = draft.sources.lexicon
     words = corpus.readings.words.take(chosen.entries)
@@ -106,7 +111,10 @@ def _usual_marks(draft: Draft, corpus: Corpus, chosen: Candidates) -> np.ndarray
         return marks
     listed = lexicon.spellings.find(words.keys, words.lengths)
     best = listed.take(winners(listed.owners, lexicon.votes[listed.entries]))
-    is_bare = words.per_token(words.marks) == 0
+    rivals = corpus.readings.find(words.keys, words.lengths)
+    uses = np.bincount(rivals.owners, corpus.readings.counts[rivals.entries], len(chosen.entries))
+    is_seldom_flagged = corpus.readings.counts[chosen.entries] > (1 - LEAST_SHARE_TO_TRUST) * uses
+    is_bare = (words.per_token(words.marks) == 0) & is_seldom_flagged
     usual = best.take(is_bare[best.owners] & (lexicon.votes[best.entries] >= _VOTES_TO_BE_USUAL))
     marks[words.places(usual.owners)] = lexicon.spellings.marks(usual.entries)
     return marks

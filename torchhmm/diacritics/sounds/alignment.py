@@ -97,7 +97,8 @@ class Sounds:
     def _steps(self, letters: str, phones: list[Phone], at: int, phone_at: int, host: int | None) -> Iterator[_Step]:
         letter = letters[at : at + 1]
         phone = phones[phone_at] if phone_at < len(phones) else Phone("", is_long=False)
-        jazm = self._jazm if host is not None and letters[host] in self._consonants else ""
+        # Nobody writes jazm on a word's first letter.
+        jazm = self._jazm if host and letters[host] in self._consonants else ""
         if phone.sound in self._consonants.get(letter, ()):
             yield _Step(1, 1, 0, jazm, self._shadda if phone.is_long else "", "letter")
             if phones[phone_at + 1 : phone_at + 2] == [phone]:
@@ -106,7 +107,7 @@ class Sounds:
         is_final = at == len(letters) - 1
         vowels = (self._final_vowel_letters if is_final else self._vowel_letters).get(letter, {})
         is_carrier = letter in self._carriers or (at == 0 and letter in self._first_carriers)
-        if phone.sound in vowels and (host is not None or letter in self._carriers):
+        if phone.sound in vowels and (host is not None or letter in self._carriers or len(letters) == 1):
             yield _Step(1, 1, 0 if phone.is_long or is_final else 1, vowels[phone.sound], "", "none")
         if is_carrier:
             yield _Step(1, 0, 0, jazm, "", "letter")

@@ -16,7 +16,7 @@ from torchhmm.diacritics.writing.text import Text
 MAX_READINGS = 8
 """Of one word."""
 # Marks that are written more rarely than this are there to flag an unusual reading.
-_LEAST_SHARE_TO_TRUST = 0.04
+LEAST_SHARE_TO_TRUST = 0.04
 # A neighbour foretells a word's marks if it makes them this much likelier, summed over the word's uses.
 _LEAST_GAIN_IN_NATS = 2.0
 # Beside any one neighbour, the word's overall share of marked uses weighs as much as this many uses.
@@ -60,7 +60,7 @@ def _distinct_readings(text: Text, marks: np.ndarray, uses: list[np.ndarray]) ->
         # The mark on a last letter belongs to the phrase more than to the word.
         richer_inside = [other for other in richer if (marks[other, :-1] != marks[form, :-1]).any()]
         count_inside = sum(len(uses[other]) for other in richer_inside)
-        marks_are_usual = count_inside >= _LEAST_SHARE_TO_TRUST * len(uses[form]) or len(richer_uses) > len(uses[form])
+        marks_are_usual = count_inside >= LEAST_SHARE_TO_TRUST * len(uses[form]) or len(richer_uses) > len(uses[form])
         if marks_are_usual and not _is_foretold(text, uses[form], richer_uses):
             kept.remove(form)
     return sorted(kept)
