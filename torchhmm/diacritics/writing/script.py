@@ -25,12 +25,15 @@ _STRING_KEYS = (
     "typical",
     "vowel_marks",
     "consonant_marks",
+    "stacking_vowels",
+    "other_vowels",
+    "annotations",
     "letter_parts",
     "fillers",
     "vowel_letters",
     "pattern_letters",
 )
-_KEYS = (*_STRING_KEYS, "fully_marked", "same", "before_long_vowel", "implied")
+_KEYS = (*_STRING_KEYS, "fully_marked", "same", "same_marks", "floating", "redundant", "before_long_vowel", "implied")
 # One character, or two with a hyphen between them.
 _RANGE = re.compile("(.)(?:-(.))?", re.DOTALL)
 # A code point fits in this many bits.
@@ -52,12 +55,22 @@ class Unit(IntEnum):
     FOREIGN = 3
     """A digit or another script's letter. A run of them is one token."""
     FILLER = 4
-    """Unseen by the models, as tatweel and ZWNJ are."""
+    """Unseen by the models, as tatweel, ZWNJ and annotations are."""
     MARK = 5
     PART = 6
     """Makes another letter of the one before, as hamza does."""
     ACCENT = 7
     """Any other combining character."""
+    OTHER_VOWEL = 8
+    """Stands where a vowel would, but is never learnt or written."""
+
+
+class Floating(NamedTuple):
+    """A mark that is typed either on one of `letters`, or on the letter before it."""
+
+    mark: int
+    letters: list[int]
+    is_usually_before: bool
 
 
 class Implied(NamedTuple):
@@ -93,11 +106,26 @@ class Script:
         self._parts = strings["letter_parts"]
         self._fillers = strings["fillers"]
         _check_combining(self.marks, self._parts)
-        self._letter_ranges = [(ord(low), ord(high or low)) for low, high in _RANGE.findall(strings["letters"])]
+        self._letter_ranges = _ranges(strings["letters"])
+        self._other_vowel_ranges = _ranges(strings["other_vowels"])
+        self._annotation_ranges = _ranges(strings["annotations"])
+        self._usual_marks = _table_of_strings("same_marks", table.get("same_marks", {}))
+        for other, usual in self._usual_marks.items():
+            if len(other) != 1 or unicodedata.category(other)[0] != "M" or len(usual) != 1 or usual not in self.marks:
+                raise InputError("same_marks must map single combining marks to single marks of the script")
         self._usual_forms = _table_of_strings("same", table.get("same", {}))
         if any(len(other) != 1 or len(usual) != 1 for other, usual in self._usual_forms.items()):
             raise InputError("same must map single letters to single letters")
         self.units = functools.lru_cache(1 << 14)(self._units)
+        self._bare = functools.lru_cache(1 << 14)(self._strip_character)
+
+        # These say which spellings are one, and which marks exclude each other.
+        self.floating = self._floating(table["floating"]) if "floating" in table else None
+        redundant = _table_of_strings("redundant", table.get("redundant", {}))
+        self.redundant = {self._letter(letter): self.stack(marks) for letter, marks in redundant.items()}
+        # Only the tables in files of format version 1 lack this key. Those models write any vowels that they learnt.
+        stacking_vowels = table.get("stacking_vowels", strings["vowel_marks"])
+        self.rival_vowel_bits = self.stack(strings["vowel_marks"]) & ~self.stack(stacking_vowels)
 
         # These guide training. The letters that they name are read by way of `units`.
         self.fully_marked = table.get("fully_marked", 0.75)
@@ -132,12 +160,25 @@ class Script:
         return min((unicodedata.normalize("NFC", form + parts) for form in [base, *other_forms]), key=len)
 
     def strip(self, text: str) -> str:
-        """The text without the script's marks, and otherwise as it was."""
+        """The text without the script's marks, other vowels and annotations, and otherwise as it was."""
         for character in set(text):
-            if any(unit is Unit.MARK for unit, _ in self.units(character)):
-                bare = (piece for piece in unicodedata.normalize("NFKD", character) if piece not in self.marks)
-                text = text.replace(character, unicodedata.normalize("NFC", "".join(bare)))
+            bare = self._bare(character)
+            if bare != character:
+                text = text.replace(character, bare)
         return text
+
+    def _strip_character(self, character: str) -> str:
+        """`_bare` is this with a cache."""
+        if all(unit in (Unit.SIGN, Unit.FOREIGN) for unit, _ in self.units(character)):
+            return character
+        pieces = unicodedata.normalize("NFKD", character)
+        kept = "".join(piece for piece in pieces if not self._is_stripped(piece))
+        return character if kept == pieces else unicodedata.normalize("NFC", kept)
+
+    def _is_stripped(self, piece: str) -> bool:
+        unit, _ = self._unit(piece)
+        is_annotation = unit is Unit.FILLER and _is_within(piece, self._annotation_ranges)
+        return is_annotation or unit in (Unit.MARK, Unit.OTHER_VOWEL)
 
     def _units(self, character: str) -> tuple[tuple[Unit, int], ...]:
         """The kind and the value of each piece of a character. `units` is this with a cache."""
@@ -154,13 +195,17 @@ class Script:
         category = unicodedata.category(character)
         if character in self.marks:
             return Unit.MARK, 1 << self.marks.index(character)
+        if character in self._usual_marks:
+            return Unit.MARK, self.stack(self._usual_marks[character])
         if character in self._parts:
             return Unit.PART, 1 << (_CODE_BITS + self._parts.index(character))
         if character.isspace() or character == _ZERO_WIDTH_SPACE:
             return Unit.SPACE, 0
-        if character in self._fillers or category == "Cf":
+        if _is_within(character, self._other_vowel_ranges):
+            return Unit.OTHER_VOWEL, 0
+        if character in self._fillers or category == "Cf" or _is_within(character, self._annotation_ranges):
             return Unit.FILLER, 0
-        if any(low <= ord(character) <= high for low, high in self._letter_ranges):
+        if _is_within(character, self._letter_ranges):
             return Unit.LETTER, ord(self._usual_forms.get(character, character))
         if category[0] == "M":
             return Unit.ACCENT, 0
@@ -180,6 +225,17 @@ class Script:
         letter_with_parts = f".[{self._parts}]*" if self._parts else "."
         return list(map(self._letter, re.findall(letter_with_parts, characters, re.DOTALL)))
 
+    def _floating(self, entry: object) -> Floating:
+        rule = _table_of_strings("floating", entry)
+        if set(rule) != {"mark", "letters", "usually"} or len(rule["mark"]) != 1:
+            raise InputError("floating needs one mark, letters and usually, and nothing else")
+        check_choice("usually", rule["usually"], ("before", "on"))
+        return Floating(
+            mark=self.stack(rule["mark"]),
+            letters=self._letters(rule["letters"]),
+            is_usually_before=rule["usually"] == "before",
+        )
+
     def _implied(self, entry: object) -> Implied:
         rule = _table_of_strings("implied", entry)
         if set(rule) != set(Implied._fields):
@@ -190,6 +246,15 @@ class Script:
             after=self._letters(rule["after"]),
             before=self._letters(rule["before"]),
         )
+
+
+def _ranges(characters: str) -> list[tuple[int, int]]:
+    """The first and last code points of each character, or range of them, that a table lists."""
+    return [(ord(low), ord(high or low)) for low, high in _RANGE.findall(characters)]
+
+
+def _is_within(character: str, code_ranges: list[tuple[int, int]]) -> bool:
+    return any(low <= ord(character) <= high for low, high in code_ranges)
 
 
 def _typed(key: str, value: object, kind: type[Value]) -> Value:
@@ -212,15 +277,20 @@ def _check_combining(marks: str, parts: str) -> None:
             raise InputError(f"U+{ord(mark):04X} is listed twice, or is not a combining mark; take it out")
 
 
+def _new_script(table: Mapping[str, Any]) -> Script:
+    """A script for a new model. Its table spells out the default that an older model's table does not have."""
+    return Script({"stacking_vowels": "", **table})
+
+
 @functools.cache
 def _bundled(name: str) -> Script:
-    return Script(tomllib.loads((_FOLDER / f"{name}.toml").read_text("utf-8")))
+    return _new_script(tomllib.loads((_FOLDER / f"{name}.toml").read_text("utf-8")))
 
 
 def resolve_script(source: Mapping[str, Any] | PathLike, sample: Iterable[str] = ()) -> Script:
     """From a table, a TOML file, a bundled name, or "auto": the bundled script that is most typical of `sample`."""
     if isinstance(source, Mapping):
-        return Script(source)
+        return _new_script(source)
     if source == "auto":
         text = unicodedata.normalize("NFKC", "".join(sample))
         return max(map(_bundled, BUNDLED), key=lambda script: sum(map(text.count, script.typical)))
@@ -231,4 +301,4 @@ def resolve_script(source: Mapping[str, Any] | PathLike, sample: Iterable[str] =
     table = Table.read(os.fspath(source), None, None)
     table.allow(_KEYS)
     with table.blame(None):
-        return Script(table.values)
+        return _new_script(table.values)

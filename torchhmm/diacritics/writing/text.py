@@ -10,6 +10,7 @@ import numpy as np
 
 from torchhmm.diacritics.writing.ranges import hash_each, ranges, starts_of, sum_each
 from torchhmm.diacritics.writing.script import Script, Unit
+from torchhmm.diacritics.writing.vowels import floating_places, with_single_vowels, with_usual_placement
 from torchhmm.streaming.batches import in_batches
 
 PAGE_CHARACTERS = 1 << 18
@@ -172,7 +173,9 @@ class Page:
         self._line_ends = (line_sizes + 1).cumsum()
         self._codes = np.frombuffer("\n".join([*lines, ""]).encode("utf-32-le", "surrogatepass"), np.uint32)
         units = _decompose(script, self._codes)
-        self.text, letter_units = _read_text(units, self._line_ends)
+        typed, letter_units = _read_text(units, self._line_ends)
+        floating = floating_places(script, typed.letters, typed.marks, typed.is_last())
+        self.text = replace(typed, marks=with_usual_placement(script, typed.marks, floating))
 
         letter_places = units.characters[letter_units]
         self._token_starts = letter_places[self.text.starts]
@@ -182,11 +185,22 @@ class Page:
         """[N]: the character before which a letter's new marks go. Inside a ligature it is the letter's own."""
         self._has_room = self._slots > letter_places
 
+        has_vowel = ((typed.marks & ~script.consonant_bits) != 0) | _has_other_vowel(units, letter_units)
+        self._addable = np.where(has_vowel, 0, ~typed.marks)
+        """[N]: the marks that each letter may still get."""
+        # A floating mark is the vowel of both its letters, though the bare one may still need a shadda.
+        self._addable[floating] &= script.consonant_bits
+        self._addable[floating + 1] = 0
+
     def added(self, marks: np.ndarray) -> np.ndarray:
         """[N]: those of `marks` that are new and can be written. A letter with a typed vowel takes no more."""
-        typed = self.text.marks
-        has_no_vowel = (typed & ~self._script.consonant_bits) == 0
-        return np.where(self._has_room & has_no_vowel, marks & ~typed, 0)
+        script = self._script
+        floating = floating_places(script, self.text.letters, marks, self.text.is_last())
+        new_marks = with_single_vowels(script, with_usual_placement(script, marks, floating)) & self._addable
+        # In a ligature such as lam-alef, only the second letter has room for a floating mark.
+        crowded = floating[~self._has_room[floating]]
+        new_marks[crowded + 1] |= new_marks[crowded] & ~script.consonant_bits & self._addable[crowded + 1]
+        return np.where(self._has_room, new_marks, 0)
 
     def write(self, marks: np.ndarray) -> list[str]:
         """The lines with `marks` [N] added."""
@@ -232,6 +246,13 @@ def _decompose(script: Script, codes: np.ndarray) -> _Units:
     sizes = distinct_sizes[distinct_numbers]
     picked = ranges(starts_of(distinct_sizes)[distinct_numbers], sizes)
     return _Units(kinds=kinds[picked], values=values[picked], characters=np.arange(-1, len(codes)).repeat(sizes))
+
+
+def _has_other_vowel(units: _Units, letter_units: np.ndarray) -> np.ndarray:
+    """[N] bool, for the letters that begin with those units."""
+    bases = (units.kinds < Unit.FILLER).nonzero()[0]
+    vowel_units = (units.kinds == Unit.OTHER_VOWEL).nonzero()[0]
+    return np.isin(letter_units, bases[bases.searchsorted(vowel_units) - 1])
 
 
 def _read_text(units: _Units, line_ends: np.ndarray) -> tuple[Text, np.ndarray]:
