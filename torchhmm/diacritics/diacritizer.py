@@ -15,7 +15,7 @@ from torchhmm.diacritics.draft import SOURCES, Sources
 from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries, pronunciation_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
 from torchhmm.diacritics.letters.training import Progress
-from torchhmm.diacritics.metrics import DiacriticEvaluation, score_marks
+from torchhmm.diacritics.metrics import DiacriticEvaluation, agreeing_on, score_marks
 from torchhmm.diacritics.options import PRESETS, DiacritizerOptions, OptionChanges
 from torchhmm.diacritics.restoring import Restored, restore_marks
 from torchhmm.diacritics.sounds.entries import with_marks_from_sounds
@@ -252,11 +252,15 @@ class Diacritizer(SavedModel):
         """
         return [self._sources.script.strip(line) for line in checked_lines(lines)]
 
-    def evaluate(self, lines: Iterable[str], *, backend: Backend = "auto") -> DiacriticEvaluation:
+    def evaluate(
+        self, lines: Iterable[str], *, ignore_redundant: bool = False, backend: Backend = "auto"
+    ) -> DiacriticEvaluation:
         """Strip marked lines, restore them, and score the result against them, as Fadel and others (2019) do.
 
         Args:
             lines: text with the right marks.
+            ignore_redundant: whether to overlook marks that a letter shows by itself, and that editions therefore
+                write or leave out as they please: in Arabic, the kasra of إ. Published figures count them.
             backend: as for `restore`.
 
         Returns:
@@ -280,7 +284,10 @@ class Diacritizer(SavedModel):
         marks = np.concatenate([page.marks for page in restored])
         decided_by = np.concatenate([page.decided_by for page in restored])
         by_source = {name: decided_by == index for index, name in enumerate(SOURCES)}
-        return score_marks(Text.join(texts), marks, by_source)
+        gold = Text.join(texts)
+        if ignore_redundant:
+            marks = agreeing_on(gold.redundant_marks(self._sources.script), gold, marks)
+        return score_marks(gold, marks, by_source)
 
     def to(self, device: torch.device | str) -> "Diacritizer":
         """Run the letter model and the tagger on `device`, such as "cuda", from now on. Returns this same diacritizer.

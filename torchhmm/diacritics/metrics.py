@@ -43,6 +43,11 @@ def _percent(flags: np.ndarray) -> float:
     return 100 * float(flags.mean()) if len(flags) else 0.0
 
 
+def agreeing_on(ignored: np.ndarray, gold: Text, marks: np.ndarray) -> np.ndarray:
+    """`marks` [N], with each letter's `ignored` [N] marks as they are in the gold text, so that they are no error."""
+    return (marks & ~ignored) | (gold.marks & ignored)
+
+
 def score_marks(gold: Text, marks: np.ndarray, sources: dict[str, np.ndarray]) -> DiacriticEvaluation:
     """`marks` [N] are those restored. For each source, `sources` has [W] bool: the tokens that it decided."""
     is_in_word = gold.per_letter(gold.is_word)

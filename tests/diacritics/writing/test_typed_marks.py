@@ -117,6 +117,14 @@ def test_a_table_from_an_old_file_writes_what_it_learnt():
     assert Page(script, ["قلما"]).write(Page(script, lines).text.marks) == lines
 
 
+@pytest.mark.parametrize(("training", "gold"), [("إلَى", "إِلَى"), ("إِلَى", "إلَى")])
+def test_the_kasra_of_a_hamza_below_is_scored_unless_it_is_to_be_ignored(training, gold):
+    model = Diacritizer.fit([training], script="arabic", preset="paper")
+    assert model.evaluate([gold]).wer == 100
+    assert model.evaluate([gold], ignore_redundant=True).wer == 0
+    assert model.evaluate(["إِلِى"], ignore_redundant=True).wer == 100
+
+
 HEBREW = {
     "name": "hebrew",
     "letters": "א-ת",

@@ -124,6 +124,13 @@ class Text:
         """The same text without marks."""
         return replace(self, marks=np.zeros_like(self.marks))
 
+    def redundant_marks(self, script: Script) -> np.ndarray:
+        """[N]: the marks that each letter shows by itself, whether they are written or not."""
+        marks = np.zeros_like(self.marks)
+        for letter, stack in script.redundant.items():
+            marks[self.letters == letter] = stack
+        return marks
+
     def plain_sentences(self, script: Script) -> list[list[str]]:
         """Each line's tokens without marks, as a tagger takes them."""
         words = self.bare().spelt(script)
