@@ -41,20 +41,53 @@ def _speeds(model: torchhmm.Diacritizer, gold: list[str], device: str) -> list[s
 _COSTS = ("words/s", "torch path", "training", "peak memory", "file")
 
 
+def _common_words_right(model: torchhmm.Diacritizer, folder: Path) -> float:
+    """In percent, over their tokens in the treebank's news text. Jazm is left out."""
+    rows = (line.split("\t") for line in (folder / "common-words.tsv").read_text("utf-8").splitlines())
+    accepted = {word: spellings.split() for word, spellings in rows}
+    treebank = (folder / "ur_udtb-ud-dev.conllu").read_text("utf-8").splitlines()
+    news = [line.removeprefix("# text = ") for line in treebank if line.startswith("# text = ")]
+    words = [decision.word for line in model.explain(model.strip(news)) for decision in line]
+    pairs = [(plain, word) for plain, word in zip(model.strip(words), words, strict=True) if plain in accepted]
+    return 100 * statistics.mean(word.replace("\u0652", "") in accepted[plain] for plain, word in pairs)
+
+
 def urdu(data: Path, device: str) -> None:
     folder = data / "urdu"
     text, unseen = _lines(folder / "running-text.txt.gz"), _lines(folder / "lexicon-dev.tsv")
     train, test = text[: len(text) * 9 // 10], text[len(text) * 9 // 10 :]
-    affixes = ["--prefixes", folder / "prefixes.txt", "--suffixes", folder / "suffixes.txt"]
-    print_heading("Urdu, trained on", "unseen words, letters right", *_COSTS)
-    with tempfile.NamedTemporaryFile("w", encoding="utf-8") as file:
-        print(*train, sep="\n", file=file, flush=True)
-        sources = {"lexicon": [], "lexicon, affixes and text": [file.name, *affixes]}
-        if IS_QUICK:
-            del sources["lexicon"]
-        for name, more in sources.items():
-            model, costs = _train(device, folder / "lexicon-train.tsv", *more)
-            print_row(name, f"{model.evaluate(unseen).letter_accuracy:.2f}", *_speeds(model, test, device), *costs)
+    listed_bare = _lines(folder / "lexicon-bare.txt")
+    unseen_bare = listed_bare[::20]
+
+    def report(name: str, model: torchhmm.Diacritizer, costs: list[str]) -> None:
+        decisions = [words[0] for words in model.explain(unseen_bare) if len(words) == 1]
+        guessed = [decision.word for decision in decisions if decision.source in ("stemmer", "letters")]
+        left_bare = 100 * statistics.mean(
+            word == plain for word, plain in zip(guessed, model.strip(guessed), strict=True)
+        )
+        scores = (_common_words_right(model, folder), model.evaluate(unseen).letter_accuracy, left_bare)
+        print_row(name, *(f"{score:.2f}" for score in scores), *_speeds(model, test, device), *costs)
+
+    print_heading("Urdu", "common words right", "unseen words, letters right", "unseen bare words left bare", *_COSTS)
+    report("`ur`", torchhmm.load("ur").to(device), ["", "", ""])
+    if not IS_QUICK:
+        report("lexicon alone", *_train(device, folder / "lexicon-train.tsv"))
+    with tempfile.TemporaryDirectory() as scratch:
+        text_file, bare_file, tagger_file = (Path(scratch) / name for name in ("text.txt", "bare.txt", "tagger"))
+        text_file.write_text("\n".join(train), "utf-8")
+        bare_file.write_text("\n".join(sorted(set(listed_bare) - set(unseen_bare))), "utf-8")
+        torchhmm.Tagger.fit(torchhmm.read_tagged(folder / "ur_udtb-ud-dev.conllu")).save(tagger_file)
+        lexicons = [folder / name for name in ("lexicon-train.tsv", "wiktionary-pos.tsv", "wikipron.tsv")]
+        options = [
+            "--tagger",
+            tagger_file,
+            "--prefixes",
+            folder / "prefixes.txt",
+            "--suffixes",
+            folder / "suffixes.txt",
+        ]
+        model, costs = _train(device, text_file, bare_file, *lexicons, *options)
+    report("the manual's recipe", model, costs)
     print_heading("homographs", "tokens", "errors of the commonest form", "errors", "ratio")
     restored = model.restore(model.strip(test))
     for name, count_bare in {"bare counts as a form": True, "marked forms only": False}.items():

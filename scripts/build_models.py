@@ -1,4 +1,4 @@
-"""Train the bundled models: en-upos and en-xpos on the training part of UD English EWT, and en-gum on that of GUM."""
+"""Train the bundled models: en-upos and en-xpos on UD English EWT, en-gum on GUM, and ur on Wiktionary."""
 
 from pathlib import Path
 
@@ -16,20 +16,30 @@ GUM_CREDIT = (
     "listed at https://gucorpling.org/gum/). Annotations: CC BY 4.0. Texts: CC BY 2.5, CC BY 4.0 and CC BY-SA 3.0. "
     "Model: CC BY-SA 4.0."
 )
+URDU_CREDIT = (
+    "Trained on Wiktionary's Urdu entries (Wiktionary's contributors, https://en.wiktionary.org), with their "
+    "pronunciations as gathered by WikiPron (Jackson Lee and others). Data: CC BY-SA 3.0. Model: CC BY-SA 4.0."
+)
 
 
 def main() -> None:
     parser = corpora.argument_parser(__doc__)
     parser.add_argument("--output", type=Path, default=BUNDLED_FOLDER, help="folder for the models")
-    parser.add_argument("--only", choices=["taggers", "parser"])
+    parser.add_argument("--only", choices=["taggers", "parser", "diacritizer"])
     arguments = parser.parse_args()
-    if arguments.only != "taggers":
+    if arguments.only in (None, "diacritizer"):
+        folder = arguments.data / "urdu"
+        path = arguments.output / "ur.safetensors"
+        sources = {"lexicon": folder / "wiktionary-pos.tsv", "pronunciations": folder / "wikipron.tsv"}
+        torchhmm.Diacritizer.fit(**sources, script="urdu", credit=URDU_CREDIT).save(path)
+        print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB")
+    if arguments.only in (None, "parser"):
         train, dev = (torchhmm.read_trees(arguments.data / "gum" / split) for split in ("train", "dev"))
         path = arguments.output / "en-gum.safetensors"
         torchhmm.Parser.fit(train, drop_contacts=True, credit=GUM_CREDIT).save(path)
         scores = torchhmm.load(path).evaluate(dev)
         print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev F1 {scores.f1:.2f} ({scores.f1_up_to_40:.2f})")
-    for column in ("upos", "xpos") if arguments.only != "parser" else ():
+    for column in ("upos", "xpos") if arguments.only in (None, "taggers") else ():
         train, dev = corpora.ewt(arguments.data, column)
         path = arguments.output / f"en-{column}.safetensors"
         torchhmm.Tagger.fit(train, drop_contacts=True, column=column, credit=CREDIT).save(path)

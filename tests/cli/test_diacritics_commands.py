@@ -31,6 +31,13 @@ def test_restoring_explaining_and_stripping(trained):
     assert sources == ["corpus", "pos", "lexicon", "stemmer", "letters", "", ""]
 
 
+def test_the_bundled_model_and_overrides(shell):
+    assert shell("diacritize", "وہ گھر سے گیا\n") == (0, "وُہ گَھر سے گَیا\n", "")
+    Path("mine.txt").write_text("وہ\n", "utf-8")
+    assert shell("diacritize --overrides mine.txt", "وہ گیا")[1] == "وہ گَیا"
+    assert "looks like Arabic" in shell("diacritize", "هذه مدينة كبيرة")[2]
+
+
 def test_scoring_and_describing(trained):
     Path("gold.tsv").write_text("قلم\tقَلَم\nسبق\tسُبَق\n", "utf-8")
     scores = json.loads(trained("eval urdu gold.tsv --json")[1])
@@ -43,7 +50,7 @@ def test_scoring_and_describing(trained):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("diacritize", "no diacritizer is bundled"),
+        ("diacritize --overrides train.txt", "train.txt:"),
         ("diacritize -m model", "this is a tagger"),
         ("diacritize -m urdu text.txt -o text.txt", "overwrite its own input"),
         ("diacritize -m urdu --strip --explain", "leave one out"),

@@ -119,9 +119,7 @@ def _warning_of_arabic(change: "Callable[[list[str]], ChangedLines]") -> "Callab
                 sum(map(sample.count, resolve_script(name).typical)) for name in ("urdu", "arabic")
             )
             if arabic_letters > urdu_letters:
-                terminal.say(
-                    "This looks like Arabic, but the default model is Urdu's; name another with -m"
-                )
+                terminal.say("This looks like Arabic, but the default model is Urdu's; name another with -m")
         return change(lines)
 
     return look_and_change

@@ -320,7 +320,7 @@ class Diacritizer(SavedModel):
             "format_version": self._format_version,
             "script": self._sources.script.name,
             "sources": self._sources.names(),
-            "options": asdict(self._options),
+            "options": self._option_values(),
             "training": copy.deepcopy(self._training),
         }
 
@@ -335,10 +335,16 @@ class Diacritizer(SavedModel):
 
     def pack(self) -> ModelFile:
         metadata, arrays = pack_sources(self._sources)
-        metadata |= {"options": asdict(self._options), "training": self._training}
+        metadata |= {"options": self._option_values(), "training": self._training}
         file = ModelFile(KIND, self._format_version, metadata, arrays)
         # A model that was read from a file of version 1 is written as one again.
         return file if self._format_version == 1 else compress(file)
+
+    def _option_values(self) -> dict[str, object]:
+        values = asdict(self._options)
+        if self._format_version == 1:
+            del values["weighing"]
+        return values
 
     def _pages(self, lines: Iterable[str]) -> Iterator[Page]:
         return (Page(self._sources.script, batch) for batch in in_pages(lines))

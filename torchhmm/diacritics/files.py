@@ -16,11 +16,11 @@ _MAX_SAMPLE_LINE = 500
 _MAX_SPACED_CELLS = 3
 # A file of at least this many lines, each one word with no mark, is a list of words that need none.
 _MIN_BARE_WORDS = 50
-# A word from the right-to-left scripts, a separator, and then nothing from those scripts.
+# A row of a pronunciation lexicon has a word in a right-to-left script, and its sounds in none.
 _RIGHT_TO_LEFT = "\u0590-\u08ff\ufb1d-\ufeff"
-_PRONUNCIATION_ROW = re.compile(
-    f'"?(?P<word>[{_RIGHT_TO_LEFT}][{_RIGHT_TO_LEFT}\u200c\u200d\u200f ]*?)"?[\t,; ]+(?P<sounds>[^{_RIGHT_TO_LEFT}]+)'
-)
+_WORD = f'"?(?P<word>[{_RIGHT_TO_LEFT}][{_RIGHT_TO_LEFT}\u200c\u200d\u200f ]*?)"?'
+_WORD_THEN_SOUNDS = re.compile(f"{_WORD}[\t,; ]+(?P<sounds>[^{_RIGHT_TO_LEFT}\t]+)(\t.*)?")
+_SOUNDS_THEN_WORD = re.compile(f"(?P<sounds>[^{_RIGHT_TO_LEFT}\t]+?)[\t,; ]+{_WORD}")
 _IPA_LETTER = re.compile("[\u0250-\u02ff]")
 
 
@@ -207,11 +207,11 @@ def _is_list_of_bare_words(sample: list[str]) -> bool:
 
 
 def _split_pronunciation(line: str) -> tuple[str, list[str]] | None:
-    """A word of another script and its pronunciations, which follow it in the IPA and are parted by commas."""
-    row = _PRONUNCIATION_ROW.fullmatch(line.strip())
+    """A word of another script and its pronunciations, which are in the IPA and parted by commas."""
+    row = _WORD_THEN_SOUNDS.fullmatch(line.strip()) or _SOUNDS_THEN_WORD.fullmatch(line.strip())
     if row is None:
         return None
-    sounds = [part for part in re.split(r"[,;\t]", row["sounds"]) if part.strip(' "')]
+    sounds = [part for part in re.split(r"[,;]", row["sounds"]) if part.strip(' "')]
     return (row["word"], sounds) if sounds else None
 
 
@@ -226,7 +226,7 @@ def _read_pronunciations(file: TextFile) -> Iterator[Entry]:
     for index, (number, line) in enumerate(_numbered_rows(file.lines())):
         row = _split_pronunciation(line)
         is_heading = index == 0 and line.isascii()
-        if row is None and (is_heading or not re.search(r"\w", line)):
+        if is_heading or (row is None and not re.search(r"\w", line)):
             continue
         if row is None:
             raise error_at(file.name, number, f"expected a word and its pronunciation, found {excerpt(line.strip())}")

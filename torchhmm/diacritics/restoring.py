@@ -22,9 +22,11 @@ _RANK_WEIGHT = 1e6
 _VOTES_PER_RANK = 0.6
 _VOTES_PER_SCORE = 0.03
 # With this many votes, a spelling is the usual one even though writers also use its marks as a flag.
-_VOTES_TO_BE_USUAL = 0.68
-# On letters that could do without, the letter model's marks must score this much better than none.
-_DOUBT = 1.0
+_VOTES_TO_BE_USUAL = 0.66
+# On letters that could do without, the letter model's marks must score better than none, by a margin that shrinks
+# as the lexicon grows: this number over its entries, within these bounds.
+_ENTRIES_FOR_UNIT_MARGIN = 20_000
+_MARGINS = (0.5, 4.0)
 
 
 class Restored(NamedTuple):
@@ -77,7 +79,8 @@ def _spell_the_rest(draft: Draft) -> None:
         least, most = draft.bounds_of(tokens[in_doubt])
         plainer = Bounds(least=least, most=np.where(may_be_bare[places], least, most))
         plainer_marks, plainer_scores = draft.spell(tokens[in_doubt], plainer)
-        is_doubtful = (scores[in_doubt] < plainer_scores + _DOUBT).repeat(words.lengths[in_doubt])
+        margin = np.clip(_ENTRIES_FOR_UNIT_MARGIN / len(draft.sources.lexicon.spellings), *_MARGINS)
+        is_doubtful = (scores[in_doubt] < plainer_scores + margin).repeat(words.lengths[in_doubt])
         marks[places[is_doubtful]] = plainer_marks[is_doubtful]
     draft.settle(tokens, marks, "letters")
 

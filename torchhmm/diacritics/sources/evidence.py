@@ -68,7 +68,8 @@ def weighed_lexicon(script: Script, listed: Listed, sparse_words: Text) -> Lexic
         votes[np.unique(pairs.owners[np.isin(pairs.entries, chosen)])] += vote
     uses = _uses_of(spellings, sparse_words)
     common_entries = entries[len(believed) :]
-    votes[common_entries] += _COMMON_WORD_VOTE * np.minimum(uses[common_entries] / len(sparse_words.lengths) / _COMMON_SHARE, 1)
+    shares = uses[common_entries] / len(sparse_words.lengths)
+    votes[common_entries] += _COMMON_WORD_VOTE * np.minimum(shares / _COMMON_SHARE, 1)
     votes += _RELATIVES_VOTE * _support_of_relatives(script, spellings, uses)
     votes[_is_flagged(spellings, sparse_words)] *= _FLAGGED_SHARE
     has_needed_mark = (spellings.words.marks != 0) & needs.of_letters(spellings.words)
@@ -115,11 +116,16 @@ def _support_of_relatives(script: Script, spellings: Spellings, uses: np.ndarray
         # The mark on a stem's last letter changes with the ending.
         marks = words.marks[ranges(words.starts[relatives], sizes - 1)] & _significant_marks(script)
         _, families = np.unique(mix(letters, hash_each(marks, sizes - 1)), return_inverse=True)
-        of_others = np.bincount(families, weights[relatives])[families] - weights[relatives]
+        _, of_same_word = np.unique(mix(families, words.keys[relatives]), return_inverse=True)
+        of_others = _group_totals(families, weights[relatives]) - _group_totals(of_same_word, weights[relatives])
         has_this_stem = stem_sizes[relatives] == size
         support[relatives[has_this_stem]] = of_others[has_this_stem]
     _, word_numbers = np.unique(words.keys, return_inverse=True)
-    return support / (np.bincount(word_numbers, support)[word_numbers] + 1)
+    return support / (_group_totals(word_numbers, support) + 1)
+
+
+def _group_totals(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.bincount(groups, weights)[groups]
 
 
 def _agreeing_pairs(script: Script, spellings: Spellings, needs: Needs) -> Candidates:

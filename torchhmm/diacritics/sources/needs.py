@@ -1,6 +1,6 @@
 """Learns from a lexicon which letters cannot do without a mark, such as a consonant before another.
 
-A letter is judged by its *setting*: its own kind, and those of the next two letters.
+A letter is judged by its *setting*: whether it begins its word, and the kinds of itself and the next two letters.
 """
 
 from typing import NamedTuple
@@ -48,13 +48,10 @@ class Needs(NamedTuple):
 
 
 def _settings(script: Script, text: Text) -> np.ndarray:
-    """[N] keys. All consonants are one kind, and each vowel letter is two: first in its word, and later.
-
-    Saved models depend on these keys.
-    """
+    """[N] keys. Each vowel letter is a kind of its own, and all consonants are one. Saved models depend on these."""
     kinds = np.where(np.isin(text.letters, script.vowel_letters), text.letters, _CONSONANT)
     is_last = text.is_last()
     next_kinds = np.where(is_last, 0, np.roll(kinds, -1))
     later_kinds = np.where(is_last, 0, np.roll(next_kinds, -1))
-    is_first_vowel = np.roll(is_last, 1) & (kinds != _CONSONANT)
-    return mix(is_first_vowel.astype(np.int64), kinds, next_kinds, later_kinds)
+    is_first = np.roll(is_last, 1)
+    return mix(is_first.astype(np.int64), kinds, next_kinds, later_kinds)

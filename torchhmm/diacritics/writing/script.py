@@ -33,7 +33,17 @@ _STRING_KEYS = (
     "vowel_letters",
     "pattern_letters",
 )
-_KEYS = (*_STRING_KEYS, "fully_marked", "same", "same_marks", "floating", "redundant", "before_long_vowel", "implied")
+_KEYS = (
+    *_STRING_KEYS,
+    "fully_marked",
+    "same",
+    "same_inside",
+    "same_marks",
+    "floating",
+    "redundant",
+    "before_long_vowel",
+    "implied",
+)
 # One character, or two with a hyphen between them.
 _RANGE = re.compile("(.)(?:-(.))?", re.DOTALL)
 # A code point fits in this many bits.
@@ -120,6 +130,8 @@ class Script:
         self._bare = functools.lru_cache(1 << 14)(self._strip_character)
 
         # These say which spellings are one, and which marks exclude each other.
+        inner_forms = _table_of_strings("same_inside", table.get("same_inside", {}))
+        self.inner_forms = {self._letter(other): self._letter(usual) for other, usual in inner_forms.items()}
         self.floating = self._floating(table["floating"]) if "floating" in table else None
         redundant = _table_of_strings("redundant", table.get("redundant", {}))
         self.redundant = {self._letter(letter): self.stack(marks) for letter, marks in redundant.items()}

@@ -181,6 +181,8 @@ class Page:
         self._codes = np.frombuffer("\n".join([*lines, ""]).encode("utf-32-le", "surrogatepass"), np.uint32)
         units = _decompose(script, self._codes)
         typed, letter_units = _read_text(units, self._line_ends)
+        for other, usual in script.inner_forms.items():
+            typed.letters[(typed.letters == other) & ~typed.is_last()] = usual
         floating = floating_places(script, typed.letters, typed.marks, typed.is_last())
         self.text = replace(typed, marks=with_usual_placement(script, typed.marks, floating))
 
