@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, synthesize, tag, train
+from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, score, synthesize, tag, train
 from torchhmm.cli.common import torchrun
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
@@ -31,6 +31,7 @@ app.command("diacritize")(diacritize.run)
 app.command("synthesize")(synthesize.run)
 app.add_typer(train.app, name="train")
 app.command("eval")(evaluate.run)
+app.command("score")(score.run)
 app.command("run")(experiment.run)
 app.command("info")(info.run)
 app.command("doctor")(doctor.run)

@@ -26,7 +26,8 @@ def print_tag_report(evaluation: Evaluation) -> None:
         ["known", _figure(evaluation.known_accuracy), f"{known_tokens:,}"],
         ["unknown", _figure(evaluation.unknown_accuracy), f"{evaluation.unknown_tokens:,}"],
     ]
-    print_table(["words", "accuracy", "count"], accuracies)
+    has_vocabulary = evaluation.known_accuracy is not None or evaluation.unknown_accuracy is not None
+    print_table(["words", "accuracy", "count"], accuracies if has_vocabulary else accuracies[:1])
 
     tag_rows = [_score_row(tag, score) for tag, score in evaluation.per_tag.items()]
     averages = [_figure(evaluation.macro_precision), _figure(evaluation.macro_recall), _figure(evaluation.macro_f1)]
@@ -92,7 +93,8 @@ def _print_chunk_report(evaluation: ChunkEvaluation) -> None:
         ["macro F1 over types", _figure(evaluation.type_macro_f1)],
         ["accuracy of the tags", _figure(evaluation.accuracy)],
     ]
-    _print_span_report("chunks", overall, evaluation.per_type, summary)
+    has_vocabulary = evaluation.known_accuracy is not None or evaluation.unknown_accuracy is not None
+    _print_span_report("chunks", overall, evaluation.per_type, summary if has_vocabulary else summary[2:])
 
 
 def _print_span_report(heading: str, overall: TagScore, by_label: dict[str, TagScore], summary: Rows) -> None:

@@ -88,14 +88,18 @@ class CRF(Layer):
 
     @classmethod
     def from_labels(
-        cls, labels: Sequence[str], *, scheme: Literal["BIO", "BIOES"] = "BIO", **options: Unpack[CRFKeywords]
+        cls,
+        labels: Sequence[str],
+        *,
+        scheme: Literal["BIO", "BIOES", "BILOU", "BMES"] = "BIO",
+        **options: Unpack[CRFKeywords],
     ) -> "CRF":
         """A CRF for span labelling, which allows only well-formed spans.
 
         Args:
             labels: the name of each tag, in order: "O", or a prefix and a type, as in "B-PER" and "I-PER".
             scheme: "BIO", in which B begins a span and I continues it; or "BIOES", in which E must end a span and
-                S is a span of one position.
+                S is a span of one position. "BILOU" and "BMES" are other spellings of "BIOES".
             **options: `ignore_index` and `backend`, as for `CRF`.
 
         Returns:

@@ -1,4 +1,4 @@
-"""Which sequences of labels the span-labelling schemes BIO and BIOES allow."""
+"""Which sequences of labels the span-labelling schemes allow."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_PREFIXES = {"BIO": ("B", "I"), "BIOES": ("B", "I", "E", "S")}
+_PREFIXES = {
+    "BIO": ("B", "I"),
+    "BIOES": ("B", "I", "E", "S"),
+    "BILOU": ("B", "I", "L", "U"),
+    "BMES": ("B", "M", "E", "S"),
+}
 
 
 class LegalMoves(NamedTuple):
@@ -21,13 +26,13 @@ class LegalMoves(NamedTuple):
 def legal_moves(labels: Sequence[str], scheme: str) -> LegalMoves:
     """The moves that keep spans well formed, among K labels such as "O" and "B-PER"."""
     if not isinstance(scheme, str) or scheme.upper() not in _PREFIXES:
-        raise ValueError(f"scheme must be 'BIO' or 'BIOES', got {scheme!r}")
+        raise ValueError(f"scheme must be 'BIO', 'BIOES', 'BILOU' or 'BMES', got {scheme!r}")
     scheme = scheme.upper()
     _check_labels(labels, scheme)
-    continues_span = torch.tensor([label[0] in "IE" for label in labels])
-    leaves_span_open = torch.tensor([label[0] in "BI" for label in labels])
+    continues_span = torch.tensor([label[0] in "IMEL" for label in labels])
+    leaves_span_open = torch.tensor([label[0] in "BIM" for label in labels])
     # BIO has no label that closes a span, so there a span may stop after any label.
-    may_stop = ~leaves_span_open if scheme == "BIOES" else torch.ones_like(leaves_span_open)
+    may_stop = ~leaves_span_open if scheme != "BIO" else torch.ones_like(leaves_span_open)
     span_types = [label[2:] for label in labels]
     same_type = torch.tensor([[previous == following for following in span_types] for previous in span_types])
     may_continue = leaves_span_open[:, None] & same_type

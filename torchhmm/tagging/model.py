@@ -77,7 +77,7 @@ class Signature(NamedTuple):
             raise ValueError("its tags are malformed")
         scheme = file.metadata.get("scheme")
         if scheme is not None:
-            if scheme not in spans.SCHEMES or not all(spans.is_chunk_tag(tag) and tag[0] in scheme for tag in tags):
+            if scheme not in spans.SCHEMES or not all(spans.fits(tag, scheme) for tag in tags):
                 raise ValueError("its tags do not fit its scheme")
             # This raises if no tag may stand alone.
             spans.lone_tag(tags, scheme)

@@ -109,7 +109,7 @@ class Tagger(SavedModel):
             kind: "hmm", "crf", "bilstm" or "bilstm-crf".
             preset: a named set of HMM options: "default", "most-frequent", "most-frequent-classes",
                 "bigram-classes" or "bigram-add-alpha".
-            scheme: "BIO" or "BIOES" to learn and write chunks in that scheme, "none" for plain tags, or "auto" to
+            scheme: "BIO", "BIOES", "BILOU" or "BMES" to write chunks so, "none" for plain tags, or "auto" to
                 go by the tags.
             tag_map: fine tags to coarse ones: a mapping, a two-column file, or "universal" for Penn tags.
                 Tags that it does not list stay as they are.
@@ -213,7 +213,7 @@ class Tagger(SavedModel):
 
     @property
     def scheme(self) -> str | None:
-        """The scheme in which the tags spell chunks, "BIO" or "BIOES"; or None if they are plain tags."""
+        """The scheme in which the tags spell chunks, such as "BIO"; or None if they are plain tags."""
         return self._model.signature.scheme
 
     @property

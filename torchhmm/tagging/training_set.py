@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
@@ -17,6 +18,10 @@ from torchhmm.text import spans
 from torchhmm.text.columns import Column
 from torchhmm.text.spool import Spool
 from torchhmm.text.words import is_contact, normal_form
+
+
+class StrayTagWarning(UserWarning):
+    """A few tags keep the rest from being read as chunks."""
 
 
 class RowTable(NamedTuple):
@@ -132,6 +137,8 @@ def _spool_rows(sentences: Iterable[TaggedSentence], ranks: Ranks) -> Spool:
 
 def _chunk_scheme(requested: str, tag_set: Collection[str]) -> str | None:
     if requested == "auto":
+        for tag in spans.stray_tags(tag_set)[:1]:
+            warnings.warn(spans.stray_tag_message(tag), StrayTagWarning, stacklevel=4)
         return spans.scheme_of(tag_set)
     return None if requested == "none" else requested
 

@@ -1,13 +1,13 @@
 """Reading records from files and folders in any format, and writing them back tagged."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 
 from torchhmm.storage.errors import InputError, check_choice, error_at
 from torchhmm.storage.text import BY_LINE, Block, PathLike, TextFile, find_files, split_lines
-from torchhmm.text.formats import brackets, columns, conllu, jsonl, penn, plain, slash
+from torchhmm.text.formats import brackets, columns, conllu, json_array, jsonl, penn, plain, slash
 from torchhmm.text.formats.detect import detect_format
 from torchhmm.text.formats.record import MAX_SENTENCE_WORDS, Labels, Record, Source
 
@@ -16,6 +16,7 @@ TAGGED_FORMATS: dict[str, Callable[[Source], Iterator[Record]]] = {
     "conll": columns.read,
     "slash": slash.read,
     "jsonl": jsonl.read,
+    "json": json_array.read,
     "penn": penn.read,
 }
 INPUT_FORMATS = TAGGED_FORMATS | {"text": plain.read_text, "pretokenized": plain.read_pretokenized}
@@ -33,7 +34,7 @@ OWN_OUTPUT_FORMATS = ("conllu", "conll", "jsonl")
 _TABLE_FORMATS = ("conllu", "conll")
 # This much of a table's end shows whether its last sentence is closed.
 _TAIL_BYTES = 1000
-_CUTS = {"conllu": conllu.CUTS, "penn": penn.CUTS, "text": plain.TEXT_CUTS}
+_CUTS = {"conllu": conllu.CUTS, "json": json_array.CUTS, "penn": penn.CUTS, "text": plain.TEXT_CUTS}
 
 
 class CorpusFile:
@@ -43,6 +44,7 @@ class CorpusFile:
         file: a path, or a file that is already open.
         needs_tags: whether every word must have a gold tag.
         usual_column: the column that a model was trained on, which is read if `column` is None and the file has it.
+            It may be given for each format.
         text_format: how to read a file that is detected as plain text: as "text" or as "pretokenized".
 
     `read_tagged` explains the other options.
@@ -55,7 +57,7 @@ class CorpusFile:
         needs_tags: bool,
         format: str | None = None,
         column: str | None = None,
-        usual_column: str | None = None,
+        usual_column: str | Mapping[str, str] | None = None,
         word_column: int | None = None,
         input_columns: Sequence[str] = (),
         encoding: str | None = None,
@@ -77,14 +79,14 @@ class CorpusFile:
             sample=sample,
             needs_tags=needs_tags,
             column=column,
-            usual_column=usual_column,
+            usual_column=usual_column.get(format) if isinstance(usual_column, Mapping) else usual_column,
             word_column=word_column,
             input_columns=input_columns,
         )
         is_one_input_to_tag = len(input_columns) == 1 and not needs_tags
         # These formats have one string beside each word, which is then the input.
         self._tags_are_inputs = format in ("slash", "penn") and is_one_input_to_tag
-        if input_columns and not self._tags_are_inputs and format not in OWN_OUTPUT_FORMATS:
+        if input_columns and not self._tags_are_inputs and format not in (*OWN_OUTPUT_FORMATS, "json"):
             cause = f"the model reads an input with each word, and {format} has none"
             remedy = "give --pos-model, such as en-xpos" if is_one_input_to_tag else "use CoNLL columns"
             raise InputError(f"{self.text.name}: {cause}; {remedy}")
@@ -147,8 +149,8 @@ def read_tagged(
     Args:
         paths: a file or a folder, or several. A folder stands for the files below it in name order, less hidden
             files, READMEs and licences. "-" is standard input.
-        format: "conllu", "conll" (a word to a line, in columns), "slash" (word/TAG), "jsonl" or "penn" (the leaves
-            of bracketed trees). By default it is detected for each file.
+        format: "conllu", "conll" (a word to a line, in columns), "slash" (word/TAG), "jsonl", "json" or "penn" (the
+            leaves of bracketed trees). By default it is detected for each file.
         column: where the tags are: "upos" (default) or "xpos" in CoNLL-U, a number from 1 or a heading in
             CoNLL columns, a key in JSON Lines.
         word_column: where the words are in CoNLL columns, counting from 1.
@@ -189,10 +191,13 @@ def read_tagged(
     return sentences
 
 
+def shared_blocks(files: Iterable[CorpusFile], rank: int, ranks: int) -> Iterator[tuple[CorpusFile, Block]]:
+    """One rank's share, when `ranks` ranks take the files' blocks by turns."""
+    return islice(((file, block) for file in files for block in file.blocks()), rank, None, ranks)
+
+
 def shared_records(files: Iterable[CorpusFile], rank: int, ranks: int) -> Iterator[Record]:
-    """One rank's share of the records, when `ranks` ranks take the files' blocks by turns."""
-    blocks = ((file, block) for file in files for block in file.blocks())
-    for file, block in islice(blocks, rank, None, ranks):
+    for file, block in shared_blocks(files, rank, ranks):
         yield from file.records(block)
 
 

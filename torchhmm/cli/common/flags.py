@@ -12,7 +12,7 @@ DECODING = "Decoding"
 GRAMMAR = "Your own grammar"
 SPEECH = "Generating speech"
 
-InputFormat = Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "penn"]
+InputFormat = Literal["text", "pretokenized", "conllu", "conll", "slash", "jsonl", "json", "penn"]
 
 # Input and output
 Files = Annotated[list[str] | None, typer.Argument(metavar="FILE", help="Files or folders; standard input by default.")]
@@ -29,7 +29,7 @@ AnyFormat = Annotated[
     typer.Option(help="The input's format. By default detected for each file.", rich_help_panel=FILES),
 ]
 TaggedFormat = Annotated[
-    Literal["conllu", "conll", "slash", "jsonl", "penn"] | None,
+    Literal["conllu", "conll", "slash", "jsonl", "json", "penn"] | None,
     typer.Option("--format", help="By default detected for each file.", rich_help_panel=FILES),
 ]
 Column = Annotated[

@@ -2,11 +2,12 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, cast
+from warnings import catch_warnings, simplefilter
 
 import typer
 from typer.models import OptionInfo
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from torchhmm.nn.distributed import Ranks
     from torchhmm.tagging.tagger import Tagger
     from torchhmm.text.corpus import CorpusFile
+
+_SUSPICIOUS_SENTENCE_WORDS = 5000
 
 
 class _Paths(NamedTuple):
@@ -68,7 +71,7 @@ def run(
     output: flags.ModelOutput,
     kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf"], typer.Option(help="The kind of model.")] = "hmm",
     scheme: Annotated[
-        Literal["auto", "BIO", "BIOES", "none"],
+        Literal["auto", "BIO", "BIOES", "BILOU", "BMES", "none"],
         typer.Option(
             case_sensitive=False, help="How to spell chunks. By default as the data does, if its tags are chunk tags."
         ),
@@ -158,12 +161,17 @@ def run(
     models.check_device(device)
 
     from torchhmm.tagging.tagger import Tagger
+    from torchhmm.tagging.training_set import StrayTagWarning
 
     started = time.perf_counter()
     ranks = torchrun.ranks()
-    with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance:
+    with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance, catch_warnings():
+        # The command says the same, and can name the line.
+        simplefilter("ignore", StrayTagWarning)
         tagger = Tagger.fit(
-            _tagged_share(training_files, ranks, advance, name=", ".join(data)),
+            _tagged_share(
+                training_files, ranks, advance, name=", ".join(data), tag_map=mapping if scheme == "auto" else None
+            ),
             kind=kind,
             preset=preset,
             scheme=scheme,
@@ -215,19 +223,37 @@ def _temporary_checkpoint(kind: str, output: str) -> str | None:
 
 
 def _tagged_share(
-    files: Iterable["CorpusFile"], ranks: "Ranks", advance: Callable[[int], None], name: str
+    files: Iterable["CorpusFile"],
+    ranks: "Ranks",
+    advance: Callable[[int], None],
+    name: str,
+    tag_map: Mapping[str, str] | None,
 ) -> Iterator[list[tuple[str, ...]]]:
-    """This rank's sentences. `advance` is told how many words each has, and an error calls the files `name`."""
-    from torchhmm.text.corpus import shared_records
+    """This rank's sentences. `advance` is told how many words each has, and an error calls the files `name`.
 
-    is_empty = True
-    for record in shared_records(files, ranks.rank, ranks.size):
-        if record.words:
-            is_empty = False
-            advance(len(record.words))
-            yield record.rows()
-    if is_empty and ranks.size == 1:
+    With a `tag_map`, it warns of a mapped tag that keeps the rest from spelling chunks.
+    """
+    from torchhmm.text import spans
+    from torchhmm.text.corpus import shared_blocks
+
+    first_places: dict[str, str] = {}
+    longest = 0
+    for file, block in shared_blocks(files, ranks.rank, ranks.size):
+        for record in file.records(block):
+            for tag in set(record.tags).difference(first_places):
+                first_places[tag] = f"{block.name}:{record.line_of(record.tags.index(tag))}"
+            if len(record.words) > _SUSPICIOUS_SENTENCE_WORDS >= longest:
+                cause = f"this sentence has {len(record.words):,} words"
+                terminal.warn(f"{block.name}:{record.line}: {cause}; check that blank lines divide the sentences")
+            longest = max(longest, len(record.words))
+            if record.words:
+                advance(len(record.words))
+                yield record.rows()
+    if not first_places and ranks.size == 1:
         raise InputError(f"{name}: there are no tagged words to train on; check the path")
+    places = {} if tag_map is None else {tag_map.get(tag, tag): place for tag, place in first_places.items()}
+    for tag in spans.stray_tags(places):
+        terminal.warn(f"{places[tag]}: {spans.stray_tag_message(tag)}")
 
 
 def _unlabelled_share(files: Iterable["CorpusFile"], ranks: "Ranks") -> Iterator[list[str]]:

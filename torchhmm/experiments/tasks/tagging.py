@@ -99,13 +99,17 @@ class TaggingTask(Task[Sentence, Tokens, Tags]):
         return Score(figures=evaluation.to_dict(), tallies=list(map(tally, outcomes)), draw_confusions=evaluation.plot)
 
     def write_predictions(self, stem: Path, answers: list[Tags]) -> Path:
-        """Writes columns as conlleval reads them: the gold tag and the predicted one come last."""
+        """Writes columns as conlleval reads them: the gold tag and the predicted one come last, and chunks are BIO."""
         path = Path(f"{stem}.conll")
         with safe_write(path) as stream:
             for sentence, tags in zip(self.splits.test, answers, strict=True):
                 lines = []
-                for row, tag in zip(sentence, tags, strict=True):
-                    lines.append("\t".join(map(on_one_line, [*row, tag])) + "\n")
+                gold_tags = _tags_of(sentence)
+                if self._scheme is not None:
+                    gold_tags = spans.respell(gold_tags, "BIO")
+                    tags = spans.respell(tags, "BIO")
+                for row, gold_tag, tag in zip(sentence, gold_tags, tags, strict=True):
+                    lines.append("\t".join(map(on_one_line, [*row[:-1], gold_tag, tag])) + "\n")
                 stream.write(("".join(lines) + "\n").encode("utf-8", "backslashreplace"))
         return path
 

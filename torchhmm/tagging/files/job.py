@@ -110,6 +110,8 @@ class TaggingJob:
     def _usual_output_format(self, input_format: str) -> str:
         if input_format in OWN_OUTPUT_FORMATS:
             return input_format
+        if input_format == "json":
+            return "jsonl"
         return "brackets" if self.tagger.scheme else "slash"
 
     @property

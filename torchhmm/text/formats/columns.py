@@ -3,21 +3,38 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, count, pairwise
 from typing import ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, excerpt
-from torchhmm.storage.text import Cuts, blank_line_end
+from torchhmm.storage.text import Cuts, blank_line_end, end_of_match
 from torchhmm.text.formats.conllu import CHUNK
 from torchhmm.text.formats.record import Labels, Record, Source, on_one_line
-from torchhmm.text.formats.tables import BLANKS, NOT_ROWS, Dialect
+from torchhmm.text.formats.tables import BLANKS, Dialect, is_markup, is_vertical, table_lines
 
 LAST = "last"
 """Names the last column, or the one that `torchhmm tag` has headed "predicted"."""
 
 _PREDICTED = "predicted"
 _WORD_HEADINGS = ("word", "token", "form", "words", "tokens")
-_TAG_HEADINGS = ("tag", "pos", "upos", "xpos", "label", "tags", "pos_tag", "postag")
+_TAG_HEADINGS = (
+    "tag",
+    "pos",
+    "upos",
+    "xpos",
+    "label",
+    "tags",
+    "pos_tag",
+    "postag",
+    "labels",
+    "ner",
+    "ner_tag",
+    "ner_tags",
+)
+_SENTENCE_HEADING = re.compile(r"sent(ence)?[ _-]?(#|id|idx|no|number)?")
+_END_OF_SENTENCE = "</s>"
+_AFTER_END_OF_SENTENCE = re.compile(rb"</s>[ \t]*(?:\r\n|\n|\r(?=[^\n]))")
 _ROW_NUMBER = re.compile("[0-9]{1,9}")
 # A comment such as "# sent_id = 1".
 _METADATA = re.compile(r"#\s*[\w.]+( \w+)? ?= ")
@@ -58,7 +75,7 @@ def _new_cells(labels: Labels) -> list[list[str]]:
 
 def sample_rows(sample: list[str], dialect: Dialect) -> list[list[str]]:
     """The cells of those lines that are surely rows of the table."""
-    rows = (dialect.cells(line) for line in sample if not line.startswith(NOT_ROWS))
+    rows = (dialect.cells(line) for line in table_lines(sample))
     return [cells for cells in rows if cells]
 
 
@@ -149,6 +166,8 @@ def _needed_columns(layout: _Layout, needs_tags: bool) -> dict[int, tuple[str, s
 
 def cuts_for(sample: list[str]) -> Cuts:
     """A spreadsheet saves a blank line as a row of separators, so that ends a sentence too."""
+    if is_vertical(sample):
+        return Cuts(record_end=partial(end_of_match, _AFTER_END_OF_SENTENCE))
     separator = Dialect.of(sample).separator
     return Cuts(record_end=blank_line_end(padding=separator.encode()))
 
@@ -162,9 +181,21 @@ def read(source: Source) -> Iterator[Record]:
     layout = _choose_layout(source, rows, header, dialect.width)
     needed = _needed_columns(layout, source.needs_tags)
     record = _empty_record(source, dialect, source.block.line)
+    has_markup = is_vertical(source.sample)
+    sentence_column = _sentence_column(header)
+    sentence_name = None
     for number, line in numbered_lines:
+        if has_markup and is_markup(line) and line.strip(BLANKS) != _END_OF_SENTENCE:
+            record.lines.append(line)
+            continue
+        cells = [] if has_markup and is_markup(line) else dialect.cells(line.lstrip("\ufeff"))
+        # Some tables name a sentence only in its first row.
+        if sentence_column is not None and sentence_column < len(cells) and cells[sentence_column]:
+            if record.words and cells[sentence_column] != sentence_name:
+                yield record
+                record = _empty_record(source, dialect, number)
+            sentence_name = cells[sentence_column]
         record.lines.append(line)
-        cells = dialect.cells(line.lstrip("\ufeff"))
         if not cells:
             yield record
             record = _empty_record(source, dialect, number + 1)
@@ -191,6 +222,11 @@ def read(source: Source) -> Iterator[Record]:
             record.tags.append(cells[layout.tag])
     if record.lines:
         yield record
+
+
+def _sentence_column(header: list[str] | None) -> int | None:
+    """The column whose value changes where a sentence begins, if the headings name one."""
+    return next((column for column, name in enumerate(header or []) if _SENTENCE_HEADING.fullmatch(name.lower())), None)
 
 
 def _empty_record(source: Source, dialect: Dialect, line: int) -> ColumnsRecord:

@@ -4,14 +4,15 @@ import re
 
 from torchhmm.storage.text import suffix_of
 from torchhmm.text.formats import columns, conllu, penn, slash
-from torchhmm.text.formats.tables import BLANKS, FIELD, Dialect
+from torchhmm.text.formats.tables import BLANKS, FIELD, Dialect, is_vertical
 
 _BY_SUFFIX = {".conllu": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".mrg": "penn", ".ptb": "penn"}
-_COLUMN_SUFFIXES = (".conll", ".tsv", ".csv", ".iob", ".bio")
+_COLUMN_SUFFIXES = (".conll", ".tsv", ".csv", ".iob", ".iob2", ".bio", ".vrt", ".vert")
 
 _CONLLU_ROW = re.compile(r"\d+([-.]\d+)?[ \t]")
 _CONLLU_ROWS_CHECKED = 10
 _JSON_START = re.compile(r'\{\s*("|\}|$)|\[\s*("[^"]*"\s*[,\]]|\{|\[\s*"|\]$|$)')
+_JSON_ARRAY_START = re.compile(r"\[\s*\{")
 # A word without small letters, other than the pronoun I.
 _CAPITALS = re.compile(r"(?!I$)[A-Z][^a-z]*$")
 # Open brackets down to a leaf with a tag in capitals, which prose in brackets does not have.
@@ -36,19 +37,24 @@ def detect_format(name: str, sample: list[str], needs_tags: bool) -> str:
         return "conll" if needs_tags else "text"
     if _is_conllu(lines, uncommented):
         return "conllu"
-    if suffix in _COLUMN_SUFFIXES:
+    if suffix in _COLUMN_SUFFIXES or (is_vertical(sample) and (needs_tags or _is_columns(sample))):
         return "conll"
+    if _JSON_ARRAY_START.match(" ".join(uncommented[:2])):
+        return "json"
     if _JSON_START.match(uncommented[0]):
         return "jsonl"
     if _is_penn(" ".join(uncommented), needs_tags):
         return "penn"
-    if _is_slash(FIELD.findall(" ".join(lines)), needs_tags):
+    if _is_slash(FIELD.findall(" ".join(lines)), needs_tags) or (needs_tags and _is_underscored(lines)):
         return "slash"
     return "conll" if needs_tags or _is_columns(sample) else "text"
 
 
 def _is_conllu(lines: list[str], uncommented: list[str]) -> bool:
     if not _CONLLU_ROW.match(uncommented[0]):
+        return False
+    widths = {line.count("\t") + 1 for line in uncommented}
+    if len(widths) == 1 and 1 < min(widths) <= _MAX_SPACED_COLUMNS:
         return False
     if any(line.startswith(("# sent_id", "# text =")) for line in lines):
         return True
@@ -79,6 +85,11 @@ def _is_slash(items: list[str], needs_tags: bool) -> bool:
     tags = [tag for tag in tags if not tag.isdigit()]
     fewest_tags = 2 if all(map(_looks_like_tag, tags)) else 5
     return len(tags) >= max(0.75 * len(items), fewest_tags)
+
+
+def _is_underscored(lines: list[str]) -> bool:
+    """In columns of words and tags, both might hold underscores, but a tab would divide them."""
+    return slash.uses_underscores(lines) and not any("\t" in line for line in lines)
 
 
 def _looks_like_tag(cell: str) -> bool:

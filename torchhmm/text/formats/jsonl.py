@@ -1,12 +1,19 @@
 """JSON Lines: an object to a line, with "tokens" (or "words", or raw "text") and "tags"."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
 from torchhmm.storage.json_lines import JsonLine, JsonValue, read_json_lines
 from torchhmm.text.formats.record import Labels, Record, Source
+from torchhmm.text.spans import OUTSIDE, Chunk
 from torchhmm.text.tokenizing.sentences import tokenize
+
+# Where the tags are if the user has not said; and where the spans of raw text are.
+_TAG_KEYS = ("tags", "labels", "ner_tags", "pos_tags", "upos")
+_SPAN_KEYS = ("label", "labels", "entities", "spans")
 
 
 @dataclass(slots=True, kw_only=True)
@@ -34,14 +41,14 @@ def _tagged_line(original: JsonLine, record: Record, labels: Labels) -> str:
 def read(source: Source) -> Iterator[Record]:
     for number, original in read_json_lines(source.block.lines(), source.name, source.block.line):
         try:
-            record = _parse(original, source)
+            record = parse(original, source)
         except ValueError as error:
             raise source.error(number, str(error)) from None
         record.line = number
         yield record
 
 
-def _parse(original: JsonLine, source: Source) -> JsonRecord:
+def parse(original: JsonLine, source: Source) -> JsonRecord:
     """Raises ValueError with a message to which the caller adds the place."""
     fields = original.content
     if isinstance(fields, list) and all(isinstance(word, str) for word in fields):
@@ -49,6 +56,10 @@ def _parse(original: JsonLine, source: Source) -> JsonRecord:
     if not isinstance(fields, dict):
         raise ValueError('expected an object such as {"tokens": [...]}; put one on each line')
     words = fields["tokens"] if "tokens" in fields else fields.get("words")
+    if words is None and isinstance(fields.get("text"), str) and source.needs_tags:
+        span_key = source.column or next((key for key in _SPAN_KEYS if key in fields), None)
+        if span_key is not None and not source.input_columns:
+            return _with_span_tags(fields["text"], _spans_of(fields, span_key), original)
     if words is None and isinstance(fields.get("text"), str) and not source.needs_tags:
         if source.input_columns:
             raise ValueError("raw text has no POS tags for this model to read; give --pos-model")
@@ -59,7 +70,7 @@ def _parse(original: JsonLine, source: Source) -> JsonRecord:
     if not source.needs_tags:
         return JsonRecord(words=words, inputs=inputs, original=original)
     usual_key = source.usual_column if source.usual_column in fields else None
-    key = source.column or usual_key or "tags"
+    key = source.column or usual_key or next((name for name in _TAG_KEYS if name in fields), "tags")
     if key in source.input_columns:
         raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
     tags = _strings(fields, key, len(words), "tags", "--column")
@@ -75,6 +86,41 @@ def _tokenized(text: str, original: JsonLine) -> JsonRecord:
         sentence_lengths=list(map(len, sentences)),
         original=original,
     )
+
+
+def _spans_of(fields: dict[str, JsonValue], key: str) -> list[Chunk]:
+    """In characters. Each is [start, end, type], or an object with "start", "end" and "label"."""
+    listed = fields.get(key)
+    chunks = []
+    for span in listed if isinstance(listed, list) else [None]:
+        parts = [span.get("start"), span.get("end"), span.get("label")] if isinstance(span, dict) else span
+        if not isinstance(parts, list) or list(map(type, parts)) != [int, int, str]:
+            raise ValueError(
+                f'"{key}" must be a list of [start, end, type]; mend it, or name another key with --column'
+            )
+        chunks.append(Chunk(type=parts[2], start=parts[0], end=parts[1]))
+    return sorted(chunks, key=lambda chunk: chunk.start)
+
+
+def _with_span_tags(text: str, chunks: list[Chunk], original: JsonLine) -> JsonRecord:
+    """The text's tokens with BIO tags. A token that a span begins or ends inside is cut there."""
+    edges = [0, *(edge for chunk in chunks for edge in (chunk.start, chunk.end)), len(text)]
+    if edges != sorted(edges):
+        raise ValueError("its spans overlap, or lie outside the text; keep only spans that BIO tags can spell")
+    words = []
+    tags = []
+    for token in (token for sentence in tokenize(text) for token in sentence):
+        inner_edges = sorted(set(edges[bisect_right(edges, token.start) : bisect_left(edges, token.end)]))
+        for start, end in pairwise([token.start, *inner_edges, token.end]):
+            stretch = bisect_right(edges, start) - 1
+            words.append(text[start:end] if inner_edges else token.word)
+            if stretch % 2 == 0:
+                tags.append(OUTSIDE)
+                continue
+            chunk = chunks[stretch // 2]
+            is_first = not text[chunk.start : start].strip()
+            tags.append(f"{'B' if is_first else 'I'}-{chunk.type}")
+    return JsonRecord(words=words, tags=tags, original=original)
 
 
 def _strings(fields: dict[str, JsonValue], key: str, count: int, what: str, flag: str) -> list[str]:
