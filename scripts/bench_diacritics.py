@@ -38,6 +38,8 @@ def _speeds(model: torchhmm.Diacritizer, gold: list[str], device: str) -> list[s
     return [f"{words / statistics.median(seconds):,.0f}" for seconds in passes.values()]
 
 
+# The text marks these to flag a rarer meaning. Both meanings sound alike, so the mark is right for either.
+_MARKED_FOR_MEANING = ("اور", "پر")
 _COSTS = ("words/s", "torch path", "training", "peak memory", "file")
 
 
@@ -90,8 +92,13 @@ def urdu(data: Path, device: str) -> None:
     report("the manual's recipe", model, costs)
     print_heading("homographs", "tokens", "errors of the commonest form", "errors", "ratio")
     restored = model.restore(model.strip(test))
-    for name, count_bare in {"bare counts as a form": True, "marked forms only": False}.items():
-        tokens, commonest, errors = homograph_errors(train, test, restored, count_bare)
+    rows = [
+        ("bare counts as a form", True, ()),
+        ("the same, less two words", True, _MARKED_FOR_MEANING),
+        ("marked forms only", False, ()),
+    ]
+    for name, count_bare, left_out in rows:
+        tokens, commonest, errors = homograph_errors(train, test, restored, count_bare, left_out)
         print_row(name, f"{tokens:,}", f"{commonest:,}", f"{errors:,}", f"{errors / commonest:.2f}")
 
 

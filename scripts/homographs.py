@@ -15,15 +15,18 @@ def _marks(word: str) -> set[tuple[int, str]]:
     return {(index, mark) for index, marks in enumerate(re.findall(f"[^{MARKS}]([{MARKS}]*)", word)) for mark in marks}
 
 
-def homograph_errors(train: list[str], gold: list[str], restored: list[str], count_bare: bool) -> tuple[int, int, int]:
+def homograph_errors(
+    train: list[str], gold: list[str], restored: list[str], count_bare: bool, left_out: tuple[str, ...] = ()
+) -> tuple[int, int, int]:
     """The tokens of homographs, the errors of the commonest form, and those of `restored`.
 
     A homograph is a word that `train` writes in several ways, among which bare counts if `count_bare`. An output
     may have more marks than the text would write, so it stands for the most fully marked form that it includes.
+    The bare words in `left_out` are not scored.
     """
     forms: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for word, count in Counter(WORD.findall("\n".join(train))).items():
-        if count_bare or word != strip(word):
+        if (count_bare or word != strip(word)) and strip(word) not in left_out:
             forms[strip(word)][word] = count
     tokens = commonest = errors = 0
     for right, predicted in zip(WORD.findall("\n".join(gold)), WORD.findall("\n".join(restored)), strict=True):
