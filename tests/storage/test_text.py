@@ -28,10 +28,10 @@ def test_tiny_files(tmp_path, content, lines):
 
 
 def test_a_code_page_must_be_named(tmp_path):
-    content = "one\r\ntwo\rcafé\n".encode("cp1252")
-    with pytest.raises(InputError, match=r"file:3: byte 0xe9 is not valid utf-8; .*--encoding"):
+    content = "one\r\ntwo\rкот\n".encode("cp1251")
+    with pytest.raises(InputError, match=r"file:3: byte 0xea is not valid utf-8; .*--encoding"):
         lines_of(tmp_path, content)
-    assert lines_of(tmp_path, content, "cp1252")[2] == "café\n"
+    assert lines_of(tmp_path, content, "cp1251")[2] == "кот\n"
 
 
 @pytest.mark.parametrize(

@@ -86,8 +86,8 @@ def test_output_is_compressed_as_its_name_says(shell, block_bytes, module, name,
 @pytest.mark.parametrize(
     ("format", "bad", "line"),
     [
-        ("pretokenized", b"caf\xe9 noir\n", 0),
-        ("text", b"Caf\xe9 noir.\n", 0),
+        ("pretokenized", b"caf\xff noir\n", 0),
+        ("text", b"Caf\xff noir.\n", 0),
         ("conllu", b"# b\n1\tbroken\n\n", 1),
         ("jsonl", b'{"tokens": [\n', 0),
         ("penn", b"(S (NOUN open)\n", 0),

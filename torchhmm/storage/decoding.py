@@ -7,12 +7,15 @@ import re
 import select
 import stat
 import sys
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from itertools import chain
 from typing import BinaryIO
 
+from torchhmm.storage.code_pages import UTF8_TEXT, guess_code_page
 from torchhmm.storage.errors import InputError
 
 STANDARD_STREAM = "-"
@@ -67,11 +70,11 @@ class Decoder:
     """Reads one file, or standard input for "-".
 
     A byte-order mark decides the encoding. Failing that `encoding` does, and failing that the file is taken for UTF-8,
-    unless it looks like UTF-16. Pauses are reported only if `is_live`, which says that someone may be waiting for an
-    answer.
+    unless it looks like UTF-16 or, if `may_guess`, like a Windows code page. Pauses are reported only if `is_live`,
+    which says that someone may be waiting for an answer.
     """
 
-    def __init__(self, path: str, encoding: str | None, is_live: bool) -> None:
+    def __init__(self, path: str, encoding: str | None, is_live: bool, may_guess: bool = True) -> None:
         try:
             "a".encode(encoding or "utf-8")
         except LookupError:
@@ -79,6 +82,7 @@ class Decoder:
         self._path = path
         self._encoding = encoding
         self._is_live = is_live
+        self._may_guess = may_guess
         self._stored = _Rejoined(b"", io.BytesIO())
         self.name = "<stdin>" if path == STANDARD_STREAM else path
         self.has_utf8_mark = False
@@ -104,12 +108,30 @@ class Decoder:
         encoding, mark = _detect_encoding(head, self._encoding)
         self.has_utf8_mark = mark == codecs.BOM_UTF8
         head = head.removeprefix(mark)
-        if codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
+        if self._may_guess and encoding == "utf-8" and not mark and self._encoding is None:
+            yield from self._in_likely_encoding(chain([head] if head else [], chunks))
+        elif codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
             if head:
                 yield head
             yield from chunks
         else:
             yield from _transcoded(head, chunks, encoding)
+
+    def _in_likely_encoding(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """The chunks as UTF-8. The first that goes beyond ASCII shows whether they are in a code page."""
+        for chunk in chunks:
+            if chunk.isascii():
+                yield chunk
+                continue
+            code_page = None if _begins_as_utf8(chunk) else guess_code_page(chunk)
+            if code_page is None:
+                yield chunk
+                yield from chunks
+            else:
+                warnings.warn(
+                    f"{self.name}: not UTF-8, so read as {code_page}; if that is wrong, {NAME_ENCODING}", stacklevel=1
+                )
+                yield from _transcoded(chunk, _until_utf8(chunks, code_page), code_page)
 
     def _unpacked_chunks(self) -> Iterator[bytes]:
         """The file's bytes in its own encoding, decompressed if need be, with an empty chunk at each pause."""
@@ -185,6 +207,27 @@ def _detect_encoding(head: bytes, named_encoding: str | None) -> tuple[str, byte
     if more > max(_UTF16_ZERO_RATIO * fewer, len(sample) // _UTF16_BYTES_PER_ZERO, 1):
         return ("utf-16-be" if even_zeros > odd_zeros else "utf-16-le"), b""
     return "utf-8", b""
+
+
+def _begins_as_utf8(chunk: bytes) -> bool:
+    """Whether the chunk is UTF-8, whose last character may go on in the next."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(chunk)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _until_utf8(chunks: Iterator[bytes], code_page: str) -> Iterator[bytes]:
+    """The chunks, checked for UTF-8, which a code page would garble in silence."""
+    for chunk in chunks:
+        match = UTF8_TEXT.search(chunk)
+        if match is None:
+            yield chunk
+            continue
+        if match.start():
+            yield chunk[: match.start()]
+        raise UnreadableError(f"this is UTF-8, but earlier lines are {code_page}; save the file in one encoding")
 
 
 def _transcoded(head: bytes, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:

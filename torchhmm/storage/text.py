@@ -203,7 +203,8 @@ class TextFile:
     def __init__(
         self, path: str, encoding: str | None = None, comment_mark: str | None = None, is_live: bool = False
     ) -> None:
-        self.decoder = Decoder(path, encoding, is_live)
+        # A stray byte in a comment says nothing of the rest.
+        self.decoder = Decoder(path, encoding, is_live, may_guess=comment_mark is None)
         self.path = path
         self.name = self.decoder.name
         self._comment_mark = comment_mark
