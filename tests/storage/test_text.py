@@ -67,3 +67,15 @@ def test_lines_are_counted_across_the_pieces_of_a_large_block(data):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "_MANY_BYTES", 3)
         assert text.Block("file", data, 1, 0).after(len(data)).line == len((data + b"a").splitlines())
+
+
+def test_files_that_describe_a_corpus_are_passed_over_with_a_note(tmp_path):
+    contents = {"ca01": "Owls/nns hoot/vb\n", "ca02": "Cats/nns nap/vb\n", "CONTENTS": "A. Press\n"}
+    for name, content in {**contents, "cats.txt": "ca01 news\nca02 news\n"}.items():
+        (tmp_path / name).write_text(content)
+    with pytest.warns(UserWarning, match=r"passed over .*\(CONTENTS, cats.txt\)"):
+        assert find_files(tmp_path) == [str(tmp_path / "ca01"), str(tmp_path / "ca02")]
+    assert find_files(tmp_path / "CONTENTS") == [str(tmp_path / "CONTENTS")]
+    (tmp_path / "CONTENTS").unlink()
+    (tmp_path / "cats.txt").write_text("Cats/nns purr/vb\nCats/nns nap/vb\n")
+    assert len(find_files(tmp_path)) == 3

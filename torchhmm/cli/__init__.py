@@ -6,13 +6,14 @@ torch inside its functions, so that `--help` and mistakes in the flags do not wa
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
 from torchhmm.cli import diacritize, doctor, evaluate, experiment, info, parse, score, synthesize, tag, train
-from torchhmm.cli.common import torchrun
+from torchhmm.cli.common import terminal, torchrun
 from torchhmm.storage.errors import InputError
 from torchhmm.version import __version__
 
@@ -57,7 +58,9 @@ def _before_any_command(
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake becomes one line on standard error."""
     try:
-        status = app(arguments, prog_name="torchhmm", standalone_mode=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = app(arguments, prog_name="torchhmm", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
         # With no arguments at all, Typer has printed the help page and has no message.
@@ -85,6 +88,11 @@ def main() -> None:
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _show_warning(message: Warning | str, *_place: object, **_named_place: object) -> None:
+    """Where in the source a warning arose is of no use to someone at a terminal."""
+    terminal.warn(str(message))
 
 
 def _describe(error: OSError) -> str:

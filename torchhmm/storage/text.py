@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,9 @@ _SAMPLE_BYTES = 1 << 16
 _CONTINUATION_BYTES = bytes(range(0x80, 0xC0))
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"\.|(readme|licen[cs]e|copying|changelog|contributing)(\.\w+)?$", re.IGNORECASE)
+_DESCRIPTION = re.compile(r"(CONTENTS|AUTHORS|CITATION|MANIFEST|NOTICE)(\.\w+)?|citation\.bib|stats\.xml|eval\.log")
+_INDEX_SAMPLE_BYTES = 4096
+_INDEX_SAMPLE_LINES = 5
 # str.splitlines would also cut at U+2028, U+0085 and form feeds, which may stand inside a token.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
@@ -45,7 +49,7 @@ def suffix_of(path: str) -> str:
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
-    """Replace each folder by the files below it in name order, less hidden files, READMEs and licences."""
+    """Replace each folder by the files below it in name order, less hidden files and those that describe it."""
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
     files = []
@@ -61,12 +65,35 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[str]:
 
 def _data_files_below(folder: str) -> list[str]:
     files = []
+    descriptions = []
     for path in sorted(Path(folder).rglob("*")):
-        if path.is_file() and not any(map(_NOT_DATA.match, path.relative_to(folder).parts)):
+        if not path.is_file() or any(map(_NOT_DATA.match, path.relative_to(folder).parts)):
+            continue
+        if _describes_its_folder(path):
+            descriptions.append(str(path.relative_to(folder)))
+        else:
             files.append(str(path))
     if not files:
         raise InputError(f"{folder}: the folder holds no data files; check the path")
+    if descriptions:
+        message = f"{folder}: passed over what only describes the corpus ({', '.join(descriptions)})"
+        warnings.warn(f"{message}; to read such a file, name it", stacklevel=1)
     return files
+
+
+def _describes_its_folder(path: Path) -> bool:
+    """Whether a file is a table of contents, a list of credits, or an index whose lines name the files beside it."""
+    if _DESCRIPTION.fullmatch(path.name):
+        return True
+    with path.open("rb") as stream:
+        lines = stream.read(_INDEX_SAMPLE_BYTES).splitlines()
+    names = [line.split()[0].decode("utf-8", "replace") for line in lines if line.strip()][:_INDEX_SAMPLE_LINES]
+    return len(names) > 1 and all(_names_a_file(name, path.parent) for name in names)
+
+
+def _names_a_file(word: str, folder: Path) -> bool:
+    # Rows and files may both be numbered.
+    return not word.isdigit() and os.path.isfile(os.path.join(folder, word))
 
 
 def end_of_match(pattern: re.Pattern[bytes], data: bytearray | bytes, start: int) -> int | None:
