@@ -86,3 +86,12 @@ def test_one_mistyped_tag_is_named_with_its_line(shell):
 def test_one_endless_sentence_gets_a_warning(shell):
     Path("endless.conll").write_text("a X\nb Y\n" * 3000)
     assert "endless.conll:1: this sentence has 6,000 words" in shell("train tagger endless.conll -o out")[2]
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_features_can_be_the_tags(shell, backend):
+    treebank = "1\tCats\tcat\tNOUN\tNNS\t{}\t0\troot\t_\t_\n2\t!\t!\tPUNCT\t.\t{}\t1\tpunct\t_\t_\n\n"
+    Path("train.conllu").write_text(treebank.format("Number=Plur", "_"))
+    Path("wrong.conllu").write_text(treebank.format("_", "Mood=Imp"))
+    assert shell("train tagger train.conllu --column feats -o model")[0] == 0
+    assert shell(f"tag -m model wrong.conllu --backend {backend}")[1] == treebank.format("Number=Plur", "_")

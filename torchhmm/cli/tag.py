@@ -21,7 +21,9 @@ OutputFormat = Annotated[
 ]
 Column = Annotated[
     str | None,
-    typer.Option(help="The CoNLL-U column to fill: upos or xpos. By default the model's.", rich_help_panel=flags.FILES),
+    typer.Option(
+        help="The CoNLL-U column to fill: upos, xpos or feats. By default the model's.", rich_help_panel=flags.FILES
+    ),
 ]
 
 

@@ -15,6 +15,7 @@ from importlib import import_module
 from itertools import chain
 from typing import BinaryIO
 
+from torchhmm.storage import parquet
 from torchhmm.storage.code_pages import UTF8_TEXT, guess_code_page
 from torchhmm.storage.errors import InputError
 
@@ -101,6 +102,9 @@ class Decoder:
         """
         chunks = self._unpacked_chunks()
         head = next(chunks, b"")
+        if head.startswith(parquet.SIGNATURE):
+            yield from parquet.as_json_lines(self._path)
+            return
         if _OTHER_ARCHIVE.match(head):
             raise InputError(
                 f"{self.name}: this is an archive or a workbook; unpack it to plain, gzip, bzip2 or xz text"

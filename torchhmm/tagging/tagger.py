@@ -33,6 +33,7 @@ from torchhmm.tagging.tokens import (
 )
 from torchhmm.tagging.training_set import RowTable
 from torchhmm.text import spans
+from torchhmm.text.datasets import Dataset, tagged_sentences
 from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.text.tokenizing.sentences import tokenize
 
@@ -82,7 +83,7 @@ class Tagger(SavedModel):
     @classmethod
     def fit(
         cls,
-        sentences: Iterable[TaggedSentence],
+        sentences: Iterable[TaggedSentence] | Dataset,
         *,
         kind: str = "hmm",
         preset: str = "default",
@@ -92,7 +93,7 @@ class Tagger(SavedModel):
         column: str | None = None,
         input_columns: Sequence[str | int] = (),
         credit: str | None = None,
-        dev: Iterable[TaggedSentence] | None = None,
+        dev: Iterable[TaggedSentence] | Dataset | None = None,
         seed: int = 0,
         device: torch.device | str = "cpu",
         vectors: PathLike | None = None,
@@ -106,6 +107,7 @@ class Tagger(SavedModel):
 
         Args:
             sentences: lists of (word, tag), or of (word, further inputs..., tag) such as (word, POS, chunk tag).
+                Or a `datasets.Dataset` with a column of tokens, whose other columns `column` and `input_columns` name.
             kind: "hmm", "crf", "bilstm" or "bilstm-crf".
             preset: a named set of HMM options: "default", "most-frequent", "most-frequent-classes",
                 "bigram-classes" or "bigram-add-alpha".
@@ -153,6 +155,8 @@ class Tagger(SavedModel):
         if checkpoint is not None:
             check_destination(checkpoint)
 
+        sentences = tagged_sentences(sentences, column, input_columns)
+        dev = None if dev is None else tagged_sentences(dev, column, input_columns)
         sentences, held_out = training.choose_dev(kind, sentences, dev)
         corpus = RowTable.of(sentences, tag_map, drop_contacts, scheme, Ranks.of(distributed))
         record = training.new_record(
@@ -382,7 +386,7 @@ class Tagger(SavedModel):
 
     def evaluate(
         self,
-        sentences: Iterable[TaggedSentence],
+        sentences: Iterable[TaggedSentence] | Dataset,
         *,
         pos_tagger: "Tagger | None" = None,
         **decoding: Unpack[SearchOptions],
@@ -408,6 +412,8 @@ class Tagger(SavedModel):
             >>> scores.accuracy, scores.confusions
             (75.0, [Confusion(gold='NOUN', predicted='ADJ', count=1)])
         """
+        input_columns = () if pos_tagger else self._record.get("input_columns", ())
+        sentences = tagged_sentences(sentences, self._record["column"], input_columns)
         budget = predicting.words_at_once(self._model)
         if pos_tagger is None:
             batches = gold_batches(sentences, self.inputs, budget)

@@ -144,15 +144,15 @@ def read_tagged(
 ) -> list[list[tuple[str, ...]]]:
     """Read a tagged corpus, as the sentences that `Tagger.fit` and `Tagger.evaluate` take.
 
-    A file may be compressed with gzip, bzip2 or xz. The whole corpus is held in memory.
+    A file may be compressed with gzip, bzip2 or xz. Parquet is read as JSON Lines. The whole corpus is held in memory.
 
     Args:
         paths: a file or a folder, or several. A folder stands for the files below it in name order, less hidden
             files, READMEs and licences. "-" is standard input.
         format: "conllu", "conll" (a word to a line, in columns), "slash" (word/TAG), "jsonl", "json" or "penn" (the
             leaves of bracketed trees). By default it is detected for each file.
-        column: where the tags are: "upos" (default) or "xpos" in CoNLL-U, a number from 1 or a heading in
-            CoNLL columns, a key in JSON Lines.
+        column: where the tags are: "upos" (default), "xpos" or "feats" in CoNLL-U, a number from 1 or a heading
+            in CoNLL columns, a key in JSON Lines.
         word_column: where the words are in CoNLL columns, counting from 1.
         input_columns: further columns to read with each word, such as [2] for the POS tags of CoNLL-2000.
         encoding: for files that are not UTF-8 and have no byte-order mark, such as "cp1252".

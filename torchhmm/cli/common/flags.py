@@ -35,7 +35,7 @@ TaggedFormat = Annotated[
 Column = Annotated[
     str | None,
     typer.Option(
-        help="Where the tags are: upos or xpos in CoNLL-U, a number from 1 or 'last' in CoNLL columns, "
+        help="Where the tags are: upos, xpos or feats in CoNLL-U, a number from 1 or 'last' in CoNLL columns, "
         "a key in JSON Lines.",
         rich_help_panel=FILES,
     ),
@@ -55,7 +55,7 @@ InputColumns = Annotated[
 
 # Models, and where they run
 Model = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos, en-gum.")
+    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos, en-gum, ur.")
 ]
 Backend = Annotated[
     Literal["auto", "torch", "fused"],

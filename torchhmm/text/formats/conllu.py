@@ -13,13 +13,15 @@ from torchhmm.text.formats.record import Labels, Record, Source, on_one_line
 from torchhmm.text.formats.tables import BLANKS, FIELD
 
 WIDTH = 10
-COLUMNS = {"upos": 3, "xpos": 4}
+COLUMNS = {"upos": 3, "xpos": 4, "feats": 5}
 """The columns that hold tags, counting from 0."""
 CHUNK = "chunk"
 """Chunk tags have no column of their own, and go to MISC as Chunk=B-NP."""
 CUTS = Cuts(record_end=blank_line_end())
 
-_INPUT_COLUMNS = COLUMNS | {"lemma": 2, "feats": 5, "deprel": 7}
+_INPUT_COLUMNS = COLUMNS | {"lemma": 2, "deprel": 7}
+# In FEATS, "_" says that a word has no features. In these columns, it says that nobody has tagged the word.
+_NEVER_EMPTY = ("upos", "xpos", CHUNK)
 _ID = 0
 _FORM = 1
 _MISC = 9
@@ -33,7 +35,7 @@ _UNIVERSAL_TAGS = frozenset("ADJ ADP ADV AUX CCONJ DET INTJ NOUN NUM PART PRON P
 
 
 def column_for(tags: list[str], trained_on: str | None, scheme: str | None) -> str:
-    """Where a model's tags belong: "upos", "xpos" or `CHUNK`.
+    """Where a model's tags belong: one of `COLUMNS`, or `CHUNK`.
 
     `trained_on` is the column that the model learnt from, and `scheme` is that of its tags if they spell chunks.
     """
@@ -133,7 +135,7 @@ def read(source: Source) -> Iterator[Record]:
         if not word:
             raise source.error(number, "the word (the second field) is empty; mend the line")
         tag = _chunk_tag(fields[_MISC]) if tag_column is None else fields[tag_column].strip(" ")
-        if source.needs_tags and tag in _NO_VALUE:
+        if source.needs_tags and (not tag or (tag in _NO_VALUE and tag_name in _NEVER_EMPTY)):
             message = f"{excerpt(word)} has no {tag_name.upper()} tag; add one, or choose another --column"
             raise source.error(number, message)
         record.word_lines.append(len(record.lines) - 1)
@@ -141,7 +143,7 @@ def read(source: Source) -> Iterator[Record]:
         record.tags.append(tag)
         for values, input_name in zip(record.inputs, source.input_columns, strict=True):
             value = fields[_INPUT_COLUMNS[input_name]].strip(" ")
-            if input_name in COLUMNS and value in _NO_VALUE:
+            if input_name in _NEVER_EMPTY and value in _NO_VALUE:
                 message = f"{excerpt(word)} has no {input_name.upper()} tag to read; add one, or give --pos-model"
                 raise source.error(number, message)
             values.append(value)
@@ -153,7 +155,7 @@ def _tag_column_name(source: Source) -> str:
     choices = (*COLUMNS, CHUNK)
     name = source.column or (source.usual_column if source.usual_column in choices else "upos")
     if name not in choices:
-        raise InputError(f"{source.name}: CoNLL-U has no tag column {name!r}; use --column upos or --column xpos")
+        raise InputError(f"{source.name}: CoNLL-U has no tag column {name!r}; use --column upos, xpos or feats")
     return name
 
 

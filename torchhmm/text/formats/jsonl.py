@@ -12,7 +12,7 @@ from torchhmm.text.spans import OUTSIDE, Chunk
 from torchhmm.text.tokenizing.sentences import tokenize
 
 # Where the tags are if the user has not said; and where the spans of raw text are.
-_TAG_KEYS = ("tags", "labels", "ner_tags", "pos_tags", "upos")
+TAG_KEYS = ("tags", "labels", "ner_tags", "pos_tags", "upos")
 _SPAN_KEYS = ("label", "labels", "entities", "spans")
 
 
@@ -70,7 +70,7 @@ def parse(original: JsonLine, source: Source) -> JsonRecord:
     if not source.needs_tags:
         return JsonRecord(words=words, inputs=inputs, original=original)
     usual_key = source.usual_column if source.usual_column in fields else None
-    key = source.column or usual_key or next((name for name in _TAG_KEYS if name in fields), "tags")
+    key = source.column or usual_key or next((name for name in TAG_KEYS if name in fields), "tags")
     if key in source.input_columns:
         raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
     tags = _strings(fields, key, len(words), "tags", "--column")

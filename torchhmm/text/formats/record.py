@@ -61,7 +61,7 @@ class Labels(NamedTuple):
     tags: Sequence[str]
     confidences: Sequence[float] | None = None
     conllu_column: str = "upos"
-    """Where the tags go in CoNLL-U: "upos", "xpos" or "chunk"."""
+    """Where the tags go in CoNLL-U: "upos", "xpos", "feats" or "chunk"."""
 
     def confidence_texts(self) -> list[str]:
         """The confidences as they are written. Empty if there are none."""
