@@ -35,8 +35,9 @@ def load(model: PathLike) -> Model:
 
     Args:
         model: the path of a file that a model's `save` or `torchhmm train` wrote, or the name of a bundled model:
-            "en-upos" (an English tagger with Universal Dependencies' tags), "en-xpos" (one with Penn tags) or
-            "en-gum" (an English parser). If a file has the same name as a bundled model, the file is opened.
+            "en-upos" (an English tagger with Universal Dependencies' tags), "en-xpos" (one with Penn tags),
+            "en-gum" (an English parser) or "ur" (an Urdu diacritizer). If a file has the same name as a bundled
+            model, the file is opened.
 
     Returns:
         A `Tagger`, `Parser`, `Diacritizer` or `Voice`, on the CPU; its method `to` moves it. Type checkers know the

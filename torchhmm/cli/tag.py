@@ -53,6 +53,8 @@ def run(
     input_format = flags.input_format(format, pretokenized)
     if column is not None:
         check_choice("column", column, conllu.COLUMNS)
+    if model is None and column == "feats":
+        raise InputError("no bundled model tags features; train one with --column feats, and name it with --model")
     model = model or f"en-{column or 'upos'}"
     job_files = streaming.job_files(files, encoding, output, models=[model, pos_model])
 
