@@ -79,6 +79,8 @@ _TOKEN = re.compile(
 )
 _CLITICS = re.compile(r"(?i)(?:n['’`]t|['’`](?:s|m|d|ll|re|ve))$")
 _LONGEST_CLITIC = 3
+# Plain text marks _italics_ with underscores.
+_END_OF_ITALICS = re.compile(r"((?:[^\W_]|['’])++)_++")
 # Two words that are written as one, without an apostrophe.
 _RUN_TOGETHER_PAIRS = (
     "can|not gon|na wan|na got|ta out|ta lem|me gim|me do|nt does|nt did|nt ca|nt wo|nt is|nt was|nt are|nt "
@@ -110,6 +112,8 @@ def _cuts(word: str) -> list[int]:
         return []
     if word.lower() in _RUN_TOGETHER:
         return [_RUN_TOGETHER[word.lower()]]
+    if word.endswith("_") and (in_italics := _END_OF_ITALICS.fullmatch(word)):
+        return [*_cuts(in_italics[1]), in_italics.end(1)]
     cuts: list[int] = []
     end = len(word)
     while clitic := _CLITICS.search(word, max(end - _LONGEST_CLITIC, 1), end):
