@@ -1,8 +1,9 @@
-"""Train the bundled models: en-upos and en-xpos on UD English EWT, en-gum on GUM, and ur on Wiktionary."""
+"""Train the bundled models: en-upos on UD English EWT, en-gum on GUM, en-xpos on both, and ur on Wiktionary."""
 
 from pathlib import Path
 
 import corpora
+from everyday_text import in_other_cases, with_emoji
 
 import torchhmm
 from torchhmm.storage.model_file import BUNDLED_FOLDER
@@ -22,6 +23,24 @@ URDU_CREDIT = (
 )
 
 
+def build_tagger(data: Path, column: str, path: Path) -> None:
+    train, dev = corpora.ewt(data, column)
+    added = with_emoji(train)
+    credit = CREDIT
+    # GUM's trees have only Penn tags. They win back the accuracy that the copies in other cases cost.
+    if column == "xpos":
+        gum = torchhmm.read_tagged(data / "gum" / "train")
+        added = gum + in_other_cases(train + gum) + added
+        credit = f"{CREDIT} {GUM_CREDIT}"
+    torchhmm.Tagger.fit(train + added, drop_contacts=True, column=column, credit=credit).save(path)
+    tagger = torchhmm.load(path)
+    print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev accuracy")
+    casings = {"as written": str, "lower": str.lower, "UPPER": str.upper, "Title": str.capitalize}
+    for name, recase in casings.items():
+        recased = [[(recase(word), tag) for word, tag in sentence] for sentence in dev]
+        print(f"  {name}: {tagger.evaluate(recased).accuracy:.2f}")
+
+
 def main() -> None:
     parser = corpora.argument_parser(__doc__)
     parser.add_argument("--output", type=Path, default=BUNDLED_FOLDER, help="folder for the models")
@@ -39,12 +58,9 @@ def main() -> None:
         torchhmm.Parser.fit(train, drop_contacts=True, credit=GUM_CREDIT).save(path)
         scores = torchhmm.load(path).evaluate(dev)
         print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev F1 {scores.f1:.2f} ({scores.f1_up_to_40:.2f})")
-    for column in ("upos", "xpos") if arguments.only in (None, "taggers") else ():
-        train, dev = corpora.ewt(arguments.data, column)
-        path = arguments.output / f"en-{column}.safetensors"
-        torchhmm.Tagger.fit(train, drop_contacts=True, column=column, credit=CREDIT).save(path)
-        accuracy = torchhmm.load(path).evaluate(dev).accuracy
-        print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev accuracy {accuracy:.2f}")
+    if arguments.only in (None, "taggers"):
+        for column in ("upos", "xpos"):
+            build_tagger(arguments.data, column, arguments.output / f"en-{column}.safetensors")
 
 
 if __name__ == "__main__":
