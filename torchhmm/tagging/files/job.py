@@ -20,6 +20,7 @@ from torchhmm.tagging.tagger import Tagger, model_of
 from torchhmm.tagging.tokens import Tokens
 from torchhmm.text.corpus import OWN_OUTPUT_FORMATS, CorpusFile, write_records
 from torchhmm.text.formats.record import Labels, Record
+from torchhmm.text.tokenizing.tokenizer import warn_if_unspaced
 
 if TYPE_CHECKING:
     from torchhmm.tagging.files.cpu_blocks import FusedBlocks
@@ -77,6 +78,8 @@ class TaggingJob:
 
     def open(self, file: TextFile, is_last: bool) -> Work:
         corpus = CorpusFile(file, needs_tags=False, **self.reading)
+        if corpus.format == "text":
+            warn_if_unspaced("".join(file.sample()), file.name)
         is_first = self._files_opened == 0
         self._files_opened += 1
         if not self.output_format:

@@ -1,6 +1,7 @@
 """CoNLL-U. Only the tag column changes on the way through; every other character is kept."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -176,6 +177,9 @@ def write(record: Record, labels: Labels) -> str:
     if not record.words:
         return ""
     words = [on_one_line(word) or "_" for word in record.words]
+    if record.spans:
+        # The format asks for composed letters. `TokenRange` still leads to the text as it was typed.
+        words = [unicodedata.normalize("NFC", word) for word in words]
     confidences = labels.confidence_texts()
     touches_next = _touches_next(record)
     text = "".join(word if touches else word + " " for word, touches in zip(words, touches_next, strict=True))

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -77,6 +78,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
+# Thai, Lao, Myanmar, Khmer, kana and Han, for longer than a name that is quoted in other text.
+_UNSPACED_SCRIPT = re.compile(r"[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u4e00-\u9fff]{7}")
 _CLITICS = re.compile(r"(?i)(?:n['’`]t|['’`](?:s|m|d|ll|re|ve))$")
 _LONGEST_CLITIC = 3
 # Plain text marks _italics_ with underscores.
@@ -89,6 +92,13 @@ _RUN_TOGETHER_PAIRS = (
 )
 _RUN_TOGETHER = {pair.replace("|", ""): pair.index("|") for pair in _RUN_TOGETHER_PAIRS.split()}
 """Where each such word is cut."""
+
+
+def warn_if_unspaced(sample: str, name: str) -> None:
+    """Warns of Chinese, Japanese, Thai and the like, of which the tokenizer would take whole clauses for words."""
+    if not sample.isascii() and (run := _UNSPACED_SCRIPT.search(sample)):
+        cause = f"raw text is split as English is, which leaves {run[0]!r} in one word"
+        warnings.warn(f"{name}: {cause}; put spaces between the words, and tag them as pretokenized", stacklevel=3)
 
 
 def split_tokens(line: str, offset: int = 0) -> Iterator[Token]:
