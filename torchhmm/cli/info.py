@@ -1,19 +1,45 @@
 """`torchhmm info`: describes a saved model."""
 
 from collections.abc import Iterator, Mapping
+from typing import Annotated
 
-from torchhmm.cli.common import flags, terminal
+import typer
+
+from torchhmm.cli.common import flags, models, terminal
 
 
-def run(model: flags.Model, as_json: flags.Json = False) -> None:
+def run(
+    model: flags.Model,
+    as_json: flags.Json = False,
+    weights: Annotated[
+        int | None, typer.Option(min=1, help="List this many of a crf's heaviest features and transitions instead.")
+    ] = None,
+) -> None:
     """Show what a model is and how it was trained."""
     from torchhmm.loading import load
 
+    if weights is not None:
+        _print_weights(model, weights, as_json)
+        return
     description = load(model).info()
     if as_json:
         terminal.print_json(description)
     else:
         terminal.print_table(["", ""], list(_rows(description)), text_columns=2)
+
+
+def _print_weights(model: str, count: int, as_json: bool) -> None:
+    from torchhmm.tagging.tagger import Tagger
+
+    heaviest = models.load_model(model, Tagger, "cpu", "auto").heaviest_weights(count)
+    if as_json:
+        terminal.print_json(
+            {name: [weight._asdict() for weight in listed] for name, listed in heaviest._asdict().items()}
+        )
+        return
+    for heading, listed in {"feature": heaviest.features, "after": heaviest.transitions}.items():
+        rows = [[cause, tag, f"{weight:.2f}"] for cause, tag, weight in listed]
+        terminal.print_table([heading, "tag", "weight"], rows, text_columns=2)
 
 
 def _rows(description: Mapping[str, object]) -> Iterator[list[str]]:

@@ -39,6 +39,7 @@ from torchhmm.text.tokenizing.sentences import tokenize
 
 if TYPE_CHECKING:
     from torchhmm.learning.epochs import Epoch
+    from torchhmm.tagging.crf.heaviest import HeaviestWeights
 
 KIND = "tagger"
 FORMAT_VERSION = 2
@@ -452,6 +453,32 @@ class Tagger(SavedModel):
             ('hmm', 2, 'upos')
         """
         return {"kind": KIND, "format_version": self._format_version(), **copy.deepcopy(self._metadata())}
+
+    def heaviest_weights(self, count: int = 20) -> "HeaviestWeights":
+        """The features and the transitions that most favour a tag, in a tagger of kind "crf".
+
+        Args:
+            count: the most to list of each.
+
+        Returns:
+            `features` and `transitions`: lists, heaviest first, whose items have a `cause`, a `tag` and a `weight`.
+
+        Raises:
+            InputError: if the tagger is of another kind, or `count` is negative.
+
+        Example:
+            >>> from torchhmm import Tagger
+            >>> tagger = Tagger.fit([[("the", "DET"), ("dog", "NOUN")]] * 9, kind="crf")
+            >>> [(move.cause, move.tag) for move in tagger.heaviest_weights(1).transitions]
+            [('DET', 'NOUN')]
+        """
+        from torchhmm.tagging.crf.model import CrfModel
+
+        if not isinstance(self._model, CrfModel):
+            raise InputError("only a tagger of kind crf has weights of features to list")
+        if count < 0:
+            raise InputError(f"count must be 0 or more, got {count}")
+        return self._model.heaviest_weights(count)
 
     def __repr__(self) -> str:
         metadata = self._model.metadata()

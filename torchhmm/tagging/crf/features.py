@@ -5,6 +5,7 @@ A feature is a template with a key. Row 0 of the weights is all zeros, and stand
 """
 
 import math
+from bisect import bisect_right
 
 import numpy as np
 import torch
@@ -47,6 +48,14 @@ class ValueNumbers:
     def key_limit(self, template: Template) -> int:
         """All the template's keys lie below this."""
         return math.prod(map(self._base, template))
+
+    def values_in(self, template: Template, key: int) -> list[str | None]:
+        """The value that each part sees in a key of `keys_of`; None for what lies outside the sentence."""
+        values: list[str | None] = []
+        for part in reversed(template):
+            key, number = divmod(key, self._base(part))
+            values.append(self.values[part.name][number - _FIRST_VALUE] if number >= _FIRST_VALUE else None)
+        return values[::-1]
 
     def _base(self, part: Part) -> int:
         return _FIRST_VALUE + len(self.values[part.name])
@@ -116,6 +125,18 @@ class Features:
             (column, attribute): self.numbers.look_up((column, attribute), values)
             for attribute, values in self.attributes(column, strings)
         }
+
+    def name(self, row: int) -> str:
+        """A feature as people read it, such as "word[-1]='to' input1[0]='VB'"."""
+        index = bisect_right(self.first_rows, row) - 1
+        template = self.templates[index]
+        key = int(self.keys[index][row - self.first_rows[index]])
+        conditions = []
+        for part, value in zip(template, self.numbers.values_in(template, key), strict=True):
+            attribute = f"input{part.column}.{part.attribute}".removesuffix(".value") if part.column else part.attribute
+            shown_value = "outside" if value is None else repr(value.strip())
+            conditions.append(f"{attribute}[{part.offset}]={shown_value}")
+        return " ".join(conditions)
 
     def finders(self, device: torch.device) -> list["RowFinder"]:
         """One for each template."""

@@ -16,6 +16,7 @@ from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.chain_model import ChainModel, make_crf, read_weights
 from torchhmm.tagging.crf.attributes import REACH, Attributes
 from torchhmm.tagging.crf.features import Features
+from torchhmm.tagging.crf.heaviest import HeaviestWeights, heaviest_weights
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.options import CrfOptions
 from torchhmm.text.word_cache import WordCache
@@ -66,6 +67,10 @@ class CrfModel(ChainModel):
     def arrays(self) -> dict[str, np.ndarray]:
         vocabulary = {"words": pack_strings(self.words)} | self._features.attributes.word_tags.arrays("word_tags")
         return super().arrays() | self._features.arrays() | vocabulary
+
+    def heaviest_weights(self, count: int) -> HeaviestWeights:
+        transitions = self._crf.transitions.cpu()
+        return heaviest_weights(self._features, self.weights["features"], transitions, self.signature.tags, count)
 
     def input_values(self) -> list[str]:
         return self._features.numbers.values.get((1, "value"), [])
