@@ -15,6 +15,7 @@ NAMED_ONCE = "Sentence #,Word,Tag\nSentence: 1,Cats,N\n,nap,V\nSentence: 2,Owls,
 FILES = {
     "named-once.csv": NAMED_ONCE,
     "numbered.csv": "sentence_id;words;labels\n7;Cats;N\n7;nap;V\n8;Owls;N\n8;hoot;V\n",
+    "sentence_last.csv": "Tag,Word,Sentence #\nN,Cats,Sentence: 1\nV,nap,\nN,Owls,Sentence: 2\nV,hoot,\n",
     "underscores.txt": "Cats_N nap_V\nOwls_N hoot_V\n",
     "vertical.txt": VERTICAL,
     "five.txt": "# sent_id = 1\n1\tCats\tN\t-\t-\n2\tnap\tV\t-\t-\n\n"

@@ -206,7 +206,9 @@ def read(source: Source) -> Iterator[Record]:
             record.header_line = len(record.lines) - 1
             continue
         # Where spaces divide the columns, one too many means that every later column is misread.
-        if len(cells) != dialect.width and (dialect.separator != "\t" or "\t" not in line):
+        # A row that leaves a last column of sentence names empty is one cell short.
+        has_width = len(cells) == dialect.width or (sentence_column is not None and len(cells) <= len(header or ()))
+        if not has_width and (dialect.separator != "\t" or "\t" not in line):
             message = f"expected {dialect.width} columns, found {len(cells)} in {excerpt(line.strip(BLANKS))}"
             raise source.error(number, f"{message}; mend the line, or name another --format")
         for column in needed:
