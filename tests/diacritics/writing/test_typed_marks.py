@@ -81,7 +81,8 @@ def test_every_quranic_sign_is_stripped_and_splits_no_word(script):
         assert table.strip(f"قل{sign}م") == "قلم", ascii(sign)
         assert Page(table, [f"قل{sign}م"]).text.lengths.tolist() == [3], ascii(sign)
     # Honorifics and the signs that number and divide verses are part of the text.
-    assert table.strip("محمد\u0610 \u06dd١ \u06de آ") == "محمد\u0610 \u06dd١ \u06de آ"  # noqa: B005
+    line = "محمد\u0610 \u06dd١ \u06de آ"
+    assert table.strip(line) == line
 
 
 @every_script

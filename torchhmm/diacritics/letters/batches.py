@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhmm.diacritics.letters.crf import WordLayout, upload
 from torchhmm.diacritics.letters.features import Features, Rows
+from torchhmm.diacritics.letters.layout import WordLayout, upload
 from torchhmm.diacritics.letters.stacks import ANY, Bounds
 from torchhmm.diacritics.writing.ranges import ranges, starts_of
 from torchhmm.diacritics.writing.text import Text

@@ -1,7 +1,7 @@
-"""Trains the letter CRF, on fully or partly marked words. AdaGrad trains its two tables, and AdamW the rest."""
+"""Trains the letter CRF, on fully or partly marked words. AdaGrad trains its tables, and AdamW the rest."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from torchhmm.diacritics.letters.batches import FEATURE_DROPOUT, Examples, HostBatches, LetterBatch, batches_for
-from torchhmm.diacritics.letters.crf import LetterCrf, WordLayout, dense_shapes, embed, network_scores
+from torchhmm.diacritics.letters.crf import LetterCrf, dense_shapes, embed, network_scores
 from torchhmm.diacritics.letters.features import Features
+from torchhmm.diacritics.letters.layout import WordLayout
+from torchhmm.diacritics.letters.line_reader import reader_size
 from torchhmm.diacritics.letters.network_features import Vocabulary
+from torchhmm.diacritics.letters.reader_training import ReaderTrainer, Reading
 from torchhmm.diacritics.letters.rounding import round_table
 from torchhmm.diacritics.letters.stacks import common_stacks
+from torchhmm.diacritics.letters.word_pieces import common_pieces, piece_rows, piece_table_height
 from torchhmm.diacritics.options import DiacritizerOptions
 from torchhmm.diacritics.writing.script import Script
 from torchhmm.learning.adagrad import AdaGrad
@@ -22,6 +26,7 @@ from torchhmm.learning.row_gradients import gradient_of_sums
 from torchhmm.learning.rows import sum_rows
 from torchhmm.learning.seeds import seeded
 from torchhmm.ops.chain import log_partition
+from torchhmm.storage.json_lines import JsonValue
 from torchhmm.storage.model_file import ModelFile
 
 Progress = Callable[[str, int, int], None]
@@ -44,12 +49,12 @@ _MAX_ROWS = 1 << 21
 _HASHED_STEP = 0.06
 _EMBEDDING_STEP = 0.02
 _MAX_HASHED_BYTES = 8_000_000
-_MAX_EMBEDDING_BYTES = 2_500_000
+_MAX_EMBEDDING_BYTES = 1_500_000
 
 # An epoch has about this many steps, within these bounds on the words in a batch.
 _STEPS_PER_EPOCH = 250
 _MIN_BATCH = 32
-_MAX_BATCH = 1500
+_MAX_BATCH = 800
 
 # By default training sees about this many words, within these bounds on its epochs and steps.
 _WORDS_SEEN = 6_700_000
@@ -125,7 +130,7 @@ class _LetterLearner:
         self._hashed_table = torch.zeros(hashed_height, len(self._stacks), dtype=torch.float32, device=device)
         self._embeddings = _normal((self._vocabulary.table_height(self._uses_context), hidden_size), 0.1, device)
         self._embeddings[0] = 0
-        self._dense = _initial_dense_weights(len(self._stacks), hidden_size, device)
+        self._dense = _initial_dense_weights(len(self._stacks), hidden_size, self._uses_context, device)
 
         self._hashed_optimiser = AdaGrad(self._hashed_table, _HASHED_RATE, rate_per_row=True)
         self._embedding_optimiser = AdaGrad(self._embeddings, _EMBEDDING_RATE, rate_per_row=True)
@@ -133,14 +138,31 @@ class _LetterLearner:
         self.state = self._hashed_optimiser.state("features") | self._embedding_optimiser.state("embeddings")
         self.state |= adam_state(self._dense_optimiser, self._dense)
 
+        self._reader: ReaderTrainer | None = None
+        if self._uses_context:
+            self._pieces = common_pieces(script, text)
+            piece_table = _normal((piece_table_height(self._pieces), reader_size(hidden_size)), 0.03, device)
+            piece_table[0] = 0
+            self._reader = ReaderTrainer(examples, piece_rows(script, self._pieces, text), has_context, piece_table)
+            self.state |= self._reader.optimiser.state("piece_embeddings")
+
     def run_epoch(self, number: int) -> None:
         schedule = self._schedule
-        batches = np.array_split(self._generator.permutation(self._word_count), schedule.steps_per_epoch)
-        for step, chosen in enumerate(batches, start=(number - 1) * schedule.steps_per_epoch):
-            self._step(self._batches.draw(chosen, self._generator), schedule.network_rate(step))
+        for step, (chosen, reading) in enumerate(self._epoch(), start=(number - 1) * schedule.steps_per_epoch):
+            self._step(self._batches.draw(chosen, self._generator), reading, schedule.network_rate(step))
             # While an epoch is redone, the count stands still.
             self._steps_done = max(self._steps_done, step + 1)
             self._progress("Learning letters", self._steps_done, schedule.steps)
+
+    def _epoch(self) -> Iterator[tuple[np.ndarray, Reading | None]]:
+        """Each step's words, with what the line reader makes of them."""
+        steps = self._schedule.steps_per_epoch
+        if self._reader is None:
+            for chosen in np.array_split(self._generator.permutation(self._word_count), steps):
+                yield chosen, None
+        else:
+            for runs in self._reader.epoch(steps, self._generator):
+                yield runs.chosen, self._reader.read(self._dense, runs, _NETWORK_DROPOUT)
 
     def to_file(self) -> ModelFile:
         """What `LetterCrf` is made from."""
@@ -148,26 +170,35 @@ class _LetterLearner:
         arrays |= round_table("features", self._hashed_table, _HASHED_STEP, _MAX_HASHED_BYTES)
         arrays |= round_table("embeddings", self._embeddings, _EMBEDDING_STEP, _MAX_EMBEDDING_BYTES)
         arrays |= self._vocabulary.arrays() | {"stacks": self._stacks}
-        return ModelFile(kind="", format_version=0, metadata={"uses_context": self._uses_context}, arrays=arrays)
+        if self._reader is not None:
+            arrays |= round_table("piece_embeddings", self._reader.table, _EMBEDDING_STEP, _MAX_EMBEDDING_BYTES)
+            arrays["pieces"] = self._pieces
+        metadata: dict[str, JsonValue] = {"uses_context": self._uses_context, "reads_lines": self._reader is not None}
+        return ModelFile(kind="", format_version=0, metadata=metadata, arrays=arrays)
 
-    def _step(self, batch: LetterBatch, network_rate: float) -> None:
+    def _step(self, batch: LetterBatch, reading: Reading | None, network_rate: float) -> None:
         # Autograd stops at the two sums of rows, because `gradient_of_sums` is far quicker from there.
         hashed_scores = sum_rows(self._hashed_table, batch.hashed_rows).div_(1 - FEATURE_DROPOUT).requires_grad_()
-        embedded = embed(self._embeddings, batch.letter_rows, batch.word_rows, batch.layout.owners).requires_grad_()
+        embedded = embed(self._embeddings, batch.letter_rows, batch.word_rows, batch.layout.owners)
+        if reading is not None:
+            embedded += reading.outputs.detach().index_select(0, batch.layout.owners)
+        embedded.requires_grad_()
         scores = hashed_scores + network_scores(self._dense, embedded, _NETWORK_DROPOUT) - batch.handicaps
 
         self._dense_optimiser.zero_grad()
         all_spellings = self._log_total(scores, batch.layout)
         written_spellings = self._log_total(scores + batch.likelihoods, batch.layout)
         (all_spellings - written_spellings).backward()
-        self._dense_optimiser.param_groups[0]["lr"] = network_rate
-        self._dense_optimiser.step()
-
         assert hashed_scores.grad is not None
         assert embedded.grad is not None
+        word_errors = batch.layout.sum_letters(embedded.grad)
+        if self._reader is not None and reading is not None:
+            self._reader.learn(reading, word_errors)
+
+        self._dense_optimiser.param_groups[0]["lr"] = network_rate
+        self._dense_optimiser.step()
         self._hashed_optimiser.step_rows(gradient_of_sums(self._hashed_table, batch.hashed_rows, hashed_scores.grad))
         self._embedding_optimiser.step_rows(gradient_of_sums(self._embeddings, batch.letter_rows, embedded.grad))
-        word_errors = batch.layout.sum_letters(embedded.grad)
         self._embedding_optimiser.step_rows(gradient_of_sums(self._embeddings, batch.word_rows, word_errors))
 
     def _log_total(self, scores: Tensor, layout: WordLayout) -> Tensor:
@@ -177,12 +208,12 @@ class _LetterLearner:
         return log_partition(padded, dense["transitions"], layout.lengths, start=dense["start"], end=dense["end"]).sum()
 
 
-def _initial_dense_weights(stack_count: int, hidden_size: int, device: torch.device) -> Weights:
-    """The network's two matrices start at random, and all else at zero."""
+def _initial_dense_weights(stack_count: int, hidden_size: int, reads_lines: bool, device: torch.device) -> Weights:
+    """The matrices of the network and the line reader start at random, and all else at zero."""
     weights = {}
-    for name, shape in dense_shapes(stack_count, hidden_size).items():
+    for name, shape in dense_shapes(stack_count, hidden_size, reads_lines).items():
         # The zeros are drawn too. Skipping their draws would change the model that each seed gives.
-        deviation = (3 * shape[-1]) ** -0.5 if name in ("inner", "outer") else 0
+        deviation = (3 * shape[-1]) ** -0.5 if len(shape) == 2 and name != "transitions" else 0
         weights[name] = _normal(shape, deviation, device).requires_grad_()
     return weights
 
