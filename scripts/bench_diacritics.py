@@ -24,7 +24,7 @@ def _train(device: str, *arguments: object) -> tuple[torchhmm.Diacritizer, list[
         command = [sys.executable, "-m", "torchhmm", "train", "diacritizer", *arguments]
         seconds, peak = run_measured([*command, "-o", model, "--device", device])
         costs = [f"{seconds:.0f} s", f"{peak / 1e9:.1f} GB"]
-        return torchhmm.load(model).to(device), [*costs, f"{model.stat().st_size / 1e6:.0f} MB"]
+        return torchhmm.load(model).to(device), [*costs, f"{model.stat().st_size / 1e6:.1f} MB"]
 
 
 def _speeds(model: torchhmm.Diacritizer, gold: list[str], device: str) -> list[str]:
@@ -105,11 +105,15 @@ def urdu(data: Path, device: str) -> None:
 def arabic(data: Path, device: str) -> None:
     folder = data / "arabic"
     gold = _lines(folder / "fadel-dev.txt")
-    print_heading("Arabic, trained on", "DER", "WER", "DER, no endings", "WER, no endings", *_COSTS)
+    news = _lines(folder / "wikinews-dev.txt")
+    news_headings = ("news DER", "news WER", "news DER, less إ")
+    print_heading("Arabic, trained on", "DER", "WER", "DER, no endings", "WER, no endings", *news_headings, *_COSTS)
     for name, more in {"fadel-train": [], "and Tashkeela": [folder / "tashkeela.txt.gz"]}.items():
         model, costs = _train(device, folder / "fadel-train.txt", *more)
         scores = model.evaluate(gold)
-        rates = (scores.der, scores.wer, scores.der_without_endings, scores.wer_without_endings)
+        news_scores = model.evaluate(news)
+        rates = [scores.der, scores.wer, scores.der_without_endings, scores.wer_without_endings]
+        rates += [news_scores.der, news_scores.wer, model.evaluate(news, ignore_redundant=True).der]
         print_row(name, *(f"{rate:.2f}" for rate in rates), *_speeds(model, gold, device), *costs)
 
 
