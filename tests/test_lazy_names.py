@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import subprocess
+import sys
 
 import pytest
 
@@ -24,3 +26,9 @@ def test_type_checkers_see_what_python_imports():
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="has no attribute 'vitrebi'"):
         _ = torchhmm.vitrebi
+
+
+@pytest.mark.slow
+def test_the_layers_do_not_import_the_compiler():
+    program = "import sys, torchhmm.nn; sys.exit('torch._dynamo' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

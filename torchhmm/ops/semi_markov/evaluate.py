@@ -46,8 +46,13 @@ def expectations_of(chain: SemiChain, backend: str, weights: Tensor) -> Expectat
     return torch_path.expectations(chain, weights)
 
 
-@torch.compiler.disable
 def best_segments_of(chain: SemiChain, layout: Layout, backend: str) -> BestSegments:
+    # As a decorator, `disable` would import the whole compiler at start-up.
+    search = torch.compiler.disable(_best_segments) if torch.compiler.is_compiling() else _best_segments
+    return search(chain, layout, backend)
+
+
+def _best_segments(chain: SemiChain, layout: Layout, backend: str) -> BestSegments:
     if is_transformed():
         raise refusal_of_transforms("semi-Markov decoding")
     dtype = chain.emissions.dtype
