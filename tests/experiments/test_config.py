@@ -85,6 +85,8 @@ def test_paths_are_found_in_the_data_folder(experiment, monkeypatch):
 def test_the_shipped_configs_are_valid(data, path):
     table = Table.read(str(path), str(data), None)
     config = Config.of(table)
+    if any(entry.name == "transformer" for entry in config.models):
+        pytest.importorskip("transformers", reason="needs the transformers extra")
     name = table.get("task", str, default="tagging")
     task = TASKS[name](config, name)
     assert all(task.system(entry, point).settings for entry in config.models for point in entry.points())

@@ -31,6 +31,8 @@ def test_every_format_version_opens_and_answers_as_when_it_was_saved(saved):
     expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
     tagger = torchhmm.load(saved)
     assert tagger.info() == expected["info"]
+    if expected["info"]["method"] == "transformer":
+        pytest.importorskip("transformers", reason="needs the transformers extra")
     (tagged,) = tagger.tag_with_confidence([expected["words"]])
     assert [tag for tag, _ in tagged] == expected["tags"]
     assert [confidence for _, confidence in tagged] == pytest.approx(expected["confidences"], abs=1e-4)

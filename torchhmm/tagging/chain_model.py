@@ -1,4 +1,4 @@
-"""What the feature CRF and the BiLSTMs share: each scores every word's tags, and decodes them through `nn.CRF`."""
+"""What the feature CRF and the neural taggers share: each scores every word's tags, and decodes through `nn.CRF`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence

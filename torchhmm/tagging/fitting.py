@@ -16,7 +16,7 @@ from torchhmm.storage.text import PathLike
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.hmm.specialised import SpecialisedHmm
 from torchhmm.tagging.model import Model, Sentences, Signature
-from torchhmm.tagging.options import KINDS, CrfOptions, HmmOptions, LstmOptions, Options
+from torchhmm.tagging.options import KINDS, CrfOptions, EpochOptions, HmmOptions, Options, TransformerOptions
 from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
@@ -52,19 +52,24 @@ def fit_model(kind: str, corpus: RowTable, options: Options, run: Run) -> tuple[
         return _fit_in_epochs(kind, corpus.in_memory(), options, run)
 
 
-def _fit_in_epochs(
-    kind: str, corpus: TrainingSet, options: CrfOptions | LstmOptions, run: Run
-) -> tuple[Model, dict[str, int]]:
+def _fit_in_epochs(kind: str, corpus: TrainingSet, options: EpochOptions, run: Run) -> tuple[Model, dict[str, int]]:
     from torchhmm.tagging.crf.learner import CrfLearner
     from torchhmm.tagging.neural.learner import LstmLearner
     from torchhmm.tagging.neural.vectors import no_vectors, read_vectors
+    from torchhmm.tagging.transformer.learner import TransformerLearner
 
     public_words = corpus.words.values[: corpus.public_words]
     vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public_words, run.encoding)
-    learner: CrfLearner | LstmLearner
+    learner: CrfLearner | LstmLearner | TransformerLearner
+    # The limits on epochs are left out, so that a run can be resumed with more of them.
+    settings = asdict(options) | {"epochs": None, "patience": None}
     with seeded(run.seed, 0, run.device):
         if isinstance(options, CrfOptions):
             learner = CrfLearner(corpus, options, run.device)
+        elif isinstance(options, TransformerOptions):
+            learner = TransformerLearner(corpus, options, run.device)
+            # Here the number of epochs sets every step's rate. The encoder counts by what it holds, not by its name.
+            settings |= {"epochs": options.epochs, "encoder": learner.encoder_digest}
         else:
             learner = LstmLearner(corpus, options, vectors, run.device, with_crf=kind == "bilstm-crf")
 
@@ -74,7 +79,7 @@ def _fit_in_epochs(
     selection = Selection(weights=learner.weights, score=score if run.dev else None, patience=options.patience)
     checkpoint = None
     if run.checkpoint is not None:
-        checkpoint = Checkpoint(path=run.checkpoint, fingerprint=_fingerprint(kind, corpus, options, run, vectors))
+        checkpoint = Checkpoint(path=run.checkpoint, fingerprint=_fingerprint(kind, corpus, settings, run, vectors))
     trained = train(
         learner, options.epochs, seed=run.seed, selection=selection, checkpoint=checkpoint, on_epoch=run.on_epoch
     )
@@ -87,11 +92,7 @@ def _fit_in_epochs(
     return learner.model(trained.weights), record
 
 
-def _fingerprint(
-    kind: str, corpus: TrainingSet, options: CrfOptions | LstmOptions, run: Run, vectors: "Vectors"
-) -> str:
-    # The limits on epochs are left out, so that a run can be resumed with more of them.
-    settings = asdict(options) | {"epochs": None, "patience": None}
+def _fingerprint(kind: str, corpus: TrainingSet, settings: dict[str, object], run: Run, vectors: "Vectors") -> str:
     description = json.dumps([__version__, kind, settings, run.seed, corpus.digest(), run.dev, vectors.words])
     return hashlib.sha256(description.encode() + vectors.table.numpy().tobytes()).hexdigest()
 
@@ -108,6 +109,10 @@ def read_model_of(file: ModelFile) -> Model:
         from torchhmm.tagging.crf.model import CrfModel
 
         return CrfModel.from_file(file)
+    if method == "transformer":
+        from torchhmm.tagging.transformer.model import TransformerModel
+
+        return TransformerModel.from_file(file)
     from torchhmm.tagging.neural.model import LstmModel
 
     return LstmModel.from_file(file)

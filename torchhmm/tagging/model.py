@@ -92,7 +92,7 @@ class Signature(NamedTuple):
 
 
 class Model(Protocol):
-    """What the HMM, the CRF and the BiLSTMs all offer."""
+    """What every kind of tagger offers."""
 
     signature: Signature
     device: torch.device

@@ -1,5 +1,6 @@
 """The choices that define each kind of tagger, and named sets of them. See docs/tagging.md and docs/taggers.md."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -19,7 +20,8 @@ SMOOTHINGS = (
 UNKNOWN_WORD_MODELS = ("guesser", "classes", "add-alpha", "default-tag")
 
 LSTM_KINDS = ("bilstm", "bilstm-crf")
-KINDS = ("hmm", "crf", *LSTM_KINDS)
+NEURAL_KINDS = (*LSTM_KINDS, "transformer")
+KINDS = ("hmm", "crf", *NEURAL_KINDS)
 
 MAX_TAGS = 2000
 MAX_INPUTS = 16
@@ -52,7 +54,7 @@ class TaggerOptions(TypedDict, total=False):
     patience: int
     """Training stops after this many epochs with no gain on the dev set."""
     learning_rate: float
-    """For a CRF's AdaGrad, or a BiLSTM's Adam."""
+    """For a CRF's AdaGrad or a BiLSTM's Adam, or the peak rate of a transformer's AdamW."""
     dropout: float
     """The share of features or units that are hidden in training."""
     batch_words: int
@@ -71,6 +73,12 @@ class TaggerOptions(TypedDict, total=False):
     """The LSTM's units in each direction."""
     layers: int
     """The LSTM's layers."""
+
+    # For a transformer.
+    encoder: str | os.PathLike[str]
+    """The name of a model on the Hugging Face Hub, or a folder that holds one."""
+    crf: bool
+    """Whether a CRF goes on top."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +151,35 @@ class LstmOptions(GradientOptions):
         check_whole("layers", self.layers, 1, MAX_LAYERS)
 
 
-Options = HmmOptions | CrfOptions | LstmOptions
+@dataclass(frozen=True)
+class TransformerOptions(GradientOptions):
+    epochs: int = 3
+    learning_rate: float = 0.0002
+    dropout: float = 0.1
+    batch_words: int = 500
+    encoder: str | None = None
+    crf: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.encoder, os.PathLike):
+            object.__setattr__(self, "encoder", os.fspath(self.encoder))
+        if not isinstance(self.encoder, str | None):
+            raise InputError(f"encoder must be a Hugging Face model's name or folder, got {self.encoder!r:.60}")
+        check_flags(self, "crf")
+
+    def named_encoder(self) -> str:
+        """`encoder`, which has no default."""
+        if not self.encoder:
+            raise InputError(
+                "kind transformer needs an encoder; "
+                "give a Hugging Face model's folder or name, such as sentence-transformers/all-MiniLM-L6-v2"
+            )
+        return self.encoder
+
+
+EpochOptions = CrfOptions | LstmOptions | TransformerOptions
+Options = HmmOptions | EpochOptions
 
 # The textbook HMM, with one state for each tag.
 _PLAIN = HmmOptions(word_states=0, case_states=False, prune=False)
@@ -162,6 +198,7 @@ _DEFAULTS: dict[str, Options] = {
     "crf": CrfOptions(),
     "bilstm": LstmOptions(),
     "bilstm-crf": LstmOptions(),
+    "transformer": TransformerOptions(),
 }
 
 

@@ -66,7 +66,7 @@ class Tagger(SavedModel):
     """Gives each word a tag, such as its part of speech or its place in a chunk.
 
     Make one with `Tagger.fit`, or with `torchhmm.load` from a file or the name of a bundled model. The model behind it
-    is an HMM, a CRF or a BiLSTM, and all are used in the same way.
+    is an HMM, a CRF, a BiLSTM or a transformer, and all are used in the same way.
 
     Example:
         >>> import torchhmm
@@ -109,7 +109,7 @@ class Tagger(SavedModel):
         Args:
             sentences: lists of (word, tag), or of (word, further inputs..., tag) such as (word, POS, chunk tag).
                 Or a `datasets.Dataset` with a column of tokens, whose other columns `column` and `input_columns` name.
-            kind: "hmm", "crf", "bilstm" or "bilstm-crf".
+            kind: "hmm", "crf", "bilstm", "bilstm-crf" or "transformer".
             preset: a named set of HMM options: "default", "most-frequent", "most-frequent-classes",
                 "bigram-classes" or "bigram-add-alpha".
             scheme: "BIO", "BIOES", "BILOU" or "BMES" to write chunks so, "none" for plain tags, or "auto" to
@@ -134,6 +134,7 @@ class Tagger(SavedModel):
                 An HMM has `order`, `smoothing`, `unknown`, `alpha`, `word_states`, `case_states` and `prune`.
                 The other kinds have `epochs`, `patience`, `learning_rate`, `dropout` and `batch_words`. A CRF also
                 has `margin`, and a BiLSTM `word_size`, `character_size`, `hidden_size` and `layers`.
+                A transformer needs `encoder`, a Hugging Face model's name or folder, and `crf` puts a CRF on top.
 
         Returns:
             The trained tagger.

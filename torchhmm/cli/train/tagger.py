@@ -18,13 +18,14 @@ from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
 from torchhmm.streaming.work import PIPE_AMONG_RANKS
 from torchhmm.tagging.options import (
-    LSTM_KINDS,
+    NEURAL_KINDS,
     PRESETS,
     SMOOTHINGS,
     UNKNOWN_WORD_MODELS,
     CrfOptions,
     LstmOptions,
     TaggerOptions,
+    TransformerOptions,
     resolve_options,
 )
 
@@ -51,14 +52,14 @@ def _hmm(*names: str, help: str) -> OptionInfo:
 def _learning(help: str, *, defaults_of: str | None = None) -> OptionInfo:
     """A flag of the kinds that are trained in epochs. Its help ends with each kind's default for `defaults_of`."""
     if defaults_of is not None:
-        kinds = {"crf": CrfOptions(), "bilstm": LstmOptions()}
+        kinds = {"crf": CrfOptions(), "bilstm": LstmOptions(), "transformer": TransformerOptions()}
         defaults = [
             f"{kind} {getattr(options, defaults_of)}"
             for kind, options in kinds.items()
             if hasattr(options, defaults_of)
         ]
         help = f"{help} (Default: {', '.join(defaults)})"
-    return typer.Option(help=help, rich_help_panel="CRF and BiLSTM")
+    return typer.Option(help=help, rich_help_panel="CRF, BiLSTM and transformer")
 
 
 def _unlabelled(*, help: str, min: float | None = None) -> OptionInfo:
@@ -69,7 +70,7 @@ def run(
     context: typer.Context,
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: flags.ModelOutput,
-    kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf"], typer.Option(help="The kind of model.")] = "hmm",
+    kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf", "transformer"], typer.Option(help="The kind of model.")] = "hmm",
     scheme: Annotated[
         Literal["auto", "BIO", "BIOES", "BILOU", "BMES", "none"],
         typer.Option(
@@ -111,8 +112,10 @@ def run(
     hidden_size: Annotated[int | None, _learning("LSTM units in each direction.", defaults_of="hidden_size")] = None,
     layers: Annotated[int | None, _learning("LSTM layers.", defaults_of="layers")] = None,
     vectors: Annotated[str | None, _learning("Pretrained GloVe or word2vec vectors, as text.")] = None,
+    encoder: Annotated[str | None, _learning("For a transformer: a Hugging Face model's name or folder.")] = None,
+    crf: Annotated[bool | None, _learning("Whether a transformer gets a CRF on top. By default not.")] = None,
     checkpoint: Annotated[
-        str | None, _learning("Saved after each epoch, and resumed from. A BiLSTM's is MODEL.checkpoint.")
+        str | None, _learning("Saved after each epoch, and resumed from. A neural tagger's is MODEL.checkpoint.")
     ] = None,
     seed: Annotated[int, _learning("The same seed gives the same model.")] = 0,
     device: Annotated[str, _learning("Where to train, such as cpu or cuda.")] = "cpu",
@@ -218,8 +221,8 @@ def _check_files(paths: _Paths, output: str, checkpoint: str | None, other_input
 
 
 def _temporary_checkpoint(kind: str, output: str) -> str | None:
-    """A BiLSTM trains for so long that it gets a checkpoint unasked, which lasts until the model is saved."""
-    return f"{output}.checkpoint" if kind in LSTM_KINDS and not is_stream(output) else None
+    """A neural tagger trains for so long that it gets a checkpoint unasked, which lasts until the model is saved."""
+    return f"{output}.checkpoint" if kind in NEURAL_KINDS and not is_stream(output) else None
 
 
 def _tagged_share(

@@ -1,14 +1,18 @@
 """One of the kinds of tagger that `Tagger.fit` trains, as a system in an experiment."""
 
+import os
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 
 from torchhmm.experiments.config import ModelEntry, Settings
 from torchhmm.experiments.task import Fitted, System, Training, saver
 from torchhmm.learning.epochs import Epoch
 from torchhmm.storage.errors import InputError, check_choice
-from torchhmm.tagging.options import KINDS, option_names, resolve_options
+from torchhmm.tagging.options import KINDS, NEURAL_KINDS, TransformerOptions, option_names, resolve_options
 from torchhmm.tagging.tagger import Tagger
+from torchhmm.tagging.transformer.extra import check_transformers
 from torchhmm.text import spans
 
 Sentence = list[tuple[str, ...]]
@@ -18,8 +22,8 @@ Tokens = list[str | tuple[str, ...]]
 Tags = list[str]
 
 # The arguments of `Tagger.fit` that a config can set for each kind, besides the kind's options.
-_FIT_KEYS = {"hmm": ["preset"], "crf": []}
-_NEURAL_FIT_KEYS = ["vectors", "encoding"]
+_FIT_KEYS = {"hmm": ["preset"], "crf": [], "transformer": []}
+_LSTM_FIT_KEYS = ["vectors", "encoding"]
 _COMMON_FIT_KEYS = ["scheme", "drop_contacts"]
 
 
@@ -33,7 +37,7 @@ class TaggerSystem(System[Sentence, Tokens, Tags]):
         kind = given.pop("kind", entry.name if entry.name in KINDS else "hmm")
         with entry.table_of("kind").blame("kind"):
             check_choice("kind", kind, KINDS)
-        kind_keys = _FIT_KEYS.get(kind, _NEURAL_FIT_KEYS)
+        kind_keys = _FIT_KEYS.get(kind, _LSTM_FIT_KEYS)
         entry.allow(["kind", "import", "predictions", *kind_keys, *option_names(kind), *_COMMON_FIT_KEYS])
 
         fit_keys = [*kind_keys, *_COMMON_FIT_KEYS]
@@ -43,6 +47,9 @@ class TaggerSystem(System[Sentence, Tokens, Tags]):
 
         self.settings = arguments | asdict(options)
         self.files = [arguments["vectors"]] if "vectors" in arguments else []
+        if isinstance(options, TransformerOptions):
+            self.settings["encoder"] = _checked_encoder(entry, options)
+            self.files = _files_in(self.settings["encoder"])
         self.is_seeded = kind != "hmm"
         self._data_settings = data_settings
         self._metric = metric
@@ -63,7 +70,7 @@ class TaggerSystem(System[Sentence, Tokens, Tags]):
             dev=training.dev or None,
             seed=training.seed,
             device=training.device,
-            checkpoint=training.checkpoint if self.settings["kind"].startswith("bilstm") else None,
+            checkpoint=training.checkpoint if self.settings["kind"] in NEURAL_KINDS else None,
             on_epoch=report,
             **self.settings,
             **self._data_settings,
@@ -78,7 +85,26 @@ class TaggerSystem(System[Sentence, Tokens, Tags]):
     def warm_up(self, training: Training[Sentence]) -> None:
         kind = self.settings["kind"]
         options: Settings = {} if kind == "hmm" else {"epochs": 1}
+        if kind == "transformer":
+            options["encoder"] = self.settings["encoder"]
         Tagger.fit(training.train[:3], kind=kind, scheme="none", device=training.device, **options)
+
+
+def _checked_encoder(entry: ModelEntry, options: TransformerOptions) -> str:
+    """The full path of the encoder's folder if there is one, and otherwise its name on the Hub."""
+    table = entry.table_of("encoder")
+    with table.blame("encoder"):
+        encoder = options.named_encoder()
+        check_transformers()
+    with suppress(InputError):
+        return table.path("encoder", encoder)
+    return encoder
+
+
+def _files_in(encoder: str) -> list[str]:
+    if not os.path.isdir(encoder):
+        return []
+    return [str(path) for path in Path(encoder).iterdir() if path.is_file()]
 
 
 def _fit_arguments(entry: ModelEntry, kind: str, given: Settings, data_scheme: str | None) -> Settings:

@@ -1,0 +1,1 @@
+"""Taggers that fine-tune a pretrained Hugging Face encoder, with or without a CRF on top."""
