@@ -70,7 +70,9 @@ def run(
     context: typer.Context,
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: flags.ModelOutput,
-    kind: Annotated[Literal["hmm", "crf", "bilstm", "bilstm-crf", "transformer"], typer.Option(help="The kind of model.")] = "hmm",
+    kind: Annotated[
+        Literal["hmm", "crf", "bilstm", "bilstm-crf", "transformer"], typer.Option(help="The kind of model.")
+    ] = "hmm",
     scheme: Annotated[
         Literal["auto", "BIO", "BIOES", "BILOU", "BMES", "none"],
         typer.Option(

@@ -6,8 +6,10 @@ Only architectures that are part of transformers are built, and only safetensors
 import hashlib
 import json
 import os
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -25,7 +27,7 @@ Settings = dict[str, Any]
 # Through these, and through private settings, a config could name code to fetch or a pickle to read.
 _UNSAFE_SETTINGS = ("auto_map", "attn_implementation", "experts_implementation", "transformers_weights")
 _MAX_LAYERS = 256
-_MAX_REASON_LENGTH = 200
+_MAX_REASON_LENGTH = 300
 
 
 class Pretrained(NamedTuple):
@@ -53,6 +55,7 @@ def load_pretrained(name: str) -> Pretrained:
         settings = _without_unsafe(settings)
         config = _config_of(settings)
         splitter = _load_splitter(name, config)
+        _check_weight_files(name)
         encoder = _load_encoder(name, config)
         splitter.check_fits(encoder.get_input_embeddings().num_embeddings)
     return Pretrained(encoder=encoder, settings=settings, splitter=splitter)
@@ -85,7 +88,7 @@ def _config_of(settings: Settings) -> "PreTrainedConfig":
     model_type = settings["model_type"]
     if model_type not in MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING_NAMES:
         raise ValueError(f"transformers cannot tag with type {model_type!r}, and a model's own code is never run")
-    if "quantization_config" in settings:
+    if settings.get("quantization_config") is not None:
         raise ValueError("it is quantized")
     config = CONFIG_MAPPING[model_type].from_dict(settings | {"use_cache": False, "return_dict": True})
     if config.is_encoder_decoder:
@@ -107,6 +110,33 @@ def _load_splitter(name: str, config: "PreTrainedConfig") -> Splitter:
     stand_ins = [tokenizer.unk_token_id, tokenizer.pad_token_id, 0]
     unknown_piece = next(piece for piece in stand_ins if piece is not None)
     return Splitter(tokenizer.backend_tokenizer.to_str(), unknown_piece)
+
+
+def _check_weight_files(name: str) -> None:
+    """Even when told to use safetensors, transformers unpickles an adapter, or a shard that an index lists.
+
+    And for a model on the Hub that has only a pickle, it would ask a service there to convert it.
+    """
+    if _find_file(name, "adapter_config.json") is not None:
+        raise ValueError("it has an adapter, which must be merged into it first")
+    if _find_file(name, "model.safetensors") is not None:
+        return
+    index = _find_file(name, "model.safetensors.index.json")
+    if index is None:
+        raise ValueError("found no model.safetensors, and pickled weights are never read")
+    shards = json.loads(Path(index).read_bytes())["weight_map"].values()
+    if not all(shard.endswith(".safetensors") for shard in shards):
+        raise ValueError("some of its weights are not safetensors")
+
+
+def _find_file(name: str, file_name: str) -> str | None:
+    """The path of one of a model's files, which is downloaded if need be."""
+    from transformers.utils import cached_file
+
+    try:
+        return cached_file(name, file_name)
+    except OSError:
+        return None
 
 
 def _load_encoder(name: str, config: "PreTrainedConfig") -> "PreTrainedModel":
@@ -135,8 +165,8 @@ def _failing_as(problem: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        first_line = str(error).strip().partition("\n")[0].rstrip(".")
-        raise InputError(f"{problem} ({visible(first_line[:_MAX_REASON_LENGTH])}); {remedy}") from error
+        reason = textwrap.shorten(str(error), _MAX_REASON_LENGTH, placeholder="…").rstrip(".")
+        raise InputError(f"{problem} ({visible(reason)}); {remedy}") from error
 
 
 @contextmanager
