@@ -26,13 +26,17 @@ every_fixture = pytest.mark.parametrize(
 TEXT = toy.words_of(toy.shuffled(30, seed=1))
 
 
+def skip_unless_it_can_tag(saved):
+    if "transformer" in saved.name:
+        pytest.importorskip("transformers", reason="needs the transformers extra")
+
+
 @every_fixture
 def test_every_format_version_opens_and_answers_as_when_it_was_saved(saved):
     expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
     tagger = torchhmm.load(saved)
     assert tagger.info() == expected["info"]
-    if expected["info"]["method"] == "transformer":
-        pytest.importorskip("transformers", reason="needs the transformers extra")
+    skip_unless_it_can_tag(saved)
     (tagged,) = tagger.tag_with_confidence([expected["words"]])
     assert [tag for tag, _ in tagged] == expected["tags"]
     assert [confidence for _, confidence in tagged] == pytest.approx(expected["confidences"], abs=1e-4)
@@ -101,6 +105,7 @@ def spoilt(saved, data):
 @examples(150)
 @given(data=st.data())
 def test_an_inconsistent_file_is_refused_or_harmless(tmp_path_factory, saved, data):
+    skip_unless_it_can_tag(saved)
     file = spoilt(saved, data)
     path = tmp_path_factory.getbasetemp() / "inconsistent"
     write_model(path, file)
