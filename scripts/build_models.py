@@ -1,12 +1,14 @@
 """Train the bundled models: en-upos on UD English EWT, en-gum on GUM, en-xpos on both, and ur on Wiktionary."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import corpora
+import numpy as np
 from everyday_text import in_other_cases, with_emoji
 
 import torchhmm
-from torchhmm.storage.model_file import BUNDLED_FOLDER
+from torchhmm.storage.model_file import BUNDLED_FOLDER, pack_strings
 
 CREDIT = (
     "Trained on UD English EWT (Natalia Silveira, Timothy Dozat, Sebastian Schuster and others; Stanford University), "
@@ -17,10 +19,23 @@ GUM_CREDIT = (
     "listed at https://gucorpling.org/gum/). Annotations: CC BY 4.0. Texts: CC BY 2.5, CC BY 4.0 and CC BY-SA 3.0. "
     "Model: CC BY-SA 4.0."
 )
+# This holds a bundled tagger under 5 MB.
+MAX_GUESSER_WEIGHTS = 1_100_000
 URDU_CREDIT = (
     "Trained on Wiktionary's Urdu entries (Wiktionary's contributors, https://en.wiktionary.org), with their "
     "pronunciations as gathered by WikiPron (Jackson Lee and others). Data: CC BY-SA 3.0. Model: CC BY-SA 4.0."
 )
+
+
+def with_smaller_guesser(tagger: torchhmm.Tagger) -> torchhmm.Tagger:
+    """Keeps the unknown-word model's heaviest features, as many as fit `MAX_GUESSER_WEIGHTS`."""
+    file = tagger.pack()
+    names = file.strings("guesser.features")
+    weights = file.arrays["guesser.weights"]
+    heaviest_first = np.argsort(-np.abs(weights).max(1), kind="stable")
+    kept = np.sort(heaviest_first[: MAX_GUESSER_WEIGHTS // len(tagger.tags)])
+    arrays = {"guesser.features": pack_strings([names[row] for row in kept]), "guesser.weights": weights[kept]}
+    return torchhmm.Tagger.unpack(replace(file, arrays=file.arrays | arrays))
 
 
 def build_tagger(data: Path, column: str, path: Path) -> None:
@@ -32,7 +47,8 @@ def build_tagger(data: Path, column: str, path: Path) -> None:
         gum = torchhmm.read_tagged(data / "gum" / "train")
         added = gum + in_other_cases(train + gum) + added
         credit = f"{CREDIT} {GUM_CREDIT}"
-    torchhmm.Tagger.fit(train + added, drop_contacts=True, column=column, credit=credit).save(path)
+    tagger = torchhmm.Tagger.fit(train + added, drop_contacts=True, column=column, credit=credit)
+    with_smaller_guesser(tagger).save(path)
     tagger = torchhmm.load(path)
     print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev accuracy")
     casings = {"as written": str, "lower": str.lower, "UPPER": str.upper, "Title": str.capitalize}
