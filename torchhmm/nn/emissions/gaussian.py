@@ -208,7 +208,7 @@ class GaussianMixture(GaussianEmissions):
             shares[members, state, k_means(points[members], components, start.generator)] = 1.0
         # Components that got no frame must still differ.
         shares += torch.rand(shares.shape, generator=start.generator, dtype=shares.dtype) / len(points) / components
-        statistics = self._with_component_counts(start.frames, shares.to(start.occupancies.device))
+        statistics = self._with_component_counts(start.frames, shares.to(in_float64(start.occupancies).device))
         return statistics | {"occupancies": torch.zeros_like(statistics["occupancies"])}
 
     def _joint_log_densities(self, observations: Tensor) -> Tensor:
