@@ -9,10 +9,10 @@ import torch
 
 from torchhmm.ops.backend import Backend, use_fused, use_triton
 from torchhmm.ops.kernels.trust import is_trusted
-from torchhmm.ops.lattice.torch_path import best_path, posteriors
+from torchhmm.ops.lattice.torch_path import best_path, posteriors, several_paths
 from torchhmm.ops.lattice.types import Lattice, LatticeMarginals, LatticePaths, Transitions, candidate_counts
 
-__all__ = ["Lattice", "Transitions", "candidate_counts", "lattice_marginals", "lattice_viterbi"]
+__all__ = ["Lattice", "Transitions", "candidate_counts", "lattice_kbest", "lattice_marginals", "lattice_viterbi"]
 
 
 def lattice_viterbi(
@@ -36,6 +36,14 @@ def lattice_viterbi(
         if is_trusted(checks.VITERBI_CHECK, lattice.emissions.device, lattice.emissions.dtype):
             return viterbi.viterbi(lattice, transitions)
     return best_path.viterbi(lattice, transitions, beam)
+
+
+def lattice_kbest(lattice: Lattice, transitions: Transitions, k: int) -> LatticePaths:
+    """The k best paths through each sequence, best first: `states` [N, k] and `scores` [B, k]. There is no kernel.
+
+    Where a sequence has fewer paths, the rest are -1 throughout and score -inf.
+    """
+    return several_paths.kbest(lattice, transitions, k)
 
 
 def lattice_marginals(lattice: Lattice, transitions: Transitions, *, backend: Backend = "auto") -> LatticeMarginals:

@@ -221,8 +221,11 @@ def _steps(slots: _Slots, count: Tensor) -> list[Step]:
     return steps
 
 
-def group_sequences(lattice: Lattice, transitions: Transitions) -> Iterator[Group]:
-    """The lattice's non-empty sequences, in groups that fit the memory budget. No group mixes long and short ones."""
+def group_sequences(lattice: Lattice, transitions: Transitions, copies: int = 1) -> Iterator[Group]:
+    """The lattice's non-empty sequences, in groups that fit the memory budget. No group mixes long and short ones.
+
+    `copies` says how many paths each node will hold.
+    """
     counts, firsts = candidate_counts(lattice)
     lengths = lattice.lengths
     ends = lengths.cumsum(0)
@@ -231,7 +234,7 @@ def group_sequences(lattice: Lattice, transitions: Transitions) -> Iterator[Grou
     edges = nodes * counts.roll(2) if transitions.is_second_order else nodes
     row_of_position = torch.repeat_interleave(lengths, output_size=len(counts))
     most_edges_at_once = torch.zeros_like(lengths).scatter_reduce_(0, row_of_position, edges, "amax")
-    cost = most_edges_at_once + range_sums(nodes, ends)
+    cost = (most_edges_at_once + range_sums(nodes, ends)) * copies
     order = lengths.argsort(descending=True, stable=True)[: int(lengths.count_nonzero())]
     long_rows, short_rows = order.tensor_split([int((lengths >= LONG_ROW).sum())])
     budget = _CPU_BUDGET if lattice.emissions.is_cpu else _DEVICE_BUDGET
