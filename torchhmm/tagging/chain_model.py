@@ -1,7 +1,7 @@
 """What the feature CRF and the neural taggers share: each scores every word's tags, and decodes through `nn.CRF`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal, cast
 
 import numpy as np
@@ -12,11 +12,13 @@ from torchhmm.learning.batching import PaddedGroup
 from torchhmm.learning.epochs import Weights
 from torchhmm.nn.crf import CRF
 from torchhmm.ops.backend import use_fused
+from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.segments import pick
+from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
-from torchhmm.tagging.model import Batch, Decoded, Decoding, Signature
-from torchhmm.tagging.padded_decoding import decode_padded
+from torchhmm.tagging.model import Allowed, Batch, Decoded, Decoding, Signature, TagLattice
+from torchhmm.tagging.padded_decoding import decode_padded, full_lattice
 from torchhmm.text.word_cache import WordCache
 from torchhmm.text.words import normal_form, number_words
 
@@ -72,33 +74,42 @@ class ChainModel(ABC):
         return {name: tensor.numpy() for name, tensor in self.weights.items()}
 
     def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
+        for batch in batches:
+            lengths = torch.from_numpy(batch.lengths)
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                emissions_of = self._scorer(batch, decoding)
+                tags, confidences = decode_padded(
+                    lengths, self._positions_at_once, emissions_of, self._crf.scores(), decoding
+                )
+            yield Decoded(names=self._tag_names, numbers=tags, confidences=confidences)
+
+    def lattice(self, batch: Batch, decoding: Decoding) -> TagLattice:
+        lengths = torch.from_numpy(batch.lengths)
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            emissions_of = self._scorer(batch, decoding)
+            lattice, transitions = full_lattice(lengths, self._positions_at_once, emissions_of, self._crf.scores())
+        return TagLattice(lattice=lattice, transitions=transitions, names=self._tag_names)
+
+    def _scorer(self, batch: Batch, decoding: Decoding) -> Callable[[PaddedGroup], Tensor]:
+        """Looks the batch's strings up, and returns the function that scores a group of its sentences."""
         if decoding.prune or decoding.beam is not None:
             raise InputError("pruning and beams are for kind hmm; this tagger always searches every tag")
-        for batch in batches:
-            fused = use_fused(decoding.backend, self._crf.transitions) or isinstance(batch.packed, np.ndarray)
-            if fused not in self._caches:
-                self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
-            yield self._decode_batch(batch, self._caches[fused], decoding)
-
-    def _decode_batch(self, batch: Batch, caches: list[WordCache], decoding: Decoding) -> Decoded:
+        fused = use_fused(decoding.backend, self._crf.transitions) or isinstance(batch.packed, np.ndarray)
+        if fused not in self._caches:
+            self._caches[fused] = [self._make_cache(column, fused) for column in range(1 + self.signature.inputs)]
         column_numbers: list[Tensor] = []
         column_tables: list[Sequence[Tensor]] = []
+        for column, cache in enumerate(self._caches[fused]):
+            numbers, tables = cache(batch.column(column), batch.lengths)
+            column_numbers.append(numbers)
+            column_tables.append(tables)
 
         def emissions_of(group: PaddedGroup) -> Tensor:
             # Row 0 of every table is for padding.
             rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers in column_numbers]
             return self._emissions(rows, column_tables, group.lengths)
 
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            for column, cache in enumerate(caches):
-                numbers, tables = cache(batch.column(column), batch.lengths)
-                column_numbers.append(numbers)
-                column_tables.append(tables)
-            lengths = torch.from_numpy(batch.lengths)
-            tags, confidences = decode_padded(
-                lengths, self._positions_at_once, emissions_of, self._crf.scores(), decoding
-            )
-        return Decoded(names=self._tag_names, numbers=tags, confidences=confidences)
+        return emissions_of if batch.allowed is None else _restricted(emissions_of, batch.allowed, self.device)
 
     @abstractmethod
     def _make_cache(self, column: int, fused: bool) -> WordCache:
@@ -107,3 +118,11 @@ class ChainModel(ABC):
     @abstractmethod
     def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
         """[B, T, K] scores, from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU."""
+
+
+def _restricted(
+    emissions_of: Callable[[PaddedGroup], Tensor], allowed: Allowed, device: torch.device
+) -> Callable[[PaddedGroup], Tensor]:
+    rows = send(torch.from_numpy(allowed.rows), device)
+    table = send(torch.from_numpy(allowed.table), device)
+    return lambda group: emissions_of(group).where(pick(table, pick(rows, group.positions)), LOG_ZERO)

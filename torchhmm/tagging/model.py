@@ -8,12 +8,22 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend
+from torchhmm.ops.lattice import Lattice, Transitions
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.options import MAX_INPUTS, MAX_TAGS
 from torchhmm.text import spans
 from torchhmm.text.gpu.text import Spans
 
 Sentences = Sequence[Sequence[str]]
+
+
+class Allowed(NamedTuple):
+    """The tags that a user allows each of N words."""
+
+    rows: np.ndarray
+    """[N] int64: each word's row of the table."""
+    table: np.ndarray
+    """[rows, K] bool, by the tags of the model's signature. Row 0 allows all."""
 
 
 class Batch(NamedTuple):
@@ -26,6 +36,8 @@ class Batch(NamedTuple):
     packed: np.ndarray | Spans | None = None
     """In place of `columns`, for a model without inputs: the words' bytes. On the CPU they are as
     `text.cpu.word_table.pack` gives them, and on another device they are spans of a text that is there."""
+    allowed: Allowed | None = None
+    """Only with `columns`."""
 
     def column(self, index: int) -> Sentences | np.ndarray | Spans:
         """The words (column 0) or an input, in whichever form the batch has them."""
@@ -38,7 +50,7 @@ class Decoded(NamedTuple):
     names: np.ndarray
     """The tags as strings."""
     numbers: Tensor
-    """[N]: each word's index into `names`, left on the device that found it."""
+    """[N]: each word's index into `names`, left on the device that found it; -1 where no tags are legal."""
     confidences: Tensor | None
     """[N]: each tag's posterior probability, if that was asked for."""
 
@@ -48,6 +60,15 @@ class Decoded(NamedTuple):
     def tags_with_confidence(self) -> list[tuple[str, float]]:
         assert self.confidences is not None
         return list(zip(self.tags(), self.confidences.tolist(), strict=True))
+
+
+class TagLattice(NamedTuple):
+    """All the ways in which a model can tag a batch. No two candidates of one word have the same tag."""
+
+    lattice: Lattice
+    transitions: Transitions
+    names: np.ndarray
+    """The tag of every state but the boundary."""
 
 
 class Decoding(NamedTuple):
@@ -105,6 +126,9 @@ class Model(Protocol):
 
     def decode(self, batches: Sequence[Batch], decoding: Decoding) -> Iterator[Decoded]:
         """Each batch's tags, in order."""
+
+    def lattice(self, batch: Batch, decoding: Decoding) -> TagLattice:
+        """The scores that `decode` searches."""
 
     def move_to(self, device: torch.device) -> None:
         """Decodes there from now on, and forgets the words that were cached."""

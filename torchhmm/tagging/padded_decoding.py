@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchhmm.learning.batching import PaddedGroup, pad_in_groups
 from torchhmm.ops.chain import forward_backward, viterbi
+from torchhmm.ops.lattice import Lattice, Transitions
+from torchhmm.ops.transfer import send
 from torchhmm.tagging.model import Decoding
 
 # A GPU needs this many times more work in a call than suits a CPU's cache.
@@ -52,3 +54,29 @@ def decode_padded(
             path_marginals = marginals.gather(2, paths.clamp(min=0).unsqueeze(2))
             posteriors.index_copy_(0, places, path_marginals.flatten())
     return states[:word_count], None if posteriors is None else posteriors[:word_count]
+
+
+def full_lattice(
+    lengths: Tensor, positions_at_once: int, emissions_of: Callable[[PaddedGroup], Tensor], scores: Mapping[str, Tensor]
+) -> tuple[Lattice, Transitions]:
+    """The chains that `decode_padded` searches, as a lattice in which every word has every state."""
+    transitions = scores["transitions"]
+    device = transitions.device
+    state_count = len(transitions)
+    word_count = int(lengths.sum())
+    emissions = transitions.new_empty(word_count + 1, state_count)
+    for group in pad_in_groups(lengths, positions_at_once, device):
+        places = group.positions.where(group.mask, word_count).flatten()
+        emissions.index_copy_(0, places, emissions_of(group).flatten(0, 1))
+
+    pairs = torch.nn.functional.pad(transitions, (0, 1, 0, 1))
+    pairs[state_count, :state_count] = scores["start"]
+    pairs[:state_count, state_count] = scores["end"]
+    lattice = Lattice(
+        lengths=send(lengths, device),
+        symbols=torch.arange(word_count, dtype=torch.int32, device=device),
+        offsets=torch.arange(word_count + 1, device=device) * state_count,
+        states=torch.arange(state_count, dtype=torch.int32, device=device).repeat(word_count),
+        emissions=emissions[:word_count].flatten(),
+    )
+    return lattice, Transitions.first_order(pairs)

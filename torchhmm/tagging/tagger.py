@@ -22,7 +22,10 @@ from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.metrics import Evaluation, score_sentences
 from torchhmm.tagging.model import Model, Sentences
 from torchhmm.tagging.options import TaggerOptions, resolve_options
-from torchhmm.tagging.predicting import SearchOptions
+from torchhmm.tagging.predicting import Search, SearchOptions
+from torchhmm.tagging.search.alternatives import Tagging
+from torchhmm.tagging.search.constraints import GivenTags
+from torchhmm.tagging.search.user_lexicon import LexiconSource, resolve_lexicon
 from torchhmm.tagging.tokens import (
     TaggedSentence,
     Tokens,
@@ -246,6 +249,8 @@ class Tagger(SavedModel):
         prune: bool | None = None,
         beam: int | None = None,
         backend: Backend = "auto",
+        lexicon: LexiconSource | None = None,
+        given: Iterable[GivenTags | None] | None = None,
     ) -> list[list[str]]:
         """Find each sentence's likeliest tags, in time linear in its length. Many sentences at once are fastest.
 
@@ -255,21 +260,29 @@ class Tagger(SavedModel):
             prune: whether an HMM considers only each word's plausible tags; by default as it was trained.
             beam: an HMM keeps only this many tags at each word. By default the search is exact.
             backend: "torch", "fused" (the kernels of the tagger's device) or "auto". All give the same tags.
+            lexicon: the only tags that some words may take: a mapping from a word to a tag or to several, or a file
+                with a word and its tags on each line. Letter case counts.
+            given: tags that are known in advance, and overrule the lexicon. For each sentence None, or for each of
+                its words a tag, several tags or None.
 
         Returns:
             For each sentence, a tag for each word.
 
         Raises:
             TypeError: if a sentence is a string, or its words lack the inputs that the tagger reads.
-            InputError: if `pos_tagger`, `prune` or `beam` does not suit this tagger.
+            InputError: if `pos_tagger`, `prune` or `beam` does not suit this tagger; or if `lexicon` and `given` name
+                a tag that it lacks, or leave a sentence no legal sequence of chunk tags.
 
         Example:
             >>> import torchhmm
             >>> torchhmm.load("en-upos").tag([["I", "work"], ["Good", "work"]])
             [['PRON', 'VERB'], ['ADJ', 'NOUN']]
+            >>> torchhmm.load("en-upos").tag([["Time", "flies"]], given=[["VERB", None]])
+            [['VERB', 'NOUN']]
         """
         columns = self._columns(sentences, pos_tagger, backend)
-        return predicting.best_tags(self._model, columns, prune=prune, beam=beam, backend=backend)
+        search = Search.of(self._model, columns, given, prune=prune, beam=beam, backend=backend, lexicon=lexicon)
+        return predicting.best_tags(search)
 
     def tag_with_confidence(
         self,
@@ -279,11 +292,13 @@ class Tagger(SavedModel):
         prune: bool | None = None,
         beam: int | None = None,
         backend: Backend = "auto",
+        lexicon: LexiconSource | None = None,
+        given: Iterable[GivenTags | None] | None = None,
     ) -> list[list[tuple[str, float]]]:
         """Find the tags of `tag`, and how sure the model is of each.
 
         Args:
-            sentences, pos_tagger, prune, beam, backend: as for `tag`. The probabilities ignore the beam.
+            sentences, pos_tagger, prune, beam, backend, lexicon, given: as for `tag`. Probabilities ignore the beam.
 
         Returns:
             For each sentence, a pair for each word: its tag, and that tag's probability given the whole sentence.
@@ -295,7 +310,67 @@ class Tagger(SavedModel):
             [('DET', 1.0), ('NOUN', 1.0)]
         """
         columns = self._columns(sentences, pos_tagger, backend)
-        return predicting.tags_with_confidence(self._model, columns, prune=prune, beam=beam, backend=backend)
+        search = Search.of(self._model, columns, given, prune=prune, beam=beam, backend=backend, lexicon=lexicon)
+        return predicting.tags_with_confidence(search)
+
+    def kbest(
+        self,
+        sentences: Iterable[Tokens],
+        *,
+        k: int,
+        pos_tagger: "Tagger | None" = None,
+        prune: bool | None = None,
+        backend: Backend = "auto",
+        lexicon: LexiconSource | None = None,
+        given: Iterable[GivenTags | None] | None = None,
+    ) -> list[list[Tagging]]:
+        """Find each sentence's k likeliest taggings. A pruning HMM chooses among each word's plausible tags.
+
+        Args:
+            k: how many to find, up to 10,000.
+            sentences, pos_tagger, prune, backend, lexicon, given: as for `tag`.
+
+        Returns:
+            For each sentence its k best taggings, or all that it has, best first. Each has `tags`, and `log_prob`:
+            the natural log of its probability, given the sentence and the constraints.
+
+        Example:
+            >>> import torchhmm
+            >>> [taggings] = torchhmm.load("en-upos").kbest([["Time", "flies"]], k=2)
+            >>> [tagging.tags for tagging in taggings]
+            [['NOUN', 'NOUN'], ['NOUN', 'VERB']]
+        """
+        columns = self._columns(sentences, pos_tagger, backend)
+        search = Search.of(self._model, columns, given, prune=prune, backend=backend, lexicon=lexicon)
+        return predicting.best_taggings(search, k)
+
+    def tag_probabilities(
+        self,
+        sentences: Iterable[Tokens],
+        *,
+        pos_tagger: "Tagger | None" = None,
+        prune: bool | None = None,
+        backend: Backend = "auto",
+        lexicon: LexiconSource | None = None,
+        given: Iterable[GivenTags | None] | None = None,
+    ) -> list[list[dict[str, float]]]:
+        """Find the probability of every tag at every word, given the whole sentence.
+
+        Args:
+            sentences, pos_tagger, prune, backend, lexicon, given: as for `tag`. A tag that is pruned has probability 0.
+
+        Returns:
+            For each sentence, a dictionary for each word: from every tag to its probability, likeliest first.
+
+        Example:
+            >>> import torchhmm
+            >>> [[the, dog]] = torchhmm.load("en-upos").tag_probabilities([["The", "dog"]])
+            >>> next(iter(dog)), round(dog["NOUN"], 1), len(dog)
+            ('NOUN', 1.0, 17)
+        """
+        columns = self._columns(sentences, pos_tagger, backend)
+        search = Search.of(self._model, columns, given, prune=prune, backend=backend, lexicon=lexicon)
+        return predicting.tag_probabilities(search)
 
     @overload
     def stream(
@@ -320,7 +395,7 @@ class Tagger(SavedModel):
         Args:
             sentences: as for `tag`. They are read only as the results are asked for.
             confidence: give what `tag_with_confidence` gives, in place of what `tag` does.
-            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+            decoding: `pos_tagger`, `prune`, `beam`, `backend` and `lexicon`, as for `tag`.
 
         Returns:
             An iterator over the sentences' results, in order.
@@ -332,6 +407,7 @@ class Tagger(SavedModel):
             ['DET', 'NOUN', 'VERB']
         """
         budget = predicting.words_at_once(self._model)
+        decoding["lexicon"] = resolve_lexicon(decoding.get("lexicon"), self.tags)
         if confidence:
             return lazily(partial(self.tag_with_confidence, **decoding), sentences, len, budget)
         return lazily(partial(self.tag, **decoding), sentences, len, budget)
@@ -341,7 +417,7 @@ class Tagger(SavedModel):
 
         Args:
             text: any number of sentences.
-            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+            decoding: `pos_tagger`, `prune`, `beam`, `backend` and `lexicon`, as for `tag`.
 
         Returns:
             For each sentence, its tokens, with `word`, `tag`, `confidence`, and their `start` and `end` in the text.
@@ -368,7 +444,7 @@ class Tagger(SavedModel):
 
         Args:
             sentences: as for `tag`.
-            decoding: `pos_tagger`, `prune`, `beam` and `backend`, as for `tag`.
+            decoding: `pos_tagger`, `prune`, `beam`, `backend` and `lexicon`, as for `tag`.
 
         Returns:
             For each sentence, its chunks in order. A chunk has a `type`, and covers `words[start:end]`.
@@ -398,7 +474,7 @@ class Tagger(SavedModel):
         Args:
             sentences: as for `fit`. Their tags go through the tag map that the tagger was trained with.
             pos_tagger: as for `tag`. Its tags replace the sentences' own input, if they have one.
-            decoding: `prune`, `beam` and `backend`, as for `tag`.
+            decoding: `prune`, `beam`, `backend` and `lexicon`, as for `tag`.
 
         Returns:
             Rates in percent, such as `accuracy`, `unknown_accuracy` and `macro_f1`, with `per_tag` and `confusions`.
@@ -417,6 +493,7 @@ class Tagger(SavedModel):
         input_columns = () if pos_tagger else self._record.get("input_columns", ())
         sentences = tagged_sentences(sentences, self._record["column"], input_columns)
         budget = predicting.words_at_once(self._model)
+        decoding["lexicon"] = resolve_lexicon(decoding.get("lexicon"), self.tags)
         if pos_tagger is None:
             batches = gold_batches(sentences, self.inputs, budget)
         else:

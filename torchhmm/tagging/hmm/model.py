@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,13 +18,15 @@ from torchhmm.tagging.hmm.counts import Counts, States, count_corpus
 from torchhmm.tagging.hmm.decoding import decode_dense, decode_lattice
 from torchhmm.tagging.hmm.guesser import Guesser
 from torchhmm.tagging.hmm.lexicon import Lexicon
+from torchhmm.tagging.hmm.restriction import restrict
 from torchhmm.tagging.hmm.transitions import estimate_transitions, forbid_illegal_moves
-from torchhmm.tagging.model import Batch, Decoded, Decoding, Sentences, Signature
+from torchhmm.tagging.model import Batch, Decoded, Decoding, Sentences, Signature, TagLattice
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.training_set import RowTable
 from torchhmm.text import spans
 from torchhmm.text.columns import Column
 from torchhmm.text.gpu.text import Spans
+from torchhmm.text.numbering import look_up, numbers_of
 from torchhmm.text.word_cache import WordCache
 
 # New words are scored in groups of this many word-tag cells.
@@ -107,9 +109,10 @@ class Hmm:
         scheme = self.signature.scheme
         if decoding.beam is not None and scheme is not None:
             raise InputError("a beam could drop every legal sequence of chunk tags; decode without one")
-        prune = self.options.prune if decoding.prune is None else bool(decoding.prune)
+        prune = self._prunes(decoding)
         fused = use_fused(decoding.backend, self.transitions.pairs)
-        search = decode_dense if self._is_dense(prune) and decoding.beam is None else decode_lattice
+        is_narrowed = decoding.beam is not None or any(batch.allowed is not None for batch in batches)
+        search = decode_dense if self._is_dense(prune) and not is_narrowed else decode_lattice
 
         # Making a job looks its words up, and running it searches.
         jobs = (partial(search, self._lattice(batch, prune, fused), self.transitions, decoding) for batch in batches)
@@ -126,6 +129,14 @@ class Hmm:
                 # With no transitions to keep them legal, the tags are spelt anew. The chunks stay the same.
                 decoded = _respelt(decoded, batch.lengths, scheme)
             yield decoded
+
+    def lattice(self, batch: Batch, decoding: Decoding) -> TagLattice:
+        fused = use_fused(decoding.backend, self.transitions.pairs)
+        lattice = self._lattice(batch, self._prunes(decoding), fused)
+        return TagLattice(lattice=lattice, transitions=self.transitions, names=self._tag_names)
+
+    def _prunes(self, decoding: Decoding) -> bool:
+        return self.options.prune if decoding.prune is None else bool(decoding.prune)
 
     def _is_dense(self, prune: bool) -> bool:
         """Whether this is a plain bigram model in which every word may take every state."""
@@ -152,7 +163,13 @@ class Hmm:
         cache = self._caches[prune, fused]
         symbols, (offsets, states, emissions) = cache(self._symbols(batch), batch.lengths)
         lengths = send(torch.from_numpy(batch.lengths), self.device)
-        return Lattice(lengths=lengths, symbols=symbols, offsets=offsets, states=states, emissions=emissions)
+        lattice = Lattice(lengths=lengths, symbols=symbols, offsets=offsets, states=states, emissions=emissions)
+        if batch.allowed is None:
+            return lattice
+        state_tags = torch.from_numpy(look_up(numbers_of(self.signature.tags), self._tag_names, -1))
+        emitted = cast(Sentences, self._symbols(batch))
+        spells_chunks = self.signature.scheme is not None and self.options.order > 0
+        return restrict(lattice, emitted, batch.allowed, self.lexicon, state_tags, spells_chunks)
 
 
 def _respelt(decoded: Decoded, lengths: np.ndarray, scheme: str) -> Decoded:
