@@ -58,3 +58,13 @@ def test_fit_and_evaluate_take_a_dataset():
     assert with_inputs.evaluate(make_dataset(ner_tags=[(0, 0, 1), (0, 0)])).accuracy == 80
     with pytest.raises(InputError, match="no column chunks, only tokens, pos, ner_tags"):
         Tagger.fit(dataset, column="chunks")
+
+
+def test_tagged_parquet_is_loaded_with_all_its_label_names(shell, tmp_path):
+    make_dataset().to_parquet("train.parquet")
+    shell("train tagger train.parquet -o model")
+    assert shell("tag -m model train.parquet -o tagged.parquet")[0] == 0
+    tagged = datasets.Dataset.from_parquet("tagged.parquet", cache_dir=str(tmp_path / "cache"))
+    assert tagged.remove_columns("tags").features == make_dataset().features
+    assert tagged.remove_columns("tags").to_dict() == make_dataset().to_dict()
+    assert list(map(tagged.features["tags"].feature.int2str, tagged["tags"])) == [["O", "O", "B-LOC"], ["B-LOC", "O"]]

@@ -87,8 +87,9 @@ class Decoder:
         self._stored = _Rejoined(b"", io.BytesIO())
         self.name = "<stdin>" if path == STANDARD_STREAM else path
         self.has_utf8_mark = False
+        self.is_parquet = False
         self.is_typed = False
-        """Whether the text comes from a terminal. Like `has_utf8_mark`, this is known once a chunk has been read."""
+        """Whether the text comes from a terminal. Like the two above, this is known once a chunk has been read."""
 
     @property
     def bytes_read(self) -> int:
@@ -103,8 +104,11 @@ class Decoder:
         chunks = self._unpacked_chunks()
         head = next(chunks, b"")
         if head.startswith(parquet.SIGNATURE):
+            self.is_parquet = True
             yield from parquet.as_json_lines(self._path)
             return
+        if self._path.lower().endswith(parquet.SUFFIX):
+            raise InputError(f"{self.name}: this does not begin as Parquet does; fetch it again, or rename it")
         if _OTHER_ARCHIVE.match(head):
             raise InputError(
                 f"{self.name}: this is an archive or a workbook; unpack it to plain, gzip, bzip2 or xz text"

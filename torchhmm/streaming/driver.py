@@ -27,7 +27,7 @@ from torchhmm.streaming.output import Output
 from torchhmm.streaming.ranks import receive_answer, send_answer, send_error
 from torchhmm.streaming.recovery import answer_block
 from torchhmm.streaming.threads import Behind, ahead
-from torchhmm.streaming.work import BAD_RECORDS, PIPE_AMONG_RANKS, Answer, Job, Settings, Tally, Work
+from torchhmm.streaming.work import BAD_RECORDS, PIPE_AMONG_RANKS, Answer, Converter, Job, Settings, Tally, Work
 
 RESUMABLE = "--resume goes on from here"
 """Added as a note to whatever stops a run that has finished some of its work."""
@@ -49,6 +49,8 @@ class Run(NamedTuple):
     """Whether to go on with a run to this output that was broken off."""
     keep_going: bool = False
     """Whether to pass bad records through and count them, rather than stop at the first."""
+    convert: Converter | None = None
+    """What the job's JSON Lines go through at the end. The output must then be an uncompressed file."""
 
 
 class _Piece(NamedTuple):
@@ -86,7 +88,7 @@ def drive(job: Job, run: Run, settings: Settings, ranks: Ranks, report: Report =
 
 def _lead(job: Job, run: Run, description: Description, ranks: Ranks, report: Report) -> Tally:
     """Rank 0's part: open the output, fill it, and finish it or leave it ready to be resumed."""
-    output = Output(run.output, description, run.resume)
+    output = Output(run.output, description, run.resume, run.convert)
     try:
         if output.start.tally.counts[BAD_RECORDS] and not run.keep_going:
             raise InputError(f"{run.output}: cannot resume without --keep-going, which has passed records; {AFRESH}")
@@ -150,6 +152,8 @@ def _pieces(job: Job, run: Run) -> Iterator[_Piece]:
     for index, path in enumerate(run.paths):
         is_last = index == len(run.paths) - 1
         work = job.open(TextFile(path, run.encoding, is_live=is_stream(run.output)), is_last)
+        if run.convert is not None:
+            work = work._replace(passes_as_json=True)
         for block in work.file.blocks(job.block_bytes, work.cuts):
             bytes_read += len(block.data)
             checksum = zlib.crc32(block.data, checksum)

@@ -17,8 +17,9 @@ from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from torchhmm.storage.errors import InputError
+from torchhmm.storage.writing import safe_write
 from torchhmm.streaming.description import Description, first_difference
-from torchhmm.streaming.work import Tally
+from torchhmm.streaming.work import Converter, Tally
 
 AFRESH = "run again without --resume to start afresh"
 
@@ -113,6 +114,13 @@ class Journal:
         if os.name != "posix":  # an open file cannot be renamed
             self._close()
         os.replace(self._partial_path, self._target)
+        self._remove()
+
+    def finish_converted(self, convert: Converter) -> None:
+        """Write the output in another format under its name, and remove the hidden files."""
+        self._cut_to_mark()
+        with open(self._partial_path, "rb") as partial, safe_write(self._path) as converted:
+            convert(partial, converted)
         self._remove()
 
     def abandon(self) -> bool:

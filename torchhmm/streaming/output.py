@@ -13,7 +13,7 @@ from torchhmm.storage.text import STANDARD_STREAM
 from torchhmm.storage.writing import is_stream
 from torchhmm.streaming.description import Description
 from torchhmm.streaming.journal import Journal, Mark, write_all
-from torchhmm.streaming.work import NUMBERED, Answer, Tally
+from torchhmm.streaming.work import NUMBERED, Answer, Converter, Tally
 
 _NUMBERED = NUMBERED.encode()
 _BEFORE_NUMBER = _NUMBERED.removesuffix(b"\0")
@@ -28,13 +28,19 @@ _COMPRESSORS: dict[str, Callable[[bytes | memoryview], bytes]] = {
 }
 
 
+def is_compressed(path: str) -> bool:
+    """Whether an output with this name is to be compressed."""
+    return os.path.splitext(path)[1].lower() in _COMPRESSORS
+
+
 class Output:
     """Numbers the sentences of each answer, compresses it if the path's suffix says so, and writes it."""
 
-    def __init__(self, path: str, description: Description, resume: bool) -> None:
+    def __init__(self, path: str, description: Description, resume: bool, convert: Converter | None = None) -> None:
         if resume and is_stream(path):
             raise InputError("only a file can be resumed; name one with -o, or leave out --resume")
         self._path = path
+        self._convert = convert
         suffix = os.path.splitext(path)[1].lower()
         self._compress = _COMPRESSORS.get(suffix)
         self._target = _open_stream(path) if is_stream(path) else Journal(path, description, resume)
@@ -54,7 +60,9 @@ class Output:
             write_all(self._target, data)
 
     def finish(self) -> None:
-        if isinstance(self._target, Journal):
+        if isinstance(self._target, Journal) and self._convert is not None:
+            self._target.finish_converted(self._convert)
+        elif isinstance(self._target, Journal):
             if self._target.mark.blocks == 0:
                 # A file of no bytes is not valid gzip, bzip2 or xz.
                 self.write(Answer.of(b"", words=0), input_checksum=0)

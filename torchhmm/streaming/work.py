@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import BinaryIO, NamedTuple, Protocol
 
 from torchhmm.storage.text import Block, Cuts, TextFile
 
@@ -61,6 +61,10 @@ Answerer = Callable[[Block, int], Answer]
 
 The answer must depend on nothing else, such as the blocks that this process happens to have seen.
 """
+
+
+Converter = Callable[[BinaryIO, BinaryIO], None]
+"""Reads a run's whole output, as JSON Lines, and writes it to the second stream in another format."""
 
 
 class Work(NamedTuple):

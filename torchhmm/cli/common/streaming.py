@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 import typer
 
 from torchhmm.cli.common import terminal, torchrun
+from torchhmm.storage import parquet
+from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
-from torchhmm.streaming.work import BAD_RECORDS, WORDS, Job, Settings, Tally
+from torchhmm.streaming.work import BAD_RECORDS, WORDS, Converter, Job, Settings, Tally
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -53,8 +55,30 @@ def job_files(files: list[str] | None, encoding: str | None, output: str, models
     return JobFiles(inputs=inputs, encoding=encoding, output=output, models=named_models)
 
 
+def parquet_converter(files: JobFiles, output_format: str | None, label_names: list[str]) -> Converter | None:
+    """What turns tagged JSON Lines into Parquet, if the format or else the output's name asks for that."""
+    from torchhmm.storage.parquet_writing import TaggedParquet
+    from torchhmm.streaming.output import is_compressed
+
+    has_parquet_name = files.output.lower().endswith(parquet.SUFFIX)
+    if output_format != "parquet" and (output_format is not None or not has_parquet_name):
+        return None
+    if is_stream(files.output):
+        raise InputError("Parquet is written only to a file; name one with -o, or choose --output-format jsonl")
+    if is_compressed(files.output):
+        raise InputError(f"{files.output}: Parquet has its own compression; end the name with .parquet")
+    return TaggedParquet(files.inputs, label_names).write
+
+
 def run_job(
-    job: Job, verb: str, files: JobFiles, recorded_flags: RecordedFlags, *, resume: bool, keep_going: bool
+    job: Job,
+    verb: str,
+    files: JobFiles,
+    recorded_flags: RecordedFlags,
+    *,
+    resume: bool,
+    keep_going: bool,
+    convert: Converter | None = None,
 ) -> Tally:
     """Streams the inputs through `job` into the output. `verb`, such as "Tagging", labels the progress bar."""
     from torchhmm.storage.model_file import locate
@@ -62,7 +86,14 @@ def run_job(
 
     if torchrun.has_restarted() and not is_stream(files.output):
         resume = True
-    run = Run(paths=files.inputs, output=files.output, encoding=files.encoding, resume=resume, keep_going=keep_going)
+    run = Run(
+        paths=files.inputs,
+        output=files.output,
+        encoding=files.encoding,
+        resume=resume,
+        keep_going=keep_going,
+        convert=convert,
+    )
     ranks = torchrun.ranks()
     model_paths = [model if os.path.exists(model) else str(locate(model)) for model in files.models]
     settings = Settings(command=verb, options=recorded_flags, models=model_paths)
