@@ -1,6 +1,7 @@
 """`torchhmm eval`: scores a model of any kind against gold data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar, cast
 
@@ -48,6 +49,8 @@ class _TaggerFlags(NamedTuple):
     column: str | None
     word_column: int | None
     input_columns: list[str] | None
+    labels: str | None
+    allow_untagged: bool | None
     beam: int | None
     prune: bool | None
 
@@ -67,6 +70,8 @@ def run(
     column: flags.Column = None,
     word_column: flags.WordColumn = None,
     input_columns: flags.InputColumns = None,
+    labels: flags.Labels = None,
+    allow_untagged: flags.AllowUntagged = False,
     encoding: flags.Encoding = None,
     backend: flags.Backend = "auto",
     device: flags.Device = "cpu",
@@ -89,6 +94,8 @@ def run(
         column=column,
         word_column=word_column,
         input_columns=input_columns,
+        labels=labels,
+        allow_untagged=allow_untagged or None,
         beam=beam,
         prune=prune,
     )
@@ -132,31 +139,14 @@ def _score_tagger(
     backend: flags.Backend,
 ) -> "Evaluation":
     from torchhmm.tagging.files.job import backend_for
-    from torchhmm.text.corpus import CorpusFile
-    from torchhmm.text.formats import conllu
+    from torchhmm.tagging.untagged import evaluate_tagged_words
 
-    input_columns = models.input_columns_for(tagger, tagger_flags.input_columns, tagger_flags.pos_model)
     pos_tagger = models.load_pos_tagger(tagger, tagger_flags.pos_model, device, backend)
-    usual_column = tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme)
-
-    def open_corpus(path: str) -> CorpusFile:
-        return CorpusFile(
-            path,
-            needs_tags=True,
-            format=tagger_flags.format,
-            column=tagger_flags.column,
-            usual_column=usual_column,
-            word_column=tagger_flags.word_column,
-            input_columns=input_columns,
-            encoding=encoding,
-        )
-
-    sentences = chain.from_iterable(open_corpus(path).tagged_sentences() for path in paths)
+    sentences = _gold_sentences(tagger, paths, encoding, tagger_flags)
     first_sentences = list(islice(sentences, _SENTENCES_SAMPLED))
-    if not first_sentences:
-        raise InputError(f"{', '.join(paths)}: there are no tagged words to score; check the path")
     words_sampled = sum(map(len, first_sentences))
-    evaluation = tagger.evaluate(
+    evaluate = partial(evaluate_tagged_words, tagger) if tagger_flags.allow_untagged else tagger.evaluate
+    evaluation = evaluate(
         chain(first_sentences, sentences),
         pos_tagger=pos_tagger,
         prune=tagger_flags.prune,
@@ -167,6 +157,44 @@ def _score_tagger(
     if words_in_tag_set < evaluation.tokens / 2:
         terminal.warn("most gold tags are not in the model's tag set; check --column")
     return evaluation
+
+
+def _gold_sentences(
+    tagger: "Tagger", paths: list[str], encoding: str | None, tagger_flags: _TaggerFlags
+) -> Iterator[list[tuple[str, ...]]]:
+    """The files' sentences. After the last, it says how many words had no tag."""
+    from torchhmm.text.corpus import CorpusFile
+    from torchhmm.text.formats import conllu
+    from torchhmm.text.survey import Survey
+    from torchhmm.text.tag_maps import resolve_labels
+
+    open_corpus = partial(
+        CorpusFile,
+        needs_tags=True,
+        format=tagger_flags.format,
+        column=tagger_flags.column,
+        usual_column=tagger.info()["training"]["column"] or conllu.column_for(tagger.tags, None, tagger.scheme),
+        word_column=tagger_flags.word_column,
+        input_columns=models.input_columns_for(tagger, tagger_flags.input_columns, tagger_flags.pos_model),
+        encoding=encoding,
+        allows_untagged=bool(tagger_flags.allow_untagged),
+        labels=resolve_labels(tagger_flags.labels, encoding),
+    )
+    survey = Survey()
+    for file in map(open_corpus, paths):
+        for record in file:
+            if record.words:
+                survey.add(file, record)
+                yield record.rows()
+    if not survey.tag_places:
+        remedy = "check --column" if survey.words else "check the path"
+        raise InputError(f"{', '.join(paths)}: there are no tagged words to score; {remedy}")
+    known_tags = {*tagger.tags, *tagger.info()["training"]["tag_map"]}
+    if all(tag.isdecimal() and tag not in known_tags for tag in survey.tag_places):
+        terminal.warn("the gold tags are numbers, and the model's are not; name them with --labels")
+    if survey.untagged_words:
+        counts = f"{survey.untagged_words:,} of {survey.words:,} words"
+        terminal.say(f"No tag on {counts}, first at {survey.untagged_place}. They are not scored")
 
 
 def _score_parser(

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 
-from torchhmm.storage.errors import InputError, check_choice, error_at
+from torchhmm.storage.errors import InputError, check_choice, error_at, excerpt
 from torchhmm.storage.text import BY_LINE, Block, PathLike, TextFile, find_files, split_lines
 from torchhmm.text.formats import brackets, columns, conllu, json_array, jsonl, penn, plain, slash
 from torchhmm.text.formats.detect import detect_format
-from torchhmm.text.formats.record import MAX_SENTENCE_WORDS, Labels, Record, Source
+from torchhmm.text.formats.record import ALLOW_UNTAGGED, MAX_SENTENCE_WORDS, UNTAGGED, Labels, Record, Source
 
 TAGGED_FORMATS: dict[str, Callable[[Source], Iterator[Record]]] = {
     "conllu": conllu.read,
@@ -46,6 +46,8 @@ class CorpusFile:
         usual_column: the column that a model was trained on, which is read if `column` is None and the file has it.
             It may be given for each format.
         text_format: how to read a file that is detected as plain text: as "text" or as "pretokenized".
+        allows_untagged: whether a word may lack its gold tag, which is then `UNTAGGED`.
+        labels: the names of gold tags that are numbers, from 0. A negative number is then no tag.
 
     `read_tagged` explains the other options.
     """
@@ -62,6 +64,8 @@ class CorpusFile:
         input_columns: Sequence[str] = (),
         encoding: str | None = None,
         text_format: str = "text",
+        allows_untagged: bool = False,
+        labels: Sequence[str] = (),
     ) -> None:
         if format is not None:
             check_choice("format", format, TAGGED_FORMATS if needs_tags else INPUT_FORMATS)
@@ -74,6 +78,9 @@ class CorpusFile:
             format = text_format if detected == "text" else detected
         self.format = format
         self.cuts = columns.cuts_for(sample) if format == "conll" else _CUTS.get(format, BY_LINE)
+        self._closing_cuts = columns.closing_cuts(sample) if format == "conll" else self.cuts
+        self._allows_untagged = allows_untagged
+        self._names = {str(number): name for number, name in enumerate(labels)}
         self._source_of = partial(
             Source,
             sample=sample,
@@ -82,6 +89,7 @@ class CorpusFile:
             usual_column=usual_column.get(format) if isinstance(usual_column, Mapping) else usual_column,
             word_column=word_column,
             input_columns=input_columns,
+            allows_untagged=allows_untagged,
         )
         is_one_input_to_tag = len(input_columns) == 1 and not needs_tags
         # These formats have one string beside each word, which is then the input.
@@ -104,6 +112,10 @@ class CorpusFile:
             if max(record.sentence_lengths or [len(record.words)]) > MAX_SENTENCE_WORDS:
                 message = f"the sentence that starts here has more than {MAX_SENTENCE_WORDS:,} words; break it up"
                 raise error_at(block.name, self._first_line(record, block), message)
+            if self._names:
+                record.tags = [
+                    self._names.get(tag) or self._unnamed(record, index) for index, tag in enumerate(record.tags)
+                ]
             yield replace(record, inputs=[record.tags]) if self._tags_are_inputs else record
 
     def closing(self, block: Block) -> bytes:
@@ -119,6 +131,18 @@ class CorpusFile:
         """The non-empty sentences, as `read_tagged` returns them."""
         return (record.rows() for record in self if record.words)
 
+    def _unnamed(self, record: Record, index: int) -> str:
+        """What becomes of a word's tag that is not the number of any label."""
+        tag = record.tags[index]
+        if not tag.removeprefix("-").isdecimal():
+            return tag
+        is_negative = tag.startswith("-")
+        if is_negative and self._allows_untagged:
+            return UNTAGGED
+        cause = f"the tag {excerpt(tag)} has no name, since --labels names 0 to {len(self._names) - 1}"
+        remedy = ALLOW_UNTAGGED if is_negative else "name them all"
+        raise error_at(self.text.name, record.line_of(index), f"{cause}; {remedy}")
+
     def _first_line(self, record: Record, block: Block) -> int:
         if self.format != "text" or not record.spans:
             return record.line
@@ -130,7 +154,7 @@ class CorpusFile:
     def _ends_in_blank_line(self, tail: bytes) -> bool:
         *_, previous_line, last_line = [b"\n", *tail.splitlines(keepends=True)]
         # A blank line is known by the line end before it. The "-" shows that no LF is to follow a final CR.
-        return bool(self.cuts.record_end(previous_line[-1:] + last_line + b"-", 0))
+        return bool(self._closing_cuts.record_end(previous_line[-1:] + last_line + b"-", 0))
 
 
 def read_tagged(

@@ -1,4 +1,4 @@
-"""Mappings from a corpus's tags to a coarser set."""
+"""Mappings from a corpus's tags to a coarser set, and from their numbers to their names."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -44,6 +44,21 @@ def resolve_tag_map(source: Mapping[str, str] | PathLike | None, encoding: str |
             if mapping.setdefault(fine, coarse) != coarse:
                 raise error_at(file.name, number, f"{fine!r} is already mapped to {mapping[fine]!r}; keep one")
     return mapping
+
+
+def resolve_labels(source: str | None, encoding: str | None = None) -> list[str]:
+    """The names of the tags 0, 1, 2 and so on. `source` has commas between them, or is a file with one on each line."""
+    if source is None:
+        return []
+    if os.path.isfile(source):
+        names = "".join(TextFile(source, encoding).lines()).strip().splitlines()
+    else:
+        names = source.split(",")
+    names = [name.strip() for name in names]
+    if len(names) < 2 or any(len(name.split()) != 1 or name.isdecimal() for name in names):
+        remedy = "give names in the order of their numbers, such as O,B-LOC,I-LOC, or a file with one on each line"
+        raise InputError(f"--labels {excerpt(source)} is no list of names; {remedy}")
+    return names
 
 
 def _read_pairs(file: TextFile) -> Iterator[tuple[int, str, str]]:

@@ -43,6 +43,23 @@ Column = Annotated[
 WordColumn = Annotated[
     int | None, typer.Option(min=1, help="Where the words are in CoNLL columns, from 1.", rich_help_panel=FILES)
 ]
+Labels = Annotated[
+    str | None,
+    typer.Option(
+        help="Names for tags that are numbers, from 0: such as O,B-LOC,I-LOC, or a file with one on each line. "
+        "A model remembers its own.",
+        rich_help_panel=FILES,
+    ),
+]
+AllowUntagged = Annotated[
+    bool,
+    typer.Option(
+        "--allow-untagged",
+        help="Accept and count words with no tag, such as _ in CoNLL-U. Training guesses their tags from the rest; "
+        "scoring leaves them out.",
+        rich_help_panel=FILES,
+    ),
+]
 InputColumns = Annotated[
     list[str] | None,
     typer.Option(

@@ -33,8 +33,7 @@ if TYPE_CHECKING:
     from torchhmm.nn.distributed import Ranks
     from torchhmm.tagging.tagger import Tagger
     from torchhmm.text.corpus import CorpusFile
-
-_SUSPICIOUS_SENTENCE_WORDS = 5000
+    from torchhmm.text.survey import Survey
 
 
 class _Paths(NamedTuple):
@@ -131,11 +130,13 @@ def run(
     column: flags.Column = None,
     word_column: flags.WordColumn = None,
     input_columns: flags.InputColumns = None,
+    labels: flags.Labels = None,
+    allow_untagged: flags.AllowUntagged = False,
     encoding: flags.Encoding = None,
 ) -> None:
     """Train a tagger or a chunker on CoNLL-U, CoNLL columns, word/TAG, JSON Lines or Penn brackets."""
     from torchhmm.text.corpus import CorpusFile
-    from torchhmm.text.tag_maps import resolve_tag_map
+    from torchhmm.text.tag_maps import resolve_labels, resolve_tag_map
 
     changes = _changed_options(context)
     resolve_options(kind, preset, changes)
@@ -143,9 +144,12 @@ def run(
         raise InputError("only kind hmm, without input columns, can learn from unlabelled text; leave out --unlabelled")
     if kind == "hmm" and (dev or checkpoint):
         raise InputError("an HMM is counted in one pass, with no use for --dev or --checkpoint; choose another --kind")
+    label_names = resolve_labels(labels, encoding)
     mapping = resolve_tag_map(tag_map, encoding)
+    # The model keeps the names in its tag map, so that `eval` needs no --labels.
+    mapping |= {str(number): mapping.get(name, name) for number, name in enumerate(label_names)}
     paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
-    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, vectors]))
+    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, vectors, labels]))
     temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
 
     open_tagged = partial(
@@ -156,27 +160,31 @@ def run(
         word_column=word_column,
         input_columns=input_columns or [],
         encoding=encoding,
+        allows_untagged=allow_untagged,
+        labels=label_names,
     )
     open_unlabelled = partial(CorpusFile, needs_tags=False, format=unlabelled_format, encoding=encoding)
     first_file = open_tagged(paths.training[0])
     training_files = chain([first_file], map(open_tagged, paths.training[1:]))
-    held_out = [sentence for path in paths.dev for sentence in open_tagged(path).tagged_sentences()] if dev else None
+    held_out = _held_out(map(open_tagged, paths.dev)) if dev else None
     if not column:
         column = "upos" if first_file.format == "conllu" else None
     models.check_device(device)
 
     from torchhmm.tagging.tagger import Tagger
     from torchhmm.tagging.training_set import StrayTagWarning
+    from torchhmm.tagging.untagged import with_guessed_tags
 
     started = time.perf_counter()
     ranks = torchrun.ranks()
     with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance, catch_warnings():
         # The command says the same, and can name the line.
         simplefilter("ignore", StrayTagWarning)
+        sentences = _tagged_share(training_files, ranks, advance, ", ".join(data), mapping, scheme == "auto")
+        if allow_untagged:
+            sentences = with_guessed_tags(sentences, mapping, distributed=ranks.size > 1)
         tagger = Tagger.fit(
-            _tagged_share(
-                training_files, ranks, advance, name=", ".join(data), tag_map=mapping if scheme == "auto" else None
-            ),
+            sentences,
             kind=kind,
             preset=preset,
             scheme=scheme,
@@ -202,7 +210,7 @@ def run(
             )
     if ranks.rank == 0:
         _save(tagger, output, temporary_checkpoint)
-        _report(tagger, first_file.format, output, seconds=time.perf_counter() - started)
+        _report(tagger, output, seconds=time.perf_counter() - started)
 
 
 def _changed_options(context: typer.Context) -> TaggerOptions:
@@ -232,33 +240,56 @@ def _tagged_share(
     ranks: "Ranks",
     advance: Callable[[int], None],
     name: str,
-    tag_map: Mapping[str, str] | None,
+    tag_map: Mapping[str, str],
+    detects_scheme: bool,
 ) -> Iterator[list[tuple[str, ...]]]:
     """This rank's sentences. `advance` is told how many words each has, and an error calls the files `name`.
 
-    With a `tag_map`, it warns of a mapped tag that keeps the rest from spelling chunks.
+    After the last, it says what was read and what looks wrong, which is before a long training begins.
     """
-    from torchhmm.text import spans
     from torchhmm.text.corpus import shared_blocks
+    from torchhmm.text.survey import Survey
 
-    first_places: dict[str, str] = {}
-    longest = 0
+    survey = Survey()
     for file, block in shared_blocks(files, ranks.rank, ranks.size):
         for record in file.records(block):
-            for tag in set(record.tags).difference(first_places):
-                first_places[tag] = f"{block.name}:{record.line_of(record.tags.index(tag))}"
-            if len(record.words) > _SUSPICIOUS_SENTENCE_WORDS >= longest:
-                cause = f"this sentence has {len(record.words):,} words"
-                terminal.warn(f"{block.name}:{record.line}: {cause}; check that blank lines divide the sentences")
-            longest = max(longest, len(record.words))
             if record.words:
+                survey.add(file, record)
                 advance(len(record.words))
                 yield record.rows()
-    if not first_places and ranks.size == 1:
-        raise InputError(f"{name}: there are no tagged words to train on; check the path")
-    places = {} if tag_map is None else {tag_map.get(tag, tag): place for tag, place in first_places.items()}
-    for tag in spans.stray_tags(places):
-        terminal.warn(f"{places[tag]}: {spans.stray_tag_message(tag)}")
+    if not survey.tag_places and ranks.size == 1:
+        remedy = "check --column" if survey.words else "check the path"
+        raise InputError(f"{name}: there are no tagged words to train on; {remedy}")
+    if ranks.rank == 0:
+        for reading in survey.readings():
+            terminal.say(f"Read {reading}")
+    if survey.untagged_words:
+        terminal.say(_untagged_message(survey, ranks))
+    if survey.tag_places:
+        for doubt in survey.doubts(tag_map, detects_scheme):
+            terminal.warn(doubt)
+
+
+def _untagged_message(survey: "Survey", ranks: "Ranks") -> str:
+    share = f" in rank {ranks.rank}'s share" if ranks.size > 1 else ""
+    message = (
+        f"No tag on {survey.untagged_words:,} of {survey.words:,} words{share}, first at {survey.untagged_place}. "
+        "Their sentences stay whole, with tags guessed from the rest"
+    )
+    if survey.untagged_sentences:
+        message += f"; left out {terminal.counted(survey.untagged_sentences, 'sentence')} with no tag at all"
+    return message
+
+
+def _held_out(files: Iterable["CorpusFile"]) -> list[list[tuple[str, ...]]]:
+    """The dev sentences that have all their tags, since a guess is nothing to score against."""
+    from torchhmm.tagging.untagged import is_whole
+
+    sentences = [sentence for file in files for sentence in file.tagged_sentences()]
+    whole_sentences = list(filter(is_whole, sentences))
+    if left_out := len(sentences) - len(whole_sentences):
+        terminal.say(f"Left {terminal.counted(left_out, 'sentence')} with an untagged word out of --dev")
+    return whole_sentences
 
 
 def _unlabelled_share(files: Iterable["CorpusFile"], ranks: "Ranks") -> Iterator[list[str]]:
@@ -276,13 +307,13 @@ def _save(tagger: "Tagger", output: str, temporary_checkpoint: str | None) -> No
             os.unlink(temporary_checkpoint)
 
 
-def _report(tagger: "Tagger", format: str, output: str, seconds: float) -> None:
+def _report(tagger: "Tagger", output: str, seconds: float) -> None:
     description = tagger.info()
     if len(tagger.tags) > description["vocabulary"]:
         terminal.warn("there are more tags than words; check --column and --word-column")
     training = description["training"]
-    tags = f"{tagger.scheme} chunk tags" if tagger.scheme else "tags"
+    tags = f"{tagger.scheme} chunk tags" if tagger.scheme else "plain tags"
     terminal.say(
-        f"Trained on {training['tokens']:,} words in {training['sentences']:,} sentences ({format}), "
+        f"Trained on {training['tokens']:,} words in {terminal.counted(training['sentences'], 'sentence')}, "
         f"with {len(tagger.tags)} {tags}, in {seconds:.1f} s. Saved {output}",
     )

@@ -8,10 +8,10 @@ from itertools import chain, count, pairwise
 from typing import ClassVar, NamedTuple
 
 from torchhmm.storage.errors import InputError, excerpt
-from torchhmm.storage.text import Cuts, blank_line_end, end_of_match
+from torchhmm.storage.text import LINE_END, Cuts, blank_line_end, end_of_match
 from torchhmm.text.formats.conllu import CHUNK
-from torchhmm.text.formats.record import Labels, Record, Source, on_one_line
-from torchhmm.text.formats.tables import BLANKS, Dialect, is_markup, is_vertical, table_lines
+from torchhmm.text.formats.record import ALLOW_UNTAGGED, UNTAGGED, Labels, Record, Source, describe_origin, on_one_line
+from torchhmm.text.formats.tables import BLANKS, NOT_ROWS, Dialect, is_markup, is_vertical, table_lines
 
 LAST = "last"
 """Names the last column, or the one that `torchhmm tag` has headed "predicted"."""
@@ -155,85 +155,160 @@ def _usual_tag_column(model_column: str | None, headings: list[str], width: int,
     return next(column for column in chain(headed, count(word + 1)) if column not in inputs)
 
 
-def _needed_columns(layout: _Layout, needs_tags: bool) -> dict[int, tuple[str, str]]:
-    """The columns that no row may leave empty. For messages, each has what it holds and the flag that chooses it."""
-    needed = dict.fromkeys(layout.inputs, ("input", "--input-column"))
-    if needs_tags:
-        needed[layout.tag] = ("tag", "--column")
-    needed[layout.word] = ("word", "--word-column")
-    return needed
+def _describe(layout: _Layout, header: list[str] | None) -> str:
+    def name(column: int) -> str:
+        heading = f" ({excerpt(header[column])})" if header and column < len(header) else ""
+        return f"column {column + 1}{heading}"
+
+    return describe_origin(name(layout.word), list(map(name, layout.inputs)), name(layout.tag))
 
 
 def cuts_for(sample: list[str]) -> Cuts:
-    """A spreadsheet saves a blank line as a row of separators, so that ends a sentence too."""
+    """Between the sentences of a table that begins with these lines."""
+    dialect = Dialect.of(sample)
+    sentence_column = _sentence_column(sample_rows(sample, dialect))
+    if sentence_column is None or is_vertical(sample):
+        return closing_cuts(sample)
+    return Cuts(record_end=partial(_before_new_name, dialect, sentence_column))
+
+
+def closing_cuts(sample: list[str]) -> Cuts:
+    """After the lines that close a sentence. A spreadsheet saves a blank line as a row of separators."""
     if is_vertical(sample):
         return Cuts(record_end=partial(end_of_match, _AFTER_END_OF_SENTENCE))
     separator = Dialect.of(sample).separator
     return Cuts(record_end=blank_line_end(padding=separator.encode()))
 
 
+def _before_new_name(dialect: Dialect, sentence_column: int, data: bytes | bytearray, start: int) -> int | None:
+    """The start of the first row after `start` that is seen to name another sentence than the rows before it."""
+    line_start = 0 if start == 0 else None
+    last_name = ""
+    for line_end in LINE_END.finditer(data, start):
+        if line_start is not None:
+            line = data[line_start : line_end.end()].decode("utf-8", "replace").lstrip("\ufeff")
+            name = _cell(dialect.cells(line), sentence_column)
+            if line.startswith(NOT_ROWS):
+                last_name = ""  # since this may be a row, or not
+            elif name and last_name and name != last_name:
+                return line_start
+            else:
+                last_name = name or last_name
+        line_start = line_end.end()
+    return None
+
+
 def read(source: Source) -> Iterator[Record]:
-    """A record for each sentence, and one without words for each further blank line."""
+    """A record for each sentence, and one without words for each further blank line.
+
+    Where a column names the sentences, it alone divides them, and blank lines do not.
+    """
     numbered_lines = source.numbered()  # first, so that an undecodable byte is reported before a missing column
-    dialect = Dialect.of(source.sample)
-    rows = sample_rows(source.sample, dialect)
-    header = rows[0] if rows and is_header(rows[0]) else None
-    layout = _choose_layout(source, rows, header, dialect.width)
-    needed = _needed_columns(layout, source.needs_tags)
-    record = _empty_record(source, dialect, source.block.line)
+    table = _Table(source)
+    record = table.empty_record(source.block.line)
     has_markup = is_vertical(source.sample)
-    sentence_column = _sentence_column(header)
-    sentence_name = None
+    sentence_name = ""
+    follows_blank = False
     for number, line in numbered_lines:
-        if has_markup and is_markup(line) and line.strip(BLANKS) != _END_OF_SENTENCE:
+        is_marked_up = has_markup and is_markup(line)
+        if is_marked_up and line.strip(BLANKS) != _END_OF_SENTENCE:
             record.lines.append(line)
             continue
-        cells = [] if has_markup and is_markup(line) else dialect.cells(line.lstrip("\ufeff"))
-        # Some tables name a sentence only in its first row.
-        if sentence_column is not None and sentence_column < len(cells) and cells[sentence_column]:
-            if record.words and cells[sentence_column] != sentence_name:
-                yield record
-                record = _empty_record(source, dialect, number)
-            sentence_name = cells[sentence_column]
-        record.lines.append(line)
+        cells = [] if is_marked_up else table.dialect.cells(line.lstrip("\ufeff"))
         if not cells:
-            yield record
-            record = _empty_record(source, dialect, number + 1)
+            record.lines.append(line)
+            follows_blank = True
+            if is_marked_up or not sentence_name or not record.words:
+                yield record
+                record = table.empty_record(number + 1)
             continue
-        if cells[0] == "-DOCSTART-" or (not record.words and line[0] == "#" and _is_comment(line, cells, dialect)):
+        may_be_comment = line[0] == "#" and (follows_blank or not record.words)
+        if cells[0] == "-DOCSTART-" or (may_be_comment and _is_comment(line, cells, table.dialect)):
+            record.lines.append(line)
             continue
-        if cells == header and not record.words:
+        follows_blank = False
+        # Some tables name a sentence only in its first row.
+        if table.sentence_column is not None and (name := _cell(cells, table.sentence_column)):
+            if record.words and name != sentence_name:
+                yield record
+                record = table.empty_record(number)
+            sentence_name = name
+        record.lines.append(line)
+        if cells == table.header and not record.words:
             record.header_line = len(record.lines) - 1
-            continue
-        # Where spaces divide the columns, one too many means that every later column is misread.
-        # A row that leaves a last column of sentence names empty is one cell short.
-        has_width = len(cells) == dialect.width or (sentence_column is not None and len(cells) <= len(header or ()))
-        if not has_width and (dialect.separator != "\t" or "\t" not in line):
-            message = f"expected {dialect.width} columns, found {len(cells)} in {excerpt(line.strip(BLANKS))}"
-            raise source.error(number, f"{message}; mend the line, or name another --format")
-        for column in needed:
-            if column >= len(cells) or not cells[column]:
-                what, flag = needed[column]
-                message = f"no {what} in column {column + 1} of {excerpt(line.strip(BLANKS))}"
-                raise source.error(number, f"{message}; mend the line, or choose another {flag}")
-        record.word_lines.append(len(record.lines) - 1)
-        record.words.append(cells[layout.word])
-        for values, column in zip(record.inputs, layout.inputs, strict=True):
-            values.append(cells[column])
-        if source.needs_tags:
-            record.tags.append(cells[layout.tag])
+        else:
+            table.add_word(record, cells, number)
     if record.lines:
         yield record
 
 
-def _sentence_column(header: list[str] | None) -> int | None:
-    """The column whose value changes where a sentence begins, if the headings name one."""
-    return next((column for column, name in enumerate(header or []) if _SENTENCE_HEADING.fullmatch(name.lower())), None)
+class _Table:
+    """What a file's first lines say of its columns, and how a row becomes a word."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.dialect = Dialect.of(source.sample)
+        rows = sample_rows(source.sample, self.dialect)
+        self.header = rows[0] if rows and is_header(rows[0]) else None
+        self.sentence_column = _sentence_column(rows)
+        self._layout = _choose_layout(source, rows, self.header, self.dialect.width)
+        self._origin = _describe(self._layout, self.header) if source.needs_tags else ""
+        # The columns that no row may leave empty, each with what it holds and a remedy.
+        self._needed = dict.fromkeys(self._layout.inputs, ("input", "or choose another --input-column"))
+        if source.needs_tags and not source.allows_untagged:
+            self._needed[self._layout.tag] = ("tag", f"choose another --column, or {ALLOW_UNTAGGED}")
+        self._needed[self._layout.word] = ("word", "or choose another --word-column")
+
+    def empty_record(self, line: int) -> ColumnsRecord:
+        inputs: list[list[str]] = [[] for _ in self._source.input_columns]
+        return ColumnsRecord(
+            words=[], inputs=inputs, line=line, origin=self._origin, dialect=self.dialect, lines=[], word_lines=[]
+        )
+
+    def add_word(self, record: ColumnsRecord, cells: list[str], number: int) -> None:
+        """Takes in the record's last line, which has these cells and this number in the file."""
+        source = self._source
+        line = record.lines[-1]
+        if len(cells) != self.dialect.width and not self._may_have_other_width(line, cells):
+            message = f"expected {self.dialect.width} columns, found {len(cells)} in {excerpt(line.strip(BLANKS))}"
+            may_lack_tag = source.needs_tags and self._lacks_only_the_tag(cells)
+            remedy = f"name another --format, or {ALLOW_UNTAGGED}" if may_lack_tag else "or name another --format"
+            raise source.error(number, f"{message}; mend the line, {remedy}")
+        for column in self._needed:
+            if column >= len(cells) or not cells[column]:
+                what, remedy = self._needed[column]
+                message = f"no {what} in column {column + 1} of {excerpt(line.strip(BLANKS))}"
+                raise source.error(number, f"{message}; mend the line, {remedy}")
+        record.word_lines.append(len(record.lines) - 1)
+        record.words.append(cells[self._layout.word])
+        for values, column in zip(record.inputs, self._layout.inputs, strict=True):
+            values.append(cells[column])
+        if source.needs_tags:
+            tag = _cell(cells, self._layout.tag)
+            record.tags.append(UNTAGGED if source.allows_untagged and tag == "_" else tag)
+
+    def _may_have_other_width(self, line: str, cells: list[str]) -> bool:
+        """Where spaces divide the columns, one too many means that every later column is misread."""
+        if self.dialect.separator == "\t" and "\t" in line:
+            return True
+        # A row that leaves a last column of sentence names or of tags empty is one cell short.
+        if self.sentence_column is not None and len(cells) <= len(self.header or ()):
+            return True
+        return self._source.allows_untagged and self._lacks_only_the_tag(cells)
+
+    def _lacks_only_the_tag(self, cells: list[str]) -> bool:
+        return len(cells) == self._layout.tag == self.dialect.width - 1
 
 
-def _empty_record(source: Source, dialect: Dialect, line: int) -> ColumnsRecord:
-    inputs: list[list[str]] = [[] for _ in source.input_columns]
-    return ColumnsRecord(words=[], inputs=inputs, line=line, dialect=dialect, lines=[], word_lines=[])
+def _cell(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""
+
+
+def _sentence_column(rows: list[list[str]]) -> int | None:
+    """The column whose value changes where a sentence begins, if the headings name one and it is in use."""
+    header = rows[0] if rows and is_header(rows[0]) else []
+    headed = (column for column, name in enumerate(header) if _SENTENCE_HEADING.fullmatch(name.lower()))
+    return next((column for column in headed if any(_cell(cells, column) for cells in rows[1:])), None)
 
 
 def _is_comment(line: str, cells: list[str], dialect: Dialect) -> bool:

@@ -10,7 +10,7 @@ from typing import ClassVar
 from torchhmm.storage.errors import InputError, excerpt
 from torchhmm.storage.text import Cuts, blank_line_end
 from torchhmm.streaming.work import NUMBERED
-from torchhmm.text.formats.record import Labels, Record, Source, on_one_line
+from torchhmm.text.formats.record import ALLOW_UNTAGGED, UNTAGGED, Labels, Record, Source, describe_origin, on_one_line
 from torchhmm.text.formats.tables import BLANKS, FIELD
 
 WIDTH = 10
@@ -110,13 +110,14 @@ def read(source: Source) -> Iterator[Record]:
     tag_name = _tag_column_name(source)
     _check_input_columns(source, tag_name)
     tag_column = COLUMNS.get(tag_name)
-    record = _empty_record(source, source.block.line)
+    origin = describe_origin("FORM", [name.upper() for name in source.input_columns], tag_name.upper())
+    record = _empty_record(source, source.block.line, origin)
     for number, line in source.numbered():
         record.lines.append(line)
         content = line.lstrip(_BLANKS_AND_MARK)
         if not content:
             yield record
-            record = _empty_record(source, number + 1)
+            record = _empty_record(source, number + 1, origin)
             continue
         if content[0] == "#":
             continue
@@ -137,8 +138,7 @@ def read(source: Source) -> Iterator[Record]:
             raise source.error(number, "the word (the second field) is empty; mend the line")
         tag = _chunk_tag(fields[_MISC]) if tag_column is None else fields[tag_column].strip(" ")
         if source.needs_tags and (not tag or (tag in _NO_VALUE and tag_name in _NEVER_EMPTY)):
-            message = f"{excerpt(word)} has no {tag_name.upper()} tag; add one, or choose another --column"
-            raise source.error(number, message)
+            tag = _missing_tag(source, number, word, tag_name)
         record.word_lines.append(len(record.lines) - 1)
         record.words.append(word)
         record.tags.append(tag)
@@ -150,6 +150,13 @@ def read(source: Source) -> Iterator[Record]:
             values.append(value)
     if record.lines:
         yield record
+
+
+def _missing_tag(source: Source, line: int, word: str, tag_name: str) -> str:
+    if source.allows_untagged:
+        return UNTAGGED
+    cause = f"{excerpt(word)} has no {tag_name.upper()} tag"
+    raise source.error(line, f"{cause}; add one, choose another --column, or {ALLOW_UNTAGGED}")
 
 
 def _tag_column_name(source: Source) -> str:
@@ -168,8 +175,9 @@ def _check_input_columns(source: Source, tag_name: str) -> None:
         raise InputError(f"{source.name}: say where the inputs are in CoNLL-U; give --input-column one of {choices}")
 
 
-def _empty_record(source: Source, line: int) -> ConlluRecord:
-    return ConlluRecord(words=[], inputs=[[] for _ in source.input_columns], line=line, lines=[], word_lines=[])
+def _empty_record(source: Source, line: int, origin: str) -> ConlluRecord:
+    inputs: list[list[str]] = [[] for _ in source.input_columns]
+    return ConlluRecord(words=[], inputs=inputs, line=line, origin=origin, lines=[], word_lines=[])
 
 
 def write(record: Record, labels: Labels) -> str:

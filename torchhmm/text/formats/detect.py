@@ -29,9 +29,10 @@ def detect_format(name: str, sample: list[str], needs_tags: bool) -> str:
     When tags are optional, prose is the default, and a corpus format needs good evidence.
     """
     suffix = suffix_of(name)
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
     lines = [line.strip(BLANKS) for line in sample if line.strip(BLANKS)]
+    if suffix in _BY_SUFFIX:
+        is_array = _BY_SUFFIX[suffix] == "jsonl" and _JSON_ARRAY_START.match(" ".join(lines[:2]))
+        return "json" if is_array else _BY_SUFFIX[suffix]
     uncommented = [line for line in lines if not line.startswith(penn.COMMENT_MARKS)]
     if not uncommented:
         return "conll" if needs_tags else "text"

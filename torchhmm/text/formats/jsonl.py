@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
+from torchhmm.storage.errors import excerpt
 from torchhmm.storage.json_lines import JsonLine, JsonValue, read_json_lines
-from torchhmm.text.formats.record import Labels, Record, Source
+from torchhmm.text.formats.record import ALLOW_UNTAGGED, UNTAGGED, Labels, Record, Source, describe_origin
 from torchhmm.text.spans import OUTSIDE, Chunk
 from torchhmm.text.tokenizing.sentences import tokenize
 
@@ -59,7 +60,9 @@ def parse(original: JsonLine, source: Source) -> JsonRecord:
     if words is None and isinstance(fields.get("text"), str) and source.needs_tags:
         span_key = source.column or next((key for key in _SPAN_KEYS if key in fields), None)
         if span_key is not None and not source.input_columns:
-            return _with_span_tags(fields["text"], _spans_of(fields, span_key), original)
+            record = _with_span_tags(fields["text"], _spans_of(fields, span_key), original)
+            record.origin = describe_origin('"text"', [], f'the spans of "{span_key}"')
+            return record
     if words is None and isinstance(fields.get("text"), str) and not source.needs_tags:
         if source.input_columns:
             raise ValueError("raw text has no POS tags for this model to read; give --pos-model")
@@ -73,8 +76,23 @@ def parse(original: JsonLine, source: Source) -> JsonRecord:
     key = source.column or usual_key or next((name for name in TAG_KEYS if name in fields), "tags")
     if key in source.input_columns:
         raise ValueError(f'"{key}" cannot be both an input and the tags; check --column')
-    tags = _strings(fields, key, len(words), "tags", "--column")
-    return JsonRecord(words=words, inputs=inputs, tags=tags, original=original)
+    word_key = '"tokens"' if "tokens" in fields else '"words"'
+    origin = describe_origin(word_key, [f'"{name or "pos"}"' for name in source.input_columns], f'"{key}"')
+    tags = _gold_tags(fields, key, words, source.allows_untagged)
+    return JsonRecord(words=words, inputs=inputs, tags=tags, origin=origin, original=original)
+
+
+def _gold_tags(fields: dict[str, JsonValue], key: str, words: list[str], allows_untagged: bool) -> list[str]:
+    """A null says that a word has no tag."""
+    values = fields.get(key)
+    if not isinstance(values, list) or None not in values or len(values) != len(words):
+        return _strings(fields, key, len(words), "tags", "--column")
+    if not allows_untagged:
+        word = excerpt(words[values.index(None)])
+        raise ValueError(f'{word} has no tag in "{key}"; add one, choose another --column, or {ALLOW_UNTAGGED}')
+    given = [value for value in values if value is not None]
+    tags = iter(_strings({key: given}, key, len(given), "tags", "--column"))
+    return [UNTAGGED if value is None else next(tags) for value in values]
 
 
 def _tokenized(text: str, original: JsonLine) -> JsonRecord:

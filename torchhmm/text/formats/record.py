@@ -9,6 +9,10 @@ from torchhmm.storage.errors import InputError, error_at
 from torchhmm.storage.text import Block
 
 MAX_SENTENCE_WORDS = 1_000_000
+UNTAGGED = ""
+"""The gold tag of a word that has none, where that is allowed."""
+ALLOW_UNTAGGED = "train or evaluate with --allow-untagged"
+"""A remedy in every message about such a word."""
 
 _BREAKS_TO_SPACES = dict.fromkeys(map(ord, "\0\t\n\r"), " ")
 
@@ -33,6 +37,8 @@ class Record:
     """Where each word starts and ends, in characters, when the words come from raw text."""
     sentence_lengths: list[int] | None = None
     """Set when the record holds several sentences."""
+    origin: str = ""
+    """Which columns were read, in words, if gold tags were asked for and the format has a choice."""
 
     def sentences(self) -> list[list[Any]]:
         """Each sentence's tokens. A token is a word; or, if inputs were asked for, a tuple (word, inputs...)."""
@@ -84,6 +90,8 @@ class Source(NamedTuple):
     """Where the words are in CoNLL columns, counting from 1."""
     input_columns: Sequence[str]
     """The columns to read with each word. An empty name is an input whose place nobody has given."""
+    allows_untagged: bool = False
+    """Whether a word may lack its gold tag after all, which is then `UNTAGGED`."""
 
     @property
     def name(self) -> str:
@@ -95,6 +103,12 @@ class Source(NamedTuple):
 
     def error(self, line: int, message: str) -> InputError:
         return error_at(self.name, line, message)
+
+
+def describe_origin(word: str, inputs: Sequence[str], tag: str) -> str:
+    """A `Record.origin`, from the name of each column."""
+    inputs_read = f", inputs from {' and '.join(inputs)}" if inputs else ""
+    return f"words from {word}{inputs_read} and tags from {tag}"
 
 
 def on_one_line(text: str) -> str:
