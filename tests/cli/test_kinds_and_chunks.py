@@ -39,6 +39,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(shell):
     with subprocess.Popen(
         [sys.executable, "-m", "torchhmm", *command.split(), "broken"], stderr=subprocess.PIPE
     ) as process:
+        assert process.stderr.readline().startswith(b"Read train.txt")
         assert process.stderr.readline().startswith(b"epoch 1:")
         process.kill()
     assert process.returncode == -signal.SIGKILL

@@ -149,7 +149,8 @@ def run(
     # The model keeps the names in its tag map, so that `eval` needs no --labels.
     mapping |= {str(number): mapping.get(name, name) for number, name in enumerate(label_names)}
     paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
-    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, vectors, labels]))
+    vector_files = find_files(vectors or [])
+    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, *vector_files]))
     temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
 
     open_tagged = partial(
