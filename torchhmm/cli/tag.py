@@ -13,7 +13,7 @@ Model = Annotated[
 ]
 Confidence = Annotated[bool, typer.Option("--confidence", help="Add each tag's posterior probability.")]
 OutputFormat = Annotated[
-    Literal["conllu", "conll", "slash", "jsonl", "brackets"] | None,
+    Literal["conllu", "conll", "slash", "jsonl", "brackets", "parquet"] | None,
     typer.Option(
         help="By default the input's format; for text, slash (word/TAG), or brackets for chunks.",
         rich_help_panel=flags.FILES,
@@ -65,11 +65,12 @@ def run(
     tagger = models.load_model(model, Tagger, device, backend)
     trained_column = tagger.info()["training"]["column"]
     columns_to_read = models.input_columns_for(tagger, input_columns, pos_model)
+    to_parquet = streaming.parquet_converter(job_files, output_format, tagger.tags)
     job = TaggingJob(
         tagger=tagger,
         decoding=Decoding(prune=prune, beam=beam, backend=backend, confidence=confidence),
         conllu_column=column or conllu.column_for(tagger.tags, trained_column, tagger.scheme),
-        output_format=output_format,
+        output_format="jsonl" if to_parquet else output_format,
         pos_tagger=models.load_pos_tagger(tagger, pos_model, device, backend),
         reading={"format": input_format, "word_column": word_column, "input_columns": columns_to_read},
     )
@@ -91,4 +92,6 @@ def run(
         "beam": beam,
         "prune": prune,
     }
-    streaming.run_job(job, "Tagging", job_files, recorded_flags, resume=resume, keep_going=keep_going)
+    streaming.run_job(
+        job, "Tagging", job_files, recorded_flags, resume=resume, keep_going=keep_going, convert=to_parquet
+    )
