@@ -6,8 +6,8 @@ import torch
 
 import torchhmm
 from tests.support import marked
-from torchhmm.diacritics.compression import compress, expand
 from torchhmm.diacritics.letters.rounding import round_table
+from torchhmm.storage.compression import compress, expand
 from torchhmm.storage.model_file import ModelFile
 
 

@@ -9,11 +9,11 @@ import torch
 
 from tests.support import marked, quirks, toy
 from torchhmm import Diacritizer, Tagger
-from torchhmm.diacritics.compression import expand
 from torchhmm.diacritics.letters import batches as letter_batches
 from torchhmm.diacritics.letters import training as letter_training
 from torchhmm.learning import epochs
 from torchhmm.ops.waiting import holds, is_optimistic
+from torchhmm.storage.compression import expand
 from torchhmm.tagging.crf import learner as crf_learner
 from torchhmm.tagging.neural import learner as lstm_learner
 

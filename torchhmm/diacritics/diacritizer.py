@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self, Unpack
 import numpy as np
 import torch
 
-from torchhmm.diacritics.compression import compress, expand
 from torchhmm.diacritics.draft import SOURCES, Sources
 from torchhmm.diacritics.files import LexiconSource, affix_list, lexicon_entries, pronunciation_entries
 from torchhmm.diacritics.fitting import Data, fit_sources, pack_sources, read_sources
@@ -25,6 +24,7 @@ from torchhmm.diacritics.writing.script import resolve_script
 from torchhmm.diacritics.writing.text import PAGE_CHARACTERS, Page, Text, checked_lines, in_pages
 from torchhmm.learning.options import check_seed, from_preset
 from torchhmm.ops.backend import Backend
+from torchhmm.storage.compression import compress, expand
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
 from torchhmm.storage.text import PathLike

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchhmm.diacritics.compression import deflate
+from torchhmm.storage.compression import deflate
 
 _TOP_LEVEL = 127
 # A weight of less than this many steps becomes zero, since a zero is much the cheapest to store.

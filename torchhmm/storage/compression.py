@@ -1,4 +1,4 @@
-"""From format version 2, a diacritizer's file holds its larger arrays compressed."""
+"""Compresses the larger arrays of a model file: a diacritizer's from format version 2, and a CRF tagger's from 3."""
 
 import math
 import zlib
