@@ -1,11 +1,10 @@
 """The weights that most favour a tag, for people to read."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from torchhmm.tagging.crf.features import Features
 
 
 class Weight(NamedTuple):
@@ -25,11 +24,11 @@ class HeaviestWeights(NamedTuple):
 
 
 def heaviest_weights(
-    features: Features, table: Tensor, transitions: Tensor, tags: list[str], count: int
+    name_of: Callable[[int], str], table: Tensor, transitions: Tensor, tags: list[str], count: int
 ) -> HeaviestWeights:
-    """`table` is [features.height, K], and `transitions` is [K, K]."""
+    """`table` is [features, K], `name_of` names its rows, and `transitions` is [K, K]."""
     return HeaviestWeights(
-        features=[Weight(features.name(row), tags[tag], weight) for row, tag, weight in _largest(table, count)],
+        features=[Weight(name_of(row), tags[tag], weight) for row, tag, weight in _largest(table, count)],
         transitions=[Weight(tags[row], tags[tag], weight) for row, tag, weight in _largest(transitions, count)],
     )
 

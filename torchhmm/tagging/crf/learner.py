@@ -16,8 +16,11 @@ from torchhmm.ops.chain.evaluate import total_of
 from torchhmm.ops.chain.inputs import make_chain
 from torchhmm.tagging.chain_model import make_crf
 from torchhmm.tagging.crf.attributes import Attributes
+from torchhmm.tagging.crf.compact import rounded
+from torchhmm.tagging.crf.extra.features import ExtraFeatures, Sources, select_extra_features
+from torchhmm.tagging.crf.extra.uses import Uses
 from torchhmm.tagging.crf.model import CrfModel
-from torchhmm.tagging.crf.selection import select_features
+from torchhmm.tagging.crf.selection import MAX_WEIGHTS, select_features
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.options import CrfOptions
 from torchhmm.tagging.training_set import TrainingSet
@@ -35,6 +38,8 @@ class _Batch(NamedTuple):
     """[B], on the CPU."""
     rows: Tensor
     """[M]: the row of weights of each use, position after position."""
+    values: Tensor | None
+    """[M]: what each use multiplies its row by. None if that is 1 throughout."""
     starts: Tensor
     """[B × T]: where each position's uses start in `rows`."""
     bags: Bags
@@ -46,7 +51,9 @@ class _Batch(NamedTuple):
 class CrfLearner:
     """A `Learner` whose batches are made once, and shuffled for each epoch."""
 
-    def __init__(self, corpus: TrainingSet, options: CrfOptions, device: torch.device) -> None:
+    def __init__(
+        self, corpus: TrainingSet, options: CrfOptions, device: torch.device, sources: Sources | None = None
+    ) -> None:
         self.device = device
         self._options = options
         self._word_count = len(corpus.tags.ids)
@@ -56,12 +63,24 @@ class CrfLearner:
         word_tags = SparseCounts.tally(corpus.words.ids, corpus.tags.ids, len(tags)).first_rows(corpus.public_words)
         attributes = Attributes(corpus.words.values[: corpus.public_words], tags, word_tags)
         self._features, word_rows = select_features(corpus, attributes)
+        height = self._features.height
+        self._extra: ExtraFeatures | None = None
+        self.extra_digest: str | None = None
+        """A hash of the extra features that the corpus has, if any were asked for."""
+        self._numeric_rows = torch.zeros(0, dtype=torch.int64)
+        """The rows of the features that have values other than 1."""
+        extra_uses = None
+        if sources is not None:
+            self._extra, extra_uses = select_extra_features(corpus, sources, height, MAX_WEIGHTS // len(tags))
+            self.extra_digest = self._extra.digest(extra_uses)
+            self._numeric_rows = extra_uses.rows[extra_uses.values != 1].unique().long()
+            height += len(self._extra.names)
         groups = length_batches(corpus.lengths, options.batch_words)
-        self._batches = [_make_batch(word_rows, corpus.tags.ids, group, device) for group in groups]
+        self._batches = [_make_batch(word_rows, extra_uses, corpus.tags.ids, group, device) for group in groups]
 
         self._crf = make_crf(self._signature).to(device)
         self._crf_parameters = dict(self._crf.named_parameters(prefix="crf"))
-        self._table = torch.zeros(self._features.height, len(tags), dtype=torch.float32, device=device)
+        self._table = torch.zeros(height, len(tags), dtype=torch.float32, device=device)
         self._weights = {"features": self._table} | self._crf_parameters
         self._optimisers = {name: AdaGrad(tensor, options.learning_rate) for name, tensor in self._weights.items()}
         self.state: dict[str, Tensor] = {}
@@ -73,12 +92,16 @@ class CrfLearner:
         return float(torch.stack(losses).sum()) / self._word_count
 
     def weights(self) -> Weights:
-        """A float16 copy on the CPU."""
+        """A float16 copy on the CPU, with the features' weights rounded to keep the file small."""
         scale = 1 / (1 + self._options.margin / _MARGIN_THAT_DOUBLES)
-        return {name: (tensor.detach() * scale).to("cpu", torch.float16) for name, tensor in self._weights.items()}
+        weights = {name: (tensor.detach() * scale).to("cpu", torch.float16) for name, tensor in self._weights.items()}
+        table = weights["features"]
+        # A large value would magnify its weight's rounding error.
+        weights["features"] = rounded(table).index_copy(0, self._numeric_rows, table[self._numeric_rows])
+        return weights
 
     def model(self, weights: Weights) -> CrfModel:
-        model = CrfModel(self._options, self._signature, self._features, weights)
+        model = CrfModel(self._options, self._signature, self._features, weights, self._extra)
         model.move_to(self.device)
         return model
 
@@ -86,8 +109,10 @@ class CrfLearner:
         """Learns from one batch, and returns its summed loss."""
         dropout = self._options.dropout
         draws = torch.rand(len(batch.rows), dtype=torch.float32, device=self.device)
-        dropout_scales = draws.ge_(dropout).div_(1 - dropout)
-        emissions = embedding_bag(batch.rows, self._table, batch.starts, mode="sum", per_sample_weights=dropout_scales)
+        scales = draws.ge_(dropout).div_(1 - dropout)
+        if batch.values is not None:
+            scales.mul_(batch.values)
+        emissions = embedding_bag(batch.rows, self._table, batch.starts, mode="sum", per_sample_weights=scales)
         # Softmax-margin training (Gimpel and Smith 2010): the right tag starts with a handicap.
         right_tags = batch.tags.view(-1, 1)
         emissions.scatter_(1, right_tags, emissions.gather(1, right_tags) - self._options.margin)
@@ -100,16 +125,24 @@ class CrfLearner:
         errors, *crf_gradients = torch.autograd.grad(loss, [emissions, *self._crf_parameters.values()])
         for name, gradient in zip(self._crf_parameters, crf_gradients, strict=True):
             self._optimisers[name].step(gradient)
-        table_gradient = gradient_of_bags(batch.bags, errors, dropout_scales.index_select(0, batch.bag_order))
+        table_gradient = gradient_of_bags(batch.bags, errors, scales.index_select(0, batch.bag_order))
         self._optimisers["features"].step_rows(table_gradient)
         return loss.detach()
 
 
-def _make_batch(word_rows: Tensor, word_tags: Tensor, group: PaddedGroup, device: torch.device) -> _Batch:
-    """`word_rows` [N, templates] and `word_tags` [N] cover all the words of the corpus."""
+def _make_batch(
+    word_rows: Tensor, extra_uses: Uses | None, word_tags: Tensor, group: PaddedGroup, device: torch.device
+) -> _Batch:
+    """`word_rows` [N, templates], `extra_uses` and `word_tags` [N] cover all the words of the corpus."""
     padded_rows = word_rows.index_select(0, group.positions.flatten()).mul_(group.mask.view(-1, 1))
     positions, templates = padded_rows.nonzero().unbind(1)
     rows = padded_rows[positions, templates]
+    values = None
+    if extra_uses is not None:
+        extra = extra_uses.in_group(group)
+        positions, order = torch.cat([positions, extra.users()]).sort(stable=True)
+        values = torch.cat([torch.ones(len(rows), dtype=torch.float32), extra.values])[order].to(device)
+        rows = torch.cat([rows, extra.rows])[order]
     sizes = torch.bincount(positions, minlength=len(padded_rows))
     # Each use is grouped under its own number, because its dropout scale has to follow it into its bag.
     numbered = group_uses(rows.numpy(), np.arange(len(rows)))
@@ -122,6 +155,7 @@ def _make_batch(word_rows: Tensor, word_tags: Tensor, group: PaddedGroup, device
         tags=word_tags.take(group.positions).to(device),
         lengths=group.lengths,
         rows=rows.to(device),
+        values=values,
         starts=(sizes.cumsum(0) - sizes).int().to(device),
         bags=bags,
         bag_order=numbered.users.int().to(device),

@@ -1,23 +1,28 @@
 """A trained feature CRF, which scores a word's tags by summing the weights of its features."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchhmm.learning.batching import PaddedGroup
 from torchhmm.learning.epochs import Weights
 from torchhmm.learning.rows import sum_rows
 from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.ops.segments import pick
+from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.chain_model import ChainModel, make_crf, read_weights
+from torchhmm.tagging.crf import compact
 from torchhmm.tagging.crf.attributes import REACH, Attributes
+from torchhmm.tagging.crf.extra.features import ExtraFeatures
+from torchhmm.tagging.crf.extra.function import FeatureFunction
 from torchhmm.tagging.crf.features import Features
 from torchhmm.tagging.crf.heaviest import HeaviestWeights, heaviest_weights
-from torchhmm.tagging.model import Signature
+from torchhmm.tagging.model import Batch, Signature
 from torchhmm.tagging.options import CrfOptions
 from torchhmm.text.word_cache import WordCache
 
@@ -34,10 +39,21 @@ class CrfModel(ChainModel):
     - then [n] value numbers for each of the column's attributes that joint features need.
     """
 
-    def __init__(self, options: CrfOptions, signature: Signature, features: Features, weights: Weights) -> None:
+    def __init__(
+        self,
+        options: CrfOptions,
+        signature: Signature,
+        features: Features,
+        weights: Weights,
+        extra: ExtraFeatures | None = None,
+        format_version: int = compact.FORMAT_VERSION,
+    ) -> None:
+        """A model that was read from a file keeps that file's `format_version`."""
         super().__init__(signature, features.attributes.words, weights, _CELLS_AT_ONCE // len(signature.tags))
         self._options = options
         self._features = features
+        self.extra = extra
+        self.format_version = format_version
         self._joint_templates = {
             index: template for index, template in enumerate(features.templates) if len(template) > 1
         }
@@ -46,14 +62,34 @@ class CrfModel(ChainModel):
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "CrfModel":
+        is_compact = file.format_version >= compact.FORMAT_VERSION
+        if is_compact:
+            file = compact.expanded(file)
         options = CrfOptions(**file.metadata["options"])
         signature = Signature.from_file(file)
         words = file.strings("words")
         word_tags = SparseCounts.from_file(file, "word_tags", len(words), len(signature.tags))
         features = Features.from_file(file, Attributes(words, signature.tags, word_tags), signature.inputs)
-        shapes: dict[str, Sequence[int]] = {"features": (features.height, len(signature.tags))}
+        extra = ExtraFeatures.from_file(file, features.height)
+        table_shape = (features.height + (len(extra.names) if extra else 0), len(signature.tags))
+        if is_compact:
+            file = replace(file, arrays=file.arrays | {"features": compact.read_table(file, *table_shape)})
+        shapes: dict[str, Sequence[int]] = {"features": table_shape}
         shapes |= {name: tensor.shape for name, tensor in make_crf(signature).named_parameters(prefix="crf")}
-        return cls(options, signature, features, read_weights(file, shapes))
+        return cls(options, signature, features, read_weights(file, shapes), extra, file.format_version)
+
+    def stored(self, file: ModelFile) -> ModelFile:
+        """A file of this model's `metadata` and `arrays`, as its format version stores them."""
+        return compact.compacted(file) if self.format_version >= compact.FORMAT_VERSION else file
+
+    def with_function(self, function: FeatureFunction) -> "CrfModel":
+        """A model with the same weights, which calls `function` for the user's features."""
+        if self.extra is None or self.extra.sources.function_name is None:
+            raise InputError("this tagger was trained without a feature function, so it has no use for one")
+        extra = self.extra.with_function(function)
+        model = CrfModel(self._options, self.signature, self._features, self.weights, extra)
+        model.move_to(self.device)
+        return model
 
     def metadata(self) -> dict[str, object]:
         return {
@@ -61,16 +97,23 @@ class CrfModel(ChainModel):
             "options": asdict(self._options),
             **self.signature.metadata(),
             "vocabulary": len(self.words),
-            "features": self._features.height - 1,
+            "features": len(self.weights["features"]) - 1,
+            **(self.extra.metadata() if self.extra else {}),
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
         vocabulary = {"words": pack_strings(self.words)} | self._features.attributes.word_tags.arrays("word_tags")
-        return super().arrays() | self._features.arrays() | vocabulary
+        extra_arrays = self.extra.arrays() if self.extra else {}
+        return super().arrays() | self._features.arrays() | vocabulary | extra_arrays
 
     def heaviest_weights(self, count: int) -> HeaviestWeights:
         transitions = self._crf.transitions.cpu()
-        return heaviest_weights(self._features, self.weights["features"], transitions, self.signature.tags, count)
+        return heaviest_weights(self._feature_name, self.weights["features"], transitions, self.signature.tags, count)
+
+    def _feature_name(self, row: int) -> str:
+        if self.extra is not None and row >= self.extra.first_row:
+            return self.extra.names[row - self.extra.first_row]
+        return self._features.name(row)
 
     def input_values(self) -> list[str]:
         return self._features.numbers.values.get((1, "value"), [])
@@ -82,6 +125,17 @@ class CrfModel(ChainModel):
 
     def forget_inexact_cache(self) -> None:
         """There is nothing to forget: a word's scores do not depend on the words that were scored with it."""
+
+    @property
+    def reads_packed(self) -> bool:
+        return self.extra is None
+
+    def _sentence_scorer(self, batch: Batch) -> Callable[[PaddedGroup], Tensor] | None:
+        if self.extra is None:
+            return None
+        assert batch.packed is None
+        uses = self.extra.uses(batch.columns).to(self.device)
+        return lambda group: uses.in_group(group).scores(self._table).unflatten(0, group.mask.shape)
 
     def _make_cache(self, column: int, fused: bool) -> WordCache:
         # The cache must not refer to the model, or only the cycle collector could free the two.
