@@ -166,3 +166,11 @@ def test_a_gpu_trains_and_tags_as_the_cpu_does(gpu):
     tagged = Tagger.fit(CORPUS, device=gpu, **settings).tag_with_confidence(TEXT, backend="torch")
     for pairs, expected_pairs in zip(tagged, expected, strict=True):
         assert [chance for _, chance in pairs] == pytest.approx([chance for _, chance in expected_pairs], abs=0.02)
+
+
+def test_an_earlier_models_names_keep_their_places():
+    sources = Sources.of(None, lambda tokens: [["new", "old"]] * len(tokens))
+    sources = sources._replace(kept_names=["user:gone", "user:old"])
+    data = RowTable.of(CORPUS, {}, False, "none").in_memory()
+    learner = learner_module.CrfLearner(data, CrfOptions(), torch.device("cpu"), sources)
+    assert learner.model(learner.weights()).extra.names == ["user:gone", "user:old", "user:new"]
