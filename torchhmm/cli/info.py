@@ -31,7 +31,7 @@ def run(
 def _print_weights(model: str, count: int, as_json: bool) -> None:
     from torchhmm.tagging.tagger import Tagger
 
-    heaviest = models.load_model(model, Tagger, "cpu", "auto").heaviest_weights(count)
+    heaviest = models.load_model(model, Tagger, "cpu", will_run=False).heaviest_weights(count)
     if as_json:
         terminal.print_json(
             {name: [weight._asdict() for weight in listed] for name, listed in heaviest._asdict().items()}

@@ -103,13 +103,19 @@ class ChainModel(ABC):
             numbers, tables = cache(batch.column(column), batch.lengths)
             column_numbers.append(numbers)
             column_tables.append(tables)
+        sentence_scores = self._sentence_scorer(batch)
 
         def emissions_of(group: PaddedGroup) -> Tensor:
             # Row 0 of every table is for padding.
             rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers in column_numbers]
-            return self._emissions(rows, column_tables, group.lengths)
+            emissions = self._emissions(rows, column_tables, group.lengths)
+            return emissions if sentence_scores is None else emissions + sentence_scores(group)
 
         return emissions_of if batch.allowed is None else _restricted(emissions_of, batch.allowed, self.device)
+
+    def _sentence_scorer(self, batch: Batch) -> Callable[[PaddedGroup], Tensor] | None:
+        """What gives a group's further [B, T, K] scores, in a model that reads more than it can cache by word."""
+        return None
 
     @abstractmethod
     def _make_cache(self, column: int, fused: bool) -> WordCache:

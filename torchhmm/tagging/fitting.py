@@ -21,6 +21,7 @@ from torchhmm.tagging.training_set import RowTable, TrainingSet
 from torchhmm.version import __version__
 
 if TYPE_CHECKING:
+    from torchhmm.tagging.crf.extra.features import Sources
     from torchhmm.tagging.neural.vectors import Vectors
 
 
@@ -39,6 +40,8 @@ class Run(NamedTuple):
     """That of `vectors`."""
     checkpoint: PathLike | None
     on_epoch: Callable[[Epoch], None]
+    sources: "Sources | None" = None
+    """A CRF's gazetteers and feature function."""
 
 
 def fit_model(kind: str, corpus: RowTable, options: Options, run: Run) -> tuple[Model, dict[str, int]]:
@@ -65,7 +68,9 @@ def _fit_in_epochs(kind: str, corpus: TrainingSet, options: EpochOptions, run: R
     settings = asdict(options) | {"epochs": None, "patience": None}
     with seeded(run.seed, 0, run.device):
         if isinstance(options, CrfOptions):
-            learner = CrfLearner(corpus, options, run.device)
+            learner = CrfLearner(corpus, options, run.device, run.sources)
+            if learner.extra_digest is not None:
+                settings["extra"] = learner.extra_digest
         elif isinstance(options, TransformerOptions):
             learner = TransformerLearner(corpus, options, run.device)
             # Here the number of epochs sets every step's rate. The encoder counts by what it holds, not by its name.

@@ -17,6 +17,8 @@ from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import check_destination
 from torchhmm.streaming.batches import lazily
 from torchhmm.tagging import predicting, training
+from torchhmm.tagging.crf.extra.function import FeatureFunction
+from torchhmm.tagging.crf.extra.gazetteers import GazetteerSources
 from torchhmm.tagging.fitting import Run, fit_model, read_model_of
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.metrics import Evaluation, score_sentences
@@ -45,7 +47,7 @@ if TYPE_CHECKING:
     from torchhmm.tagging.crf.heaviest import HeaviestWeights
 
 KIND = "tagger"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class TaggedToken(NamedTuple):
@@ -101,6 +103,8 @@ class Tagger(SavedModel):
         seed: int = 0,
         device: torch.device | str = "cpu",
         vectors: PathLike | None = None,
+        gazetteers: GazetteerSources | None = None,
+        features: FeatureFunction | None = None,
         encoding: str | None = None,
         checkpoint: PathLike | None = None,
         on_epoch: "Callable[[Epoch], None] | None" = None,
@@ -128,7 +132,11 @@ class Tagger(SavedModel):
             seed: decides all that is random in training.
             device: where to train, and where the tagger then decodes.
             vectors: for a BiLSTM, a text file of GloVe or word2vec vectors.
-            encoding: that of `vectors`, if it is not UTF-8.
+            gazetteers: for a CRF, files with a phrase on each line, or a mapping of names to phrases or to files.
+                The model keeps the phrases.
+            features: for a CRF, a function from a sentence, as `tag` takes it, to a list of strings or a dict for each
+                word, as python-crfsuite takes them. It is not saved; see `with_features`.
+            encoding: that of `vectors` and `gazetteers`, if it is not UTF-8.
             checkpoint: a file that is written after each epoch. If it exists, training resumes from it.
             on_epoch: called with an object that has an epoch's `number`, `loss`, `dev_score`, `seconds` and `restored`.
             distributed: every rank of the default process group calls this with its share of the sentences, and
@@ -157,6 +165,7 @@ class Tagger(SavedModel):
         scheme = training.resolve_scheme(scheme)
         check_seed(seed)
         training.check_kind_allows(kind, vectors=vectors, distributed=distributed)
+        sources = training.extra_sources(kind, gazetteers, features, encoding)
         if checkpoint is not None:
             check_destination(checkpoint)
 
@@ -182,6 +191,7 @@ class Tagger(SavedModel):
             encoding=encoding,
             checkpoint=checkpoint,
             on_epoch=on_epoch or (lambda _: None),
+            sources=sources,
         )
         model, run_record = fit_model(kind, corpus, model_options, run)
         return cls(model, record | run_record)
@@ -518,6 +528,33 @@ class Tagger(SavedModel):
         self._model.move_to(torch.device(device))
         return self
 
+    def with_features(self, features: FeatureFunction) -> "Tagger":
+        """Give a loaded CRF the feature function that it was trained with, since a model file holds no code.
+
+        Args:
+            features: the function that `fit` was given, or one that returns the same.
+
+        Returns:
+            A new tagger on the same device. This one is not changed.
+
+        Raises:
+            InputError: if the tagger was trained without a feature function.
+
+        Example:
+            >>> import torchhmm
+            >>> def lengths(words):
+            ...     return [{"length": str(len(word))} for word in words]
+            >>> sentences = [[("the", "DET"), ("horse", "NOUN")]]
+            >>> torchhmm.Tagger.fit(sentences, kind="crf", features=lengths).save("crf.safetensors")
+            >>> torchhmm.load("crf.safetensors").with_features(lengths).tag([["the", "zebra"]])
+            [['DET', 'NOUN']]
+        """
+        from torchhmm.tagging.crf.model import CrfModel
+
+        if not isinstance(self._model, CrfModel):
+            raise InputError("only a tagger of kind crf takes a feature function")
+        return Tagger(self._model.with_function(features), self._record)
+
     def info(self) -> dict[str, Any]:
         """What the model is and how it was trained, as `torchhmm info --json` prints it.
 
@@ -569,11 +606,16 @@ class Tagger(SavedModel):
         return cls(read_model_of(file), record)
 
     def pack(self) -> ModelFile:
-        return ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
+        from torchhmm.tagging.crf.model import CrfModel
+
+        file = ModelFile(KIND, self._format_version(), self._metadata(), self._model.arrays())
+        return self._model.stored(file) if isinstance(self._model, CrfModel) else file
 
     def _format_version(self) -> int:
         """The earliest version that can hold the model."""
-        return 1 if type(self._model) is Hmm and self.scheme is None else FORMAT_VERSION
+        if type(self._model) is Hmm and self.scheme is None:
+            return 1
+        return getattr(self._model, "format_version", 2)
 
     def _metadata(self) -> dict[str, Any]:
         return self._model.metadata() | {"training": self._record}

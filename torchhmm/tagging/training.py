@@ -1,11 +1,13 @@
 """The steps around the training of a model: checking the request, choosing a dev set, and recording what was done."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchhmm.nn.distributed import Ranks
 from torchhmm.storage.errors import InputError, check_choice
 from torchhmm.storage.text import PathLike
+from torchhmm.tagging.crf.extra.function import FeatureFunction
+from torchhmm.tagging.crf.extra.gazetteers import GazetteerSources
 from torchhmm.tagging.hmm.model import Hmm
 from torchhmm.tagging.metrics import score_sentences
 from torchhmm.tagging.model import Model, Sentences
@@ -18,6 +20,9 @@ from torchhmm.text.checks import word_lists
 from torchhmm.text.spool import Spool
 from torchhmm.text.tag_maps import resolve_tag_map
 from torchhmm.version import __version__
+
+if TYPE_CHECKING:
+    from torchhmm.tagging.crf.extra.features import Sources
 
 # With no dev set, a BiLSTM stops early on every 20th sentence, if there are enough for that to mean something.
 _HELD_OUT_STEP = 20
@@ -40,6 +45,20 @@ def check_kind_allows(kind: str, *, vectors: PathLike | None, distributed: bool)
         raise InputError(f"vectors are for kinds bilstm and bilstm-crf, not {kind}; leave them out")
     if distributed and kind != "hmm":
         raise InputError(f"only kind hmm is trained by several processes; train the {kind} in one")
+
+
+def extra_sources(
+    kind: str, gazetteers: GazetteerSources | None, features: FeatureFunction | None, encoding: str | None
+) -> "Sources | None":
+    """What gives a CRF the features that the user adds, if there are any."""
+    if gazetteers is None and features is None:
+        return None
+    if kind != "crf":
+        name = "gazetteers" if features is None else "features"
+        raise InputError(f"{name} are for kind crf, not {kind}; choose that kind, or leave them out")
+    from torchhmm.tagging.crf.extra.features import Sources
+
+    return Sources.of(gazetteers, features, encoding)
 
 
 def choose_dev(

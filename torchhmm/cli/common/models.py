@@ -33,18 +33,26 @@ def check_device(device: str, backend: "Backend" = "auto") -> None:
             raise InputError(str(error)) from None
 
 
-def load_any_model(name: str, device: str, backend: "Backend" = "auto") -> "Model":
-    """`name` is a path, or the name of a bundled model."""
+def load_any_model(name: str, device: str, backend: "Backend" = "auto", *, will_run: bool = True) -> "Model":
+    """`name` is a path, or the name of a bundled model. One that `will_run` must need none of its user's code."""
     from torchhmm.loading import load
 
     device = torchrun.claim_device(device)
     check_device(device, backend)
-    return load(name).to(device)
+    model = load(name)
+    if will_run and "feature_function" in model.info():
+        raise InputError(
+            f"{name}: this tagger needs the Python function that gave its features, and a model file holds no code; "
+            "use it from Python, as torchhmm.load(path).with_features(function)"
+        )
+    return model.to(device)
 
 
-def load_model(name: str, model_class: type[ModelOfKind], device: str, backend: "Backend" = "auto") -> ModelOfKind:
+def load_model(
+    name: str, model_class: type[ModelOfKind], device: str, backend: "Backend" = "auto", *, will_run: bool = True
+) -> ModelOfKind:
     """Refuses a model of any other class."""
-    model = load_any_model(name, device, backend)
+    model = load_any_model(name, device, backend, will_run=will_run)
     if not isinstance(model, model_class):
         kind = model.info()["kind"]
         needed_kind = model_class.__name__.lower()

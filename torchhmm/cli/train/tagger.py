@@ -106,6 +106,9 @@ def run(
     margin: Annotated[
         float | None, _learning("By how much the right tag should win; 0 is plain likelihood.", defaults_of="margin")
     ] = None,
+    gazetteer: Annotated[
+        list[str] | None, _learning("For a crf: a file with a phrase on each line, such as names. May be repeated.")
+    ] = None,
     word_size: Annotated[
         int | None, _learning("The width of the learnt word embeddings.", defaults_of="word_size")
     ] = None,
@@ -149,8 +152,8 @@ def run(
     # The model keeps the names in its tag map, so that `eval` needs no --labels.
     mapping |= {str(number): mapping.get(name, name) for number, name in enumerate(label_names)}
     paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
-    vector_files = find_files(vectors or [])
-    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, *vector_files]))
+    further_files = find_files([*(vectors or []), *(gazetteer or [])])
+    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, *further_files]))
     temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
 
     open_tagged = partial(
@@ -198,6 +201,7 @@ def run(
             seed=seed,
             device=device,
             vectors=vectors,
+            gazetteers=gazetteer or None,
             encoding=encoding,
             checkpoint=checkpoint or temporary_checkpoint,
             on_epoch=lambda epoch: terminal.say(str(epoch)),

@@ -10,6 +10,7 @@ from torchhmm.experiments.config import ModelEntry, Settings
 from torchhmm.experiments.task import Fitted, System, Training, saver
 from torchhmm.learning.epochs import Epoch
 from torchhmm.storage.errors import InputError, check_choice
+from torchhmm.storage.text import find_files
 from torchhmm.tagging.options import KINDS, NEURAL_KINDS, TransformerOptions, option_names, resolve_options
 from torchhmm.tagging.tagger import Tagger
 from torchhmm.tagging.transformer.extra import check_transformers
@@ -22,7 +23,7 @@ Tokens = list[str | tuple[str, ...]]
 Tags = list[str]
 
 # The arguments of `Tagger.fit` that a config can set for each kind, besides the kind's options.
-_FIT_KEYS = {"hmm": ["preset"], "crf": [], "transformer": []}
+_FIT_KEYS = {"hmm": ["preset"], "crf": ["gazetteers", "encoding"], "transformer": []}
 _LSTM_FIT_KEYS = ["vectors", "encoding"]
 _COMMON_FIT_KEYS = ["scheme", "drop_contacts"]
 
@@ -47,6 +48,7 @@ class TaggerSystem(System[Sentence, Tokens, Tags]):
 
         self.settings = arguments | asdict(options)
         self.files = [arguments["vectors"]] if "vectors" in arguments else []
+        self.files += find_files(arguments.get("gazetteers", []))
         if isinstance(options, TransformerOptions):
             self.settings["encoder"] = _checked_encoder(entry, options)
             self.files = _files_in(self.settings["encoder"])
@@ -115,7 +117,8 @@ def _fit_arguments(entry: ModelEntry, kind: str, given: Settings, data_scheme: s
     arguments |= given
     for key, value in arguments.items():
         wanted_type = bool if key == "drop_contacts" else str
-        if type(value) is not wanted_type:
+        items = value if key == "gazetteers" and isinstance(value, list) else [value]
+        if any(type(item) is not wanted_type for item in items):
             raise entry.table_of(key).error(key, f"{key} cannot be {value!r:.60}; check its type")
 
     scheme = arguments.setdefault("scheme", data_scheme or "none")
@@ -125,4 +128,10 @@ def _fit_arguments(entry: ModelEntry, kind: str, given: Settings, data_scheme: s
         check_choice("scheme", scheme, [*spans.SCHEMES, "none"])
     if "vectors" in arguments:
         arguments["vectors"] = entry.table_of("vectors").path("vectors", arguments["vectors"])
+    if "gazetteers" in arguments:
+        paths = arguments["gazetteers"]
+        table = entry.table_of("gazetteers")
+        arguments["gazetteers"] = [
+            table.path("gazetteers", path) for path in ([paths] if type(paths) is str else paths)
+        ]
     return arguments

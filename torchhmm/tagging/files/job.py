@@ -119,7 +119,9 @@ class TaggingJob:
 
     @property
     def _needs_only_words(self) -> bool:
-        return not self.decoding.confidence and not self.tagger.inputs
+        # A CRF's gazetteers and feature function need the words as strings.
+        reads_packed = getattr(model_of(self.tagger), "reads_packed", True)
+        return reads_packed and not self.decoding.confidence and not self.tagger.inputs
 
     def _converts_on_device(self, format: str, output_format: str) -> bool:
         if self._device.type == "cpu" or not self._needs_only_words:
