@@ -53,6 +53,7 @@ class _TaggerFlags(NamedTuple):
     allow_untagged: bool | None
     beam: int | None
     prune: bool | None
+    lexicon: str | None
 
     def any_given(self) -> bool:
         # Penn brackets are a parser's gold format too, so naming them is no mistake.
@@ -77,6 +78,7 @@ def run(
     device: flags.Device = "cpu",
     beam: flags.Beam = None,
     prune: flags.Prune = None,
+    lexicon: flags.TagLexicon = None,
     max_length: flags.MaxLength = MAX_LENGTH,
     memory: flags.Memory = MEMORY_MB,
     case: flags.Case = None,
@@ -98,6 +100,7 @@ def run(
         allow_untagged=allow_untagged or None,
         beam=beam,
         prune=prune,
+        lexicon=lexicon,
     )
     loaded = models.load_any_model(model, device, backend)
     # Asking for the kind's name, where `isinstance` would do, saves importing all four applications.
@@ -139,6 +142,7 @@ def _score_tagger(
     backend: flags.Backend,
 ) -> "Evaluation":
     from torchhmm.tagging.files.job import backend_for
+    from torchhmm.tagging.search.user_lexicon import resolve_lexicon
     from torchhmm.tagging.untagged import evaluate_tagged_words
 
     pos_tagger = models.load_pos_tagger(tagger, tagger_flags.pos_model, device, backend)
@@ -151,6 +155,7 @@ def _score_tagger(
         pos_tagger=pos_tagger,
         prune=tagger_flags.prune,
         beam=tagger_flags.beam,
+        lexicon=resolve_lexicon(tagger_flags.lexicon, tagger.tags, encoding),
         backend=backend_for(backend, words_sampled, tagger_flags.prune),
     )
     words_in_tag_set = sum(evaluation.per_tag[tag].support for tag in tagger.tags if tag in evaluation.per_tag)

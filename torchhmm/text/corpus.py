@@ -157,6 +157,12 @@ class CorpusFile:
         return bool(self._closing_cuts.record_end(previous_line[-1:] + last_line + b"-", 0))
 
 
+def partly_tagged_format(file: TextFile) -> str:
+    """The format of a file in which any number of words may have tags. What looks like text is read as word/TAG."""
+    format = detect_format(file.path, file.sample(), needs_tags=False)
+    return format if format in TAGGED_FORMATS else "slash"
+
+
 def read_tagged(
     paths: PathLike | Iterable[PathLike],
     *,

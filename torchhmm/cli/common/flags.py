@@ -95,6 +95,10 @@ PosModel = Annotated[
 Beam = Annotated[
     int | None, typer.Option(min=1, help="Keep only this many tags at each word.", rich_help_panel=DECODING)
 ]
+TagLexicon = Annotated[
+    str | None,
+    typer.Option(help="A file of words, each with the only tags that it may take.", rich_help_panel=DECODING),
+]
 Prune = Annotated[
     bool | None,
     typer.Option(

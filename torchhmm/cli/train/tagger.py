@@ -152,7 +152,7 @@ def run(
     # The model keeps the names in its tag map, so that `eval` needs no --labels.
     mapping |= {str(number): mapping.get(name, name) for number, name in enumerate(label_names)}
     paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
-    further_files = find_files([*(vectors or []), *(gazetteer or [])])
+    further_files = find_files(filter(None, [vectors, *(gazetteer or [])]))
     _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, *further_files]))
     temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
 

@@ -1,11 +1,11 @@
 """The job behind `torchhmm tag`."""
 
 import codecs
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
-from typing import TYPE_CHECKING, TypedDict, TypeVar
+from typing import TYPE_CHECKING, TypedDict
 
 from torch import Tensor
 
@@ -14,12 +14,11 @@ from torchhmm.ops.transfer import send_bytes, send_bytes_ahead
 from torchhmm.storage.text import Block, TextFile
 from torchhmm.streaming.work import Answer, Work
 from torchhmm.tagging.files.gpu_blocks import DeviceBlocks
+from torchhmm.tagging.files.labelling import Requests, label_records
 from torchhmm.tagging.model import Batch, Decoded, Decoding
-from torchhmm.tagging.predicting import SearchOptions
 from torchhmm.tagging.tagger import Tagger, model_of
-from torchhmm.tagging.tokens import Tokens
-from torchhmm.text.corpus import OWN_OUTPUT_FORMATS, CorpusFile, write_records
-from torchhmm.text.formats.record import Labels, Record
+from torchhmm.text.corpus import OWN_OUTPUT_FORMATS, TAGGED_FORMATS, CorpusFile, partly_tagged_format, write_records
+from torchhmm.text.formats.record import Record
 from torchhmm.text.tokenizing.tokenizer import warn_if_unspaced
 
 if TYPE_CHECKING:
@@ -33,8 +32,6 @@ _BYTES_PER_WORD_OF_TEXT = 5
 # A GPU needs millions of words in a block. As Python objects those would fill the host, so records come in parts.
 _DEVICE_BLOCK_BYTES = 1 << 25
 _MAX_RECORDS_BYTES = 1 << 22
-
-WordAnswer = TypeVar("WordAnswer")
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -66,6 +63,7 @@ class TaggingJob:
     """By default the first file decides."""
     pos_tagger: Tagger | None = None
     reading: ReadingOptions = field(default_factory=ReadingOptions)
+    requests: Requests = field(default_factory=Requests)
     block_bytes: int = 1 << 20
     """On the CPU."""
     _files_opened: int = 0
@@ -77,7 +75,7 @@ class TaggingJob:
             self.block_bytes = _DEVICE_BLOCK_BYTES
 
     def open(self, file: TextFile, is_last: bool) -> Work:
-        corpus = CorpusFile(file, needs_tags=False, **self.reading)
+        corpus = self._corpus(file)
         if corpus.format == "text":
             warn_if_unspaced("".join(file.sample()), file.name)
         is_first = self._files_opened == 0
@@ -110,6 +108,15 @@ class TaggingJob:
             preload=preload if self._converts_on_device(corpus.format, output_format) else None,
         )
 
+    def _corpus(self, file: TextFile) -> CorpusFile:
+        if not self.requests.keeps_tags:
+            return CorpusFile(file, needs_tags=False, **self.reading)
+        format = self.reading.get("format")
+        reading = self.reading | {"format": format if format in TAGGED_FORMATS else partly_tagged_format(file)}
+        trained_column = self.tagger.info()["training"]["column"]
+        usual_column = self.conllu_column if reading["format"] == "conllu" else trained_column
+        return CorpusFile(file, needs_tags=True, allows_untagged=True, usual_column=usual_column, **reading)
+
     def _usual_output_format(self, input_format: str) -> str:
         if input_format in OWN_OUTPUT_FORMATS:
             return input_format
@@ -121,7 +128,9 @@ class TaggingJob:
     def _needs_only_words(self) -> bool:
         # A CRF's gazetteers and feature function need the words as strings.
         reads_packed = getattr(model_of(self.tagger), "reads_packed", True)
-        return reads_packed and not self.decoding.confidence and not self.tagger.inputs
+        requests = self.requests
+        has_requests = requests.lexicon or requests.keeps_tags or requests.kbest or requests.probabilities
+        return reads_packed and not (has_requests or self.decoding.confidence or self.tagger.inputs)
 
     def _converts_on_device(self, format: str, output_format: str) -> bool:
         if self._device.type == "cpu" or not self._needs_only_words:
@@ -174,32 +183,15 @@ class TaggingJob:
     def _answer_records(self, corpus: CorpusFile, block: Block, output_format: str, backend: Backend) -> Answer:
         records = list(corpus.records(block))
         if self.pos_tagger is not None:
-            pos_tags = _per_record(partial(self.pos_tagger.tag, backend=backend), records)
-            for record, tags in zip(records, pos_tags, strict=True):
-                record.inputs = [tags]
-        written = write_records(records, self._labels(records, backend), output_format)
+            _add_pos_tags(records, self.pos_tagger, backend)
+        decoding = self.decoding._replace(backend=backend)
+        labels = label_records(model_of(self.tagger), records, block.name, decoding, self.requests, self.conllu_column)
+        written = write_records(records, labels, output_format)
         return Answer.of(written, sum(len(record.words) for record in records))
 
-    def _labels(self, records: list[Record], backend: Backend) -> Iterator[Labels]:
-        search = SearchOptions(prune=self.decoding.prune, beam=self.decoding.beam, backend=backend)
-        if not self.decoding.confidence:
-            tag_lists = _per_record(partial(self.tagger.tag, **search), records)
-            return (Labels(tags, conllu_column=self.conllu_column) for tags in tag_lists)
-        pair_lists = _per_record(partial(self.tagger.tag_with_confidence, **search), records)
-        return (
-            Labels(
-                tags=[tag for tag, _ in pairs],
-                confidences=[confidence for _, confidence in pairs],
-                conllu_column=self.conllu_column,
-            )
-            for pairs in pair_lists
-        )
 
-
-def _per_record(
-    tag: Callable[[Iterable[Tokens]], list[list[WordAnswer]]], records: list[Record]
-) -> Iterator[list[WordAnswer]]:
-    """For each record, an answer for each of its words. All the records' sentences are tagged in one call."""
-    record_sentences = [record.sentences() for record in records]
-    answers = iter(tag(chain.from_iterable(record_sentences)))
-    return (list(chain.from_iterable(islice(answers, len(sentences)))) for sentences in record_sentences)
+def _add_pos_tags(records: list[Record], pos_tagger: Tagger, backend: Backend) -> None:
+    sentences = [sentence for record in records for sentence in record.sentences()]
+    tags = chain.from_iterable(pos_tagger.tag(sentences, backend=backend))
+    for record in records:
+        record.inputs = [list(islice(tags, len(record.words)))]

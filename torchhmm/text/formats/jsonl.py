@@ -35,8 +35,12 @@ def _tagged_line(original: JsonLine, record: Record, labels: Labels) -> str:
     fields["tags"] = list(labels.tags)
     if labels.confidences is not None:
         fields["confidences"] = [round(confidence, 4) for confidence in labels.confidences]
-    # Confidences from an earlier run would not belong to the new tags.
-    return original.changed(fields, dropped=["confidences"])
+    if labels.taggings is not None:
+        fields["taggings"] = labels.taggings
+    if labels.probabilities is not None:
+        fields["tag_probabilities"] = labels.probabilities
+    # What an earlier run added would not belong to the new tags.
+    return original.changed(fields, dropped=["confidences", "taggings", "tag_probabilities"])
 
 
 def read(source: Source) -> Iterator[Record]:

@@ -1,6 +1,6 @@
 """What every reader yields and every writer takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple
@@ -68,6 +68,10 @@ class Labels(NamedTuple):
     confidences: Sequence[float] | None = None
     conllu_column: str = "upos"
     """Where the tags go in CoNLL-U: "upos", "xpos", "feats" or "chunk"."""
+    taggings: Sequence[Mapping[str, object]] | None = None
+    """The k best. Only JSON Lines has room for them, and for the next field."""
+    probabilities: Sequence[Mapping[str, float]] | None = None
+    """For each word, those of its tags."""
 
     def confidence_texts(self) -> list[str]:
         """The confidences as they are written. Empty if there are none."""

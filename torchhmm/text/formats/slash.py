@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from torchhmm.storage.errors import excerpt
-from torchhmm.text.formats.record import Labels, Record, Source
+from torchhmm.text.formats.record import UNTAGGED, Labels, Record, Source
 from torchhmm.text.formats.tables import FIELD
 
 # A word keeps to one field by having its spaces made unbreakable.
@@ -30,7 +30,10 @@ def read(source: Source) -> Iterator[Record]:
         tags = []
         for item in FIELD.findall(line):
             word, tag = split_item(item, separator)
-            if not word or not tag:
+            if source.allows_untagged and (not word or tag in ("", "_")):
+                word = word if word and tag else item
+                tag = UNTAGGED
+            elif not word or not tag:
                 message = f"expected word{separator}TAG, found {excerpt(item)}; mend it, or name another --format"
                 raise source.error(number, message)
             words.append(word)
