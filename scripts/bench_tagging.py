@@ -4,13 +4,14 @@ import copy
 import random
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from itertools import chain, product
 from pathlib import Path
 from statistics import median
 
 import corpora
-from timing import IS_QUICK, print_heading, print_row, run_parts, timed
+from timing import IS_QUICK, print_heading, print_row, run_measured, run_parts, timed
 
 import torchhmm
 from torchhmm.tagging.options import PRESETS, SMOOTHINGS
@@ -153,5 +154,33 @@ def shell(data: Path, device: str) -> None:
         print_row(f"`{name}`", f"{whole:.2f}", f"{bare:.2f}", f"{median(taken - base for taken, base in rounds):.2f}")
 
 
+def write_with_rich_tags(treebank: Path, path: Path) -> None:
+    """Copies a CoNLL-U file, with each word's XPOS, features and relation joined into its XPOS."""
+    lines = []
+    for line in treebank.read_text("utf-8").split("\n"):
+        cells = line.split("\t")
+        if cells[0].isdigit():
+            _, _, _, _, xpos, features, _, relation, _, _ = cells
+            cells[4] = f"{xpos}|{features}|{relation}"
+        lines.append("\t".join(cells))
+    path.write_text("\n".join(lines), "utf-8")
+
+
+def memory(data: Path, device: str) -> None:
+    """Whole processes, with as many tags as a language with rich morphology has."""
+    treebanks = {"Urdu UDTB dev": data / "urdu" / "ur_udtb-ud-dev.conllu", "EWT dev": corpora.ewt_path(data, "dev")}
+    program = [sys.executable, "-m", "torchhmm"]
+    print_heading("peak memory", "words", "tags", "`train tagger`", "`tag`")
+    with tempfile.TemporaryDirectory() as folder:
+        corpus, model, output = (Path(folder, name) for name in ("rich.conllu", "model", "tagged.conllu"))
+        for name, treebank in treebanks.items():
+            write_with_rich_tags(treebank, corpus)
+            _, training = run_measured([*program, "train", "tagger", corpus, "--column", "xpos", "-o", model])
+            _, tagging = run_measured([*program, "tag", corpus, "-m", model, "-o", output, "--device", device])
+            word_count = sum(map(len, torchhmm.read_tagged(corpus)))
+            tag_count = len(torchhmm.load(model).tags)
+            print_row(name, f"{word_count:,}", tag_count, f"{training / 1e6:.0f} MB", f"{tagging / 1e6:.0f} MB")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, accuracy, unlabelled, speed, torch_path, shell, quick=[speed])
+    run_parts(__doc__, accuracy, unlabelled, speed, torch_path, shell, memory, quick=[speed])

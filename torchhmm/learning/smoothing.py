@@ -57,7 +57,8 @@ def relative_frequencies(counts: Tensor) -> Tensor:
 def witten_bell(counts: Tensor, lower: Tensor, scale: float = 1.0) -> Tensor:
     """Adds `scale` pseudo-counts for each distinct outcome seen after a history, shared out as `lower` says."""
     reserve = scale * (counts > 0).sum(-1, keepdim=True).clamp(min=1)
-    return (counts + reserve * lower) / (counts.sum(-1, keepdim=True) + reserve)
+    # In place, since a table of trigrams may be large.
+    return (reserve * lower).add_(counts).div_(counts.sum(-1, keepdim=True) + reserve)
 
 
 def _kneser_ney(counts: Tensor, lower: Tensor) -> Tensor:

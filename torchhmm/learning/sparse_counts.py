@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchhmm.nn.distributed import Ranks
-from torchhmm.ops.scatter import add_up
 from torchhmm.ops.segments import expand
 from torchhmm.storage.model_file import ModelFile
 
@@ -86,9 +85,15 @@ class SparseCounts(NamedTuple):
         tables = [SparseCounts(cells=cells, values=counts, width=self.width) for cells, counts in gathered]
         return SparseCounts.empty(self.width).merged(*tables)
 
-    def dense(self, rows: Tensor) -> Tensor:
-        """[len(rows), width]: those rows in full. A row that does not exist, such as -1, is all zeros."""
+    def select(self, rows: Tensor) -> "SparseCounts":
+        """The table of just `rows` [N], in that order. A row that does not exist, such as -1, is all zeros."""
         firsts = torch.searchsorted(self.cells, rows * self.width)
         sizes = torch.searchsorted(self.cells, (rows + 1) * self.width) - firsts
-        owners, entries = expand(sizes, firsts, int(sizes.sum()))
-        return add_up(owners, self.cells[entries] % self.width, self.values[entries], len(rows), self.width)
+        new_rows, entries = expand(sizes, firsts, int(sizes.sum()))
+        cells = new_rows * self.width + self.cells[entries] % self.width
+        return SparseCounts(cells=cells, values=self.values[entries], width=self.width)
+
+    def dense(self, rows: Tensor) -> Tensor:
+        """[len(rows), width]: those rows in full. A row that does not exist, such as -1, is all zeros."""
+        selected = self.select(rows)
+        return self.values.new_zeros(len(rows), self.width).put_(selected.cells, selected.values)

@@ -12,6 +12,7 @@ from tests.support import toy
 from tests.support.oracles import posterior
 from torchhmm import Tagger
 from torchhmm.learning.smoothing import Level, smooth
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.tagging.hmm import guesser
 from torchhmm.tagging.options import SMOOTHINGS
 from torchhmm.text.words import unknown_class
@@ -176,7 +177,8 @@ def test_witten_bell_trigrams_agree_with_nltk():
 def test_the_guessers_weights_minimise_their_loss():
     torch.manual_seed(0)
     present, targets = torch.rand(60, 9) < 0.4, torch.randn(60, 4).softmax(1)
-    weights = guesser._fit_weights(present.nonzero()[:, 1], present.sum(1), 9, targets).requires_grad_()
+    counts = SparseCounts(cells=torch.arange(240), values=3 * targets.flatten().double(), width=4)
+    weights = guesser._fit_weights(present.nonzero()[:, 1], present.sum(1), 9, counts).requires_grad_()
     loss = (
         torch.nn.functional.cross_entropy(present.float() @ weights, targets, reduction="sum")
         + weights.square().sum() / 2

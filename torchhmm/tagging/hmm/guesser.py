@@ -6,12 +6,13 @@ from collections import Counter
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 from torchhmm.learning.row_gradients import gradient_of_bags, group_uses
 from torchhmm.learning.rows import sum_rows
-from torchhmm.learning.smoothing import relative_frequencies
+from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.tagging.hmm.counts import Counts
+from torchhmm.tagging.hmm.lbfgs import minimise
 from torchhmm.text.spelling import Spelling
 
 _RARE_COUNT = 20
@@ -24,6 +25,9 @@ _ITERATIONS = 30
 _MAX_TARGETS = 1 << 24
 _MAX_WORDS = 100_000
 _MAX_WEIGHTS = 1 << 23
+# L-BFGS keeps two copies of the weights for each step that it remembers, so the largest guessers remember fewer.
+_HISTORY_SIZE = 5
+_MAX_HISTORY_WEIGHTS = 3 * _MAX_WEIGHTS
 
 _FeatureRows = dict[str, dict[str, int]]
 """By template and then by value, a feature's row of weights, from 1."""
@@ -39,7 +43,8 @@ class Guesser:
         self._spelling = spelling
         self._feature_rows = _rows_by_template(names)
         # A first row of zeros stands for no feature.
-        self._table = pad(weights.float(), (0, 0, 1, 0))
+        self._table = weights.new_zeros(len(weights) + 1, weights.shape[1], dtype=torch.float32)
+        self._table[1:] = weights
 
     @classmethod
     def fit(cls, counts: Counts, spelling: Spelling) -> "Guesser":
@@ -49,7 +54,7 @@ class Guesser:
         names = _common_features(spelling, words, len(counts.tags))
         rows = _rows_of_words(spelling, _rows_by_template(names), words)
         is_feature = rows > 0
-        targets = relative_frequencies(counts.word_tags.dense(rare)).float()
+        targets = counts.word_tags.select(rare)
         weights = _fit_weights(rows[is_feature] - 1, is_feature.sum(1), len(names), targets)
         return cls(spelling, names, weights.half())
 
@@ -89,29 +94,36 @@ def _rows_of_words(spelling: Spelling, feature_rows: _FeatureRows, words: list[s
     return torch.from_numpy(np.stack(columns, 1))
 
 
-def _fit_weights(features: Tensor, sizes: Tensor, feature_count: int, targets: Tensor) -> Tensor:
+def _fit_weights(features: Tensor, sizes: Tensor, feature_count: int, targets: SparseCounts) -> Tensor:
     """[feature_count, K]: the weights that minimise the penalised cross-entropy to `targets` [examples, K].
 
     `features` lists the examples' features, from 0, one example after another, and `sizes` how many each example has.
-    Every feature must occur.
+    Every feature must occur. An example's targets count in proportion to their sum.
     """
+    unscaled = torch.zeros(feature_count, targets.width, dtype=torch.float32)
     if feature_count == 0:
-        return targets[:0]
+        return unscaled
     starts = sizes.cumsum(0) - sizes
     # Row 0 stands for no feature, so `group_uses` needs them counted from 1.
     bags = group_uses(features.numpy() + 1, torch.repeat_interleave(sizes).numpy())
     uses = torch.bincount(features, minlength=feature_count)
     # Frequent features curve the loss more sharply. Scaling them down halves the iterations needed.
     scale = (_L2_PENALTY + _CURVATURE_PER_USE * uses.float()).rsqrt()[:, None]
-    unscaled = targets.new_zeros(feature_count, targets.shape[1])
+    shares = (targets.values / targets.row_totals(len(sizes))[targets.rows]).float()
 
-    def loss_with_gradient() -> float:
-        weights = unscaled * scale
-        log_probs = embedding_bag(features, weights, starts, mode="sum").log_softmax(1)
-        gradient = gradient_of_bags(bags, errors=log_probs.exp().sub_(targets)).values
-        unscaled.grad = gradient.add_(weights, alpha=_L2_PENALTY).mul_(scale)
-        return float(_L2_PENALTY / 2 * weights.square().sum() - log_probs.mul_(targets).sum())
+    def loss_with_gradient(flat: Tensor) -> tuple[float, Tensor]:
+        weights = flat.view_as(unscaled) * scale
+        penalty = _L2_PENALTY / 2 * torch.linalg.vector_norm(weights, dim=1).square().sum()
+        scores = embedding_bag(features, weights, starts, mode="sum")
+        # Each of these tables may take tens of megabytes, so none is copied or kept longer than it is needed.
+        del weights
+        log_probs = torch.log_softmax(scores, 1, out=scores)
+        cross_entropy = -(log_probs.take(targets.cells) * shares).sum()
+        errors = log_probs.exp_().put_(targets.cells, -shares, accumulate=True)
+        gradient = gradient_of_bags(bags, errors).values
+        gradient.addcmul_(flat.view_as(unscaled), scale, value=_L2_PENALTY).mul_(scale)
+        return float(penalty + cross_entropy), gradient.view(-1)
 
-    optimiser = torch.optim.LBFGS([unscaled], max_iter=_ITERATIONS, history_size=5, line_search_fn="strong_wolfe")
-    optimiser.step(loss_with_gradient)
-    return unscaled * scale
+    history_size = min(_HISTORY_SIZE, _MAX_HISTORY_WEIGHTS // unscaled.numel())
+    minimise(loss_with_gradient, unscaled.view(-1), _ITERATIONS, history_size)
+    return unscaled.mul_(scale)

@@ -63,15 +63,19 @@ def estimate_transitions(counts: Counts, states: States, options: HmmOptions) ->
         normalisers = torch.ones_like(tag_after_state.T)
         return Transitions.first_order(_pair_scores(counts, states.tags, tag_after_state, normalisers))
 
+    second_factors = tag_after_state.div_(tag_after_tag[states.tags])
     contexts, trigrams = _trigram_level(counts.tag_triples)
     tag_after_two_tags = smooth([*levels, trigrams], options.smoothing, options.alpha)
-    second_factors = tag_after_state / tag_after_tag[states.tags]
+    # These two float64 tables are the largest, so each goes as soon as it has been used.
+    del trigrams
     normalisers = _normalisers(states.tags, contexts, tag_after_two_tags, second_factors)
+    triples = tag_after_two_tags.log_().float()
+    del tag_after_two_tags
     return Transitions(
         pairs=_pair_scores(counts, states.tags, second_factors, normalisers),
         groups=states.tags.int(),
         contexts=contexts.int(),
-        triples=tag_after_two_tags.log().float(),
+        triples=triples,
     )
 
 
@@ -143,7 +147,8 @@ def _state_after_tag(counts: Counts, state_tags: Tensor) -> Tensor:
     totals = state_totals(counts)[None]
     seen = add_up(state_tags[pairs.rows], pairs.columns, pairs.values, tag_width, len(state_tags))
     reserve = _STATE_AFTER_TAG * sum_within_tags((seen > 0).double()).clamp(min=1)
-    return (seen + reserve * totals / sum_within_tags(totals)) / (sum_within_tags(seen) + reserve)
+    denominators = sum_within_tags(seen).add_(reserve)
+    return reserve.mul_(totals).div_(sum_within_tags(totals)).add_(seen).div_(denominators)
 
 
 def _pair_scores(counts: Counts, state_tags: Tensor, tag_factors: Tensor, normalisers: Tensor) -> Tensor:
@@ -151,7 +156,6 @@ def _pair_scores(counts: Counts, state_tags: Tensor, tag_factors: Tensor, normal
 
     A normaliser belongs to the move after c, but it is known as soon as b and c are.
     """
-    state_count = len(state_tags)
     tag_width = len(counts.tags) + 1
     previous = counts.state_pairs.rows
     current = counts.state_pairs.columns
@@ -160,13 +164,17 @@ def _pair_scores(counts: Counts, state_tags: Tensor, tag_factors: Tensor, normal
 
     # P(c | its tag, b) backs off to this by Witten-Bell. Every pair first gets the share that is backed off.
     state_after_tag = _state_after_tag(counts, state_tags)
-    distinct_followers = add_up(previous, current_tags, torch.ones_like(pair_counts), state_count, tag_width)
-    reserve = _STATE_AFTER_STATE * distinct_followers.clamp(min=1)
-    backed_off = reserve / (add_up(previous, current_tags, pair_counts, state_count, tag_width) + reserve)
-    scores = (tag_factors * backed_off).log().float().index_select(1, state_tags)
-    scores += (state_after_tag / normalisers).log().float().index_select(0, state_tags)
+    cells, cell_of_pair, distinct_followers = (previous * tag_width + current_tags).unique(
+        return_inverse=True, return_counts=True
+    )
+    reserve = _STATE_AFTER_STATE * distinct_followers.double()
+    cell_totals = torch.zeros_like(reserve).index_add_(0, cell_of_pair, pair_counts)
+    # A state that a tag never followed backs off wholly.
+    backed_off = tag_factors.new_ones(tag_factors.shape).put_(cells, reserve / (cell_totals + reserve))
+    scores = backed_off.mul_(tag_factors).log_().float().index_select(1, state_tags)
+    scores += (state_after_tag / normalisers).log_().float().index_select(0, state_tags)
 
     # Only the pairs that were seen then need touching, to add their own counts.
-    reserved_counts = reserve[previous, current_tags] * state_after_tag[state_tags[previous], current]
+    reserved_counts = reserve[cell_of_pair] * state_after_tag[state_tags[previous], current]
     scores[previous, current] += (pair_counts / reserved_counts).log1p().float()
     return scores
