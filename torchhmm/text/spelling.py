@@ -33,6 +33,9 @@ _MAX_PREFIX = 4
 _MAX_SIZE = 10
 _SIZE_NAMES = [str(size) for size in range(_MAX_SIZE + 1)]
 _REPEATED = re.compile(r"(.)(?=\1)", re.DOTALL)
+# What may stand inside a word: hyphens, apostrophes, zero-width joiners, and the separators of a number.
+_JOINER = re.compile(r"(?<=.)[-'\u200c\u200d](?=.)|(?<=\d)[.,:/](?=\d)")
+_EMOJI_MARKS = frozenset("\ufe0f\u20e3")
 
 
 def _character_shape(character: str) -> str:
@@ -55,6 +58,20 @@ def word_shape(word: str) -> str:
         return "Xx" if word[0].isupper() else "x"
     shapes = word.translate(_ASCII_SHAPES) if word.isascii() else "".join(map(_character_shape, word))
     return _REPEATED.sub("", shapes)[:_MAX_SHAPE]
+
+
+def is_symbol(word: str) -> bool:
+    """Whether the word has no letter or digit, as a full stop, an arrow and most smileys have none."""
+    return not any(map(str.isalnum, word))
+
+
+def is_spelt_out(word: str) -> bool:
+    """Whether the word is of letters or digits, as bb, gr8, b-day and 3.5 are, and :D and <3 are not."""
+    if word.isalnum():
+        return True
+    if not word[:1].isalnum() or not _EMOJI_MARKS.isdisjoint(word):
+        return False
+    return all(_character_shape(character) in "Xxd" for character in _JOINER.sub("", word))
 
 
 def _slices(texts: list[str], start: int | None, stop: int | None) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.text.numbering import look_up
 from torchhmm.text.spans import lone_tag
+from torchhmm.text.spelling import is_spelt_out, is_symbol
 from torchhmm.text.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
 
 # The guess counts as this much of one sighting, so a rare word can take a tag that it was never seen with.
@@ -22,6 +24,8 @@ _MIN_RELATIVE_PROBABILITY = 2e-3
 _MAX_CANDIDATES = 8
 # With rule-based classes, the words seen less often than this are what the classes are learnt from.
 _MIN_COUNT_OUTSIDE_CLASSES = 2
+# A tag is one for symbols if more than this share of its distinct words have no letter or digit.
+_SYMBOL_SHARE = 2 / 3
 
 
 class Candidates(NamedTuple):
@@ -47,6 +51,8 @@ class Lexicon:
         self._guesser = guesser
         self._state_totals = state_totals(counts)
         self._ids = number_words(counts.words)
+        # Only transitions can make a poor guess win, so a model of order 0 needs no guard against one.
+        self._symbol_tags = _symbol_tags(counts) if guesser is not None and options.order > 0 else None
         self._lone_tags: Tensor | None = None
         if scheme is not None and options.order > 0:
             self._lone_tags = torch.tensor([counts.tags.index(lone_tag(counts.tags, scheme))])
@@ -62,11 +68,17 @@ class Lexicon:
         ids = torch.from_numpy(look_up(self._ids, forms, -1))
         # These tables are all [n, K], with a cell for each word and tag.
         states = self._states.table[self._states.families(forms, ids)]
-        weights = self._weights(forms, ids, self._counts.word_tags.dense(ids))
+        seen = self._counts.word_tags.dense(ids)
+        is_misfit = self._misfits(forms, seen)
+        weights = self._weights(forms, ids, seen)
         probabilities = self._probabilities(weights, self._state_totals[states])
         is_kept = (states >= 0) & (probabilities > 0)
         if prune:
             is_kept &= weights >= _pruning_threshold(weights.where(is_kept, 0))
+        if is_misfit is not None:
+            # This comes after pruning, so that no other tag takes a misfit's place. A word always keeps some tag.
+            is_fitting = is_kept & ~is_misfit
+            is_kept = is_fitting.where(is_fitting.any(1, keepdim=True), is_kept)
 
         lone_tags = self._lone_tags_for(forms)
         if lone_tags is not None:
@@ -84,6 +96,17 @@ class Lexicon:
     def _form(self, word: str) -> str:
         """The spelling under which a word is looked up."""
         return normal_form(word)
+
+    def _misfits(self, words: list[str], seen: Tensor) -> Tensor | None:
+        """[n, K]: where the word is of letters or digits, and the tag is one for symbols that it was never seen with.
+
+        The guesser leaves such a tag a few percent. That would be enough to win at the end of a sentence with no
+        final stop, since in training nearly every sentence ends with a symbol.
+        """
+        if self._symbol_tags is None:
+            return None
+        is_word = torch.from_numpy(np.fromiter(map(is_spelt_out, words), bool, len(words)))
+        return is_word[:, None] & self._symbol_tags & (seen == 0)
 
     def _lone_tags_for(self, words: list[str]) -> Tensor | None:
         """[n]: in a model of chunks, a tag for each word that is legal however often it repeats."""
@@ -120,6 +143,16 @@ class Lexicon:
         classes = _classes([self._counts.words[row] for row in word_tags.rows[is_rare].tolist()])
         tags = word_tags.columns[is_rare]
         return add_up(classes, tags, word_tags.values[is_rare], len(UNKNOWN_CLASSES), word_tags.width)
+
+
+def _symbol_tags(counts: Counts) -> Tensor:
+    """[K] bool: the tags that go mostly to symbols. Each word has one vote, which is shared out among its tags."""
+    word_tags = counts.word_tags
+    rows = word_tags.rows
+    votes = word_tags.values / counts.word_totals()[rows]
+    symbols = torch.from_numpy(np.fromiter(map(is_symbol, counts.words), np.int64, len(counts.words)))
+    by_others, by_symbols = add_up(symbols[rows], word_tags.columns, votes, 2, word_tags.width)
+    return by_symbols > _SYMBOL_SHARE * (by_symbols + by_others)
 
 
 def _pruning_threshold(weights: Tensor) -> Tensor:
