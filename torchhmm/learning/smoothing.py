@@ -15,11 +15,13 @@ FLOOR = 1e-8
 """The probability that the method "floor" gives to what was not seen."""
 
 # Witten-Bell trusts a history too soon for tagging; the scaled form counts each distinct follower this often.
-_WITTEN_BELL_SCALE = 6.0
+_WITTEN_BELL_SCALES = {"witten-bell": 1.0, "scaled-witten-bell": 6.0}
 # Kneser-Ney's discount, where the counts are too few to estimate one.
 _DEFAULT_DISCOUNT = 0.5
 # Katz's back-off discounts the counts up to this one.
 _KATZ_LIMIT = 5
+# A table of trigrams may be large, so it is backed off in blocks of this many cells.
+_CELLS_AT_ONCE = 1 << 18
 
 
 class Level(NamedTuple):
@@ -44,8 +46,21 @@ def smooth(levels: list[Level], method: str, alpha: float) -> Tensor:
         levels = _continuation_counts(levels)
     probabilities = relative_frequencies(levels[0].counts)
     for level in levels[1:]:
-        probabilities = _BACK_OFFS[method](level.counts, probabilities[level.shorter])
+        back_off = _back_off(method, level.counts)
+        probabilities = probabilities[level.shorter]
+        height = max(1, _CELLS_AT_ONCE // probabilities.shape[1])
+        for counts, lower in zip(level.counts.split(height), probabilities.split(height), strict=True):
+            lower.copy_(back_off(counts, lower))
     return probabilities
+
+
+def _back_off(method: str, counts: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """The method as a function of some rows of `counts` and of `lower`. Its discounts come from all the rows."""
+    if method == "kneser-ney":
+        return partial(_kneser_ney, discount=_kneser_ney_discount(counts))
+    if method == "good-turing":
+        return partial(_good_turing, discounts=_katz_discounts(counts))
+    return partial(witten_bell, scale=_WITTEN_BELL_SCALES[method])
 
 
 def relative_frequencies(counts: Tensor) -> Tensor:
@@ -57,15 +72,17 @@ def relative_frequencies(counts: Tensor) -> Tensor:
 def witten_bell(counts: Tensor, lower: Tensor, scale: float = 1.0) -> Tensor:
     """Adds `scale` pseudo-counts for each distinct outcome seen after a history, shared out as `lower` says."""
     reserve = scale * (counts > 0).sum(-1, keepdim=True).clamp(min=1)
-    # In place, since a table of trigrams may be large.
-    return (reserve * lower).add_(counts).div_(counts.sum(-1, keepdim=True) + reserve)
+    return (counts + reserve * lower) / (counts.sum(-1, keepdim=True) + reserve)
 
 
-def _kneser_ney(counts: Tensor, lower: Tensor) -> Tensor:
+def _kneser_ney_discount(counts: Tensor) -> float:
+    seen_once = int((counts == 1).count_nonzero())
+    seen_twice = int((counts == 2).count_nonzero())
+    return seen_once / (seen_once + 2 * seen_twice) if seen_once and seen_twice else _DEFAULT_DISCOUNT
+
+
+def _kneser_ney(counts: Tensor, lower: Tensor, discount: float) -> Tensor:
     """Takes one discount off every count, and shares out what that saves as `lower` says."""
-    seen_once = int((counts == 1).sum())
-    seen_twice = int((counts == 2).sum())
-    discount = seen_once / (seen_once + 2 * seen_twice) if seen_once and seen_twice else _DEFAULT_DISCOUNT
     kept = (counts - discount).clamp(min=0)
     totals = counts.sum(1, keepdim=True)
     saved = totals - kept.sum(1, keepdim=True)
@@ -83,10 +100,10 @@ def _continuation_counts(levels: list[Level]) -> list[Level]:
     return converted
 
 
-def _good_turing(counts: Tensor, lower: Tensor) -> Tensor:
+def _good_turing(counts: Tensor, lower: Tensor, discounts: dict[int, float]) -> Tensor:
     """Katz's back-off: small counts get Good-Turing discounts, and the mass saved goes to unseen outcomes."""
     kept = counts.clone()
-    for count, discount in _katz_discounts(counts).items():
+    for count, discount in discounts.items():
         kept[counts == count] = count * discount
     unseen = lower.where(counts == 0, 0.0)
     saved = (counts - kept).sum(1, keepdim=True)
@@ -97,7 +114,7 @@ def _good_turing(counts: Tensor, lower: Tensor) -> Tensor:
 
 def _katz_discounts(counts: Tensor) -> dict[int, float]:
     """The share of each small count to keep. A count is left out if the data is too irregular to give it a share."""
-    ngrams_with = [int((counts == count).sum()) for count in range(_KATZ_LIMIT + 2)]
+    ngrams_with = [int((counts == count).count_nonzero()) for count in range(_KATZ_LIMIT + 2)]
     tail = (_KATZ_LIMIT + 1) * ngrams_with[_KATZ_LIMIT + 1] / max(ngrams_with[1], 1)
     if tail >= 1:
         return {}
@@ -136,11 +153,3 @@ def _interpolate(levels: list[Level], weights: Tensor) -> Tensor:
         estimate = relative_frequencies(level.counts).where(is_seen, estimate[level.shorter])
         mixed = mixed[level.shorter] + weight * estimate
     return mixed
-
-
-_BACK_OFFS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "scaled-witten-bell": partial(witten_bell, scale=_WITTEN_BELL_SCALE),
-    "witten-bell": witten_bell,
-    "kneser-ney": _kneser_ney,
-    "good-turing": _good_turing,
-}

@@ -150,6 +150,15 @@ def test_smoothing_worked_by_the_formula(method, expected):
     assert smooth(bigram_levels([[3, 1, 0], [1, 2, 1]]), method, 0.1)[0].tolist() == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("method", SMOOTHINGS)
+def test_smoothing_in_blocks_changes_nothing(monkeypatch, method):
+    torch.manual_seed(0)
+    levels = bigram_levels(torch.empty(25, 9).geometric_(0.5).sub(1).tolist())
+    whole = smooth(levels, method, 0.1)
+    monkeypatch.setattr("torchhmm.learning.smoothing._CELLS_AT_ONCE", 20)
+    assert torch.equal(smooth(levels, method, 0.1), whole)
+
+
 def test_good_turing_gives_the_singletons_mass_to_the_unseen():
     seen = [1] * 12 + [2] * 4 + [3] * 2 + [4] + [20]
     probabilities = smooth(bigram_levels([[*seen, 0, 0], [0] * len(seen) + [30, 10]]), "good-turing", 0.1)[0]
@@ -174,7 +183,9 @@ def test_witten_bell_trigrams_agree_with_nltk():
     assert_close(triples[contexts].exp(), expected)
 
 
-def test_the_guessers_weights_minimise_their_loss():
+@pytest.mark.parametrize("cells_at_once", [1, 16, 1000])
+def test_the_guessers_weights_minimise_their_loss(monkeypatch, cells_at_once):
+    monkeypatch.setattr(guesser, "_CELLS_AT_ONCE", cells_at_once)
     torch.manual_seed(0)
     present, targets = torch.rand(60, 9) < 0.4, torch.randn(60, 4).softmax(1)
     counts = SparseCounts(cells=torch.arange(240), values=3 * targets.flatten().double(), width=4)

@@ -17,7 +17,12 @@ def test_it_solves_a_linear_system(seed, size, history_size, power):
     matrix = 10.0**power * (factor @ factor.T + torch.eye(size))
     target = torch.randn(size, generator=generator, dtype=torch.float64)
     weights = torch.zeros_like(target)
-    minimise(lambda x: (float(x @ matrix @ x / 2 - target @ x), matrix @ x - target), weights, 200, history_size)
+
+    def loss_with_gradient(point, gradient):
+        gradient.copy_(matrix @ point - target)
+        return float(point @ matrix @ point / 2 - target @ point)
+
+    minimise(loss_with_gradient, weights, 200, history_size)
     assert_close(matrix @ weights, target, atol=1e-2, rtol=0)
 
 
@@ -30,16 +35,17 @@ def test_it_takes_the_steps_that_torch_takes(history_size):
     def loss_of(flat):
         return torch.nn.functional.cross_entropy(inputs @ flat.view(30, 4), labels, reduction="sum") + flat @ flat / 2
 
-    def loss_with_gradient(flat):
+    def loss_with_gradient(flat, gradient):
         leaf = flat.detach().requires_grad_()
         loss = loss_of(leaf)
-        return loss.item(), torch.autograd.grad(loss, leaf)[0]
+        gradient.copy_(torch.autograd.grad(loss, leaf)[0])
+        return loss.item()
 
     expected = torch.zeros(120, dtype=torch.float64)
 
     def closure():
-        loss, expected.grad = loss_with_gradient(expected)
-        return loss
+        expected.grad = torch.empty_like(expected)
+        return loss_with_gradient(expected, expected.grad)
 
     options = {"max_iter": 8, "max_eval": 99, "history_size": history_size, "line_search_fn": "strong_wolfe"}
     torch.optim.LBFGS([expected], **options).step(closure)
@@ -50,5 +56,5 @@ def test_it_takes_the_steps_that_torch_takes(history_size):
 
 def test_it_stays_put_when_no_step_lowers_the_loss():
     weights = torch.ones(3)
-    minimise(lambda x: (1.0, torch.ones(3)), weights, 5, 2)
+    minimise(lambda _, gradient: float(gradient.fill_(1).sum()), weights, 5, 2)
     assert_close(weights, torch.ones(3))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchhmm.learning.row_gradients import gradient_of_bags, group_uses
+from torchhmm.learning.row_gradients import group_uses
 from torchhmm.learning.rows import sum_rows
 from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.tagging.hmm.counts import Counts
@@ -28,6 +28,8 @@ _MAX_WEIGHTS = 1 << 23
 # L-BFGS keeps two copies of the weights for each step that it remembers, so the largest guessers remember fewer.
 _HISTORY_SIZE = 5
 _MAX_HISTORY_WEIGHTS = 3 * _MAX_WEIGHTS
+# Sums are taken in blocks of this many cells, so that no second copy of a large table is made.
+_CELLS_AT_ONCE = 1 << 18
 
 _FeatureRows = dict[str, dict[str, int]]
 """By template and then by value, a feature's row of weights, from 1."""
@@ -110,20 +112,29 @@ def _fit_weights(features: Tensor, sizes: Tensor, feature_count: int, targets: S
     # Frequent features curve the loss more sharply. Scaling them down halves the iterations needed.
     scale = (_L2_PENALTY + _CURVATURE_PER_USE * uses.float()).rsqrt()[:, None]
     shares = (targets.values / targets.row_totals(len(sizes))[targets.rows]).float()
+    scores = unscaled.new_empty(len(sizes), targets.width)
 
-    def loss_with_gradient(flat: Tensor) -> tuple[float, Tensor]:
-        weights = flat.view_as(unscaled) * scale
+    def loss_with_gradient(flat_weights: Tensor, flat_gradient: Tensor) -> float:
+        # The gradient's memory holds the scaled weights until the gradient is known.
+        weights = torch.mul(flat_weights.view_as(unscaled), scale, out=flat_gradient.view_as(unscaled))
         penalty = _L2_PENALTY / 2 * torch.linalg.vector_norm(weights, dim=1).square().sum()
-        scores = embedding_bag(features, weights, starts, mode="sum")
-        # Each of these tables may take tens of megabytes, so none is copied or kept longer than it is needed.
-        del weights
+        _add_bags(scores.zero_(), weights, features, starts)
         log_probs = torch.log_softmax(scores, 1, out=scores)
         cross_entropy = -(log_probs.take(targets.cells) * shares).sum()
         errors = log_probs.exp_().put_(targets.cells, -shares, accumulate=True)
-        gradient = gradient_of_bags(bags, errors).values
-        gradient.addcmul_(flat.view_as(unscaled), scale, value=_L2_PENALTY).mul_(scale)
-        return float(penalty + cross_entropy), gradient.view(-1)
+        gradient = weights.mul_(_L2_PENALTY)
+        _add_bags(gradient, errors, bags.users, bags.starts)
+        gradient.mul_(scale)
+        return float(penalty + cross_entropy)
 
     history_size = min(_HISTORY_SIZE, _MAX_HISTORY_WEIGHTS // unscaled.numel())
     minimise(loss_with_gradient, unscaled.view(-1), _ITERATIONS, history_size)
     return unscaled.mul_(scale)
+
+
+def _add_bags(totals: Tensor, table: Tensor, members: Tensor, starts: Tensor) -> None:
+    """Adds to each row of `totals` the sum of a bag of `table`'s rows. The bags start at `starts` in `members`."""
+    height = max(1, _CELLS_AT_ONCE // table.shape[1])
+    block_members = members.tensor_split(starts[height::height])
+    for block, rows, block_starts in zip(totals.split(height), block_members, starts.split(height), strict=True):
+        block += embedding_bag(rows, table, block_starts - block_starts[0], mode="sum")

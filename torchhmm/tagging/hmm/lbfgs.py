@@ -1,6 +1,6 @@
 """L-BFGS for a convex loss of many weights (Nocedal and Wright, Numerical Optimization, chapter 7).
 
-With a history of m steps it holds 2m + 2 tensors of the weights' size. `torch.optim.LBFGS` holds about twice as many,
+With a history of m steps it holds 2m + 2 more tensors of the weights' size. `torch.optim.LBFGS` holds about twice as many,
 and it imports torch's compiler.
 """
 
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Loss = Callable[[Tensor], tuple[float, Tensor]]
-"""From [N] weights to their loss, and its gradient in a new [N] tensor."""
+Loss = Callable[[Tensor, Tensor], float]
+"""Takes [N] weights and an [N] tensor to overwrite with the gradient, and returns the loss."""
 
 # Wolfe's conditions: a step must lower the loss by this share of what the slope promised, and flatten the slope.
 _LEAST_DECREASE = 1e-4
@@ -44,21 +44,24 @@ class _Trial(NamedTuple):
 def minimise(loss_with_gradient: Loss, weights: Tensor, iterations: int, history_size: int) -> None:
     """Moves `weights` [N] towards the minimum, in place. Stops early once rounding hides any further gain."""
     history: deque[_Step] = deque()
-    loss, gradient = loss_with_gradient(weights)
+    # One block is used throughout, because large tensors that come and go leave holes in the heap.
+    spare = list(weights.new_empty(2 * history_size + 2, len(weights)))
+    gradient = spare.pop()
+    loss = loss_with_gradient(weights, gradient)
     for _ in range(iterations):
-        direction = _direction(gradient, history)
+        direction = _direction(gradient, history, out=spare.pop())
         start = _Trial(distance=0.0, loss=loss, slope=float(gradient @ direction))
         if start.slope > -_FLAT_SLOPE:
             return
         # With no history to give the direction a scale, the first try is a short one.
         distance = 1.0 if history else min(1.0, 1 / float(torch.linalg.vector_norm(gradient, 1)))
-        # The oldest step goes before the search, whose gradients can then take its memory.
         if len(history) == history_size:
-            history.popleft()
-        reached = _search_line(loss_with_gradient, weights, direction, start, distance)
-        if reached is None:
+            oldest = history.popleft()
+            spare += [oldest.move, oldest.gradient_change]
+        new_gradient = spare.pop()
+        end = _search_line(loss_with_gradient, weights, new_gradient, direction, start, distance)
+        if end is None:
             return
-        end, new_gradient = reached
         move = direction.mul_(end.distance)
         gradient_change = gradient.neg_().add_(new_gradient)
         history.append(_Step(move, gradient_change, curvature=end.distance * (end.slope - start.slope)))
@@ -66,9 +69,9 @@ def minimise(loss_with_gradient: Loss, weights: Tensor, iterations: int, history
         gradient = new_gradient
 
 
-def _direction(gradient: Tensor, history: deque[_Step]) -> Tensor:
+def _direction(gradient: Tensor, history: deque[_Step], out: Tensor) -> Tensor:
     """[N]: Newton's step, with the curvature that the history implies. This is the two-loop recursion."""
-    direction = gradient.neg()
+    direction = torch.neg(gradient, out=out)
     if not history:
         return direction
     shares = []
@@ -85,9 +88,9 @@ def _direction(gradient: Tensor, history: deque[_Step]) -> Tensor:
 
 
 def _search_line(
-    loss_with_gradient: Loss, weights: Tensor, direction: Tensor, start: _Trial, distance: float
-) -> tuple[_Trial, Tensor] | None:
-    """Moves `weights` to a point that meets the strong Wolfe conditions, and returns it with its gradient.
+    loss_with_gradient: Loss, weights: Tensor, gradient: Tensor, direction: Tensor, start: _Trial, distance: float
+) -> _Trial | None:
+    """Moves `weights` to a point that meets the strong Wolfe conditions, and leaves its gradient in `gradient`.
 
     If there is none to be found, the weights go back to the start.
     """
@@ -97,12 +100,11 @@ def _search_line(
     for _ in range(_MAX_TRIALS):
         weights.add_(direction, alpha=distance - moved)
         moved = distance
-        loss, gradient = loss_with_gradient(weights)
+        loss = loss_with_gradient(weights, gradient)
         trial = _Trial(distance=distance, loss=loss, slope=float(gradient @ direction))
         is_lower = loss <= start.loss + _LEAST_DECREASE * distance * start.slope
         if is_lower and abs(trial.slope) <= -_MOST_SLOPE_LEFT * start.slope:
-            return trial, gradient
-        del gradient
+            return trial
         if is_lower and trial.slope < 0:
             too_short = trial
         else:
