@@ -1,7 +1,7 @@
 """L-BFGS for a convex loss of many weights (Nocedal and Wright, Numerical Optimization, chapter 7).
 
-With a history of m steps it holds 2m + 2 more tensors of the weights' size. `torch.optim.LBFGS` holds about twice as many,
-and it imports torch's compiler.
+With a history of m steps it holds 2m + 2 more tensors of the weights' size. `torch.optim.LBFGS` holds about twice as
+many, and it imports torch's compiler.
 """
 
 import math
