@@ -50,7 +50,7 @@ def minimise(loss_with_gradient: Loss, weights: Tensor, iterations: int, history
     loss = loss_with_gradient(weights, gradient)
     for _ in range(iterations):
         direction = _direction(gradient, history, out=spare.pop())
-        start = _Trial(distance=0.0, loss=loss, slope=float(gradient @ direction))
+        start = _Trial(distance=0.0, loss=loss, slope=_dot(gradient, direction))
         if start.slope > -_FLAT_SLOPE:
             return
         # With no history to give the direction a scale, the first try is a short one.
@@ -76,13 +76,13 @@ def _direction(gradient: Tensor, history: deque[_Step], out: Tensor) -> Tensor:
         return direction
     shares = []
     for step in reversed(history):
-        share = float(step.move @ direction) / step.curvature
+        share = _dot(step.move, direction) / step.curvature
         direction.sub_(step.gradient_change, alpha=share)
         shares.append(share)
     latest = history[-1]
-    direction.mul_(latest.curvature / float(latest.gradient_change @ latest.gradient_change))
+    direction.mul_(latest.curvature / _dot(latest.gradient_change, latest.gradient_change))
     for step, share in zip(history, reversed(shares), strict=True):
-        correction = float(step.gradient_change @ direction) / step.curvature
+        correction = _dot(step.gradient_change, direction) / step.curvature
         direction.add_(step.move, alpha=share - correction)
     return direction
 
@@ -101,7 +101,7 @@ def _search_line(
         weights.add_(direction, alpha=distance - moved)
         moved = distance
         loss = loss_with_gradient(weights, gradient)
-        trial = _Trial(distance=distance, loss=loss, slope=float(gradient @ direction))
+        trial = _Trial(distance=distance, loss=loss, slope=_dot(gradient, direction))
         is_lower = loss <= start.loss + _LEAST_DECREASE * distance * start.slope
         if is_lower and abs(trial.slope) <= -_MOST_SLOPE_LEFT * start.slope:
             return trial
@@ -124,3 +124,8 @@ def _between(near: _Trial, far: _Trial) -> float:
     root = math.sqrt(bend * bend - near.slope * far.slope)
     lowest = far.distance - width * (far.slope + root - bend) / (far.slope - near.slope + 2 * root)
     return lowest if near.distance < lowest < far.distance else halfway
+
+
+def _dot(first: Tensor, second: Tensor) -> float:
+    # Under autocast, `@` would round both to half precision.
+    return float(torch.dot(first, second))
