@@ -50,6 +50,10 @@ def _rows(description: Mapping[str, object]) -> Iterator[list[str]]:
         elif isinstance(fact, dict) and name == "unlabelled":
             for inner_name, text in _rows(fact):
                 yield [f"{name} {inner_name}", text]
+        elif isinstance(fact, list) and name == "updates":
+            for number, update in enumerate(fact, start=1):
+                for inner_name, text in _rows(update):
+                    yield [f"update {number} {inner_name}", text]
         else:
             yield [name, _as_text(fact)]
 
@@ -58,7 +62,7 @@ def _as_text(fact: object) -> str:
     if fact is None:
         return "none"
     if isinstance(fact, list):
-        return f"{len(fact)}: {' '.join(fact)}"
+        return f"{len(fact)}: {' '.join(map(str, fact))}" if fact else "none"
     if isinstance(fact, dict):  # a tag map
         return " ".join(f"{fine}>{coarse}" for fine, coarse in fact.items()) or "none"
     if type(fact) is int:

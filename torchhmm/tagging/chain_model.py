@@ -18,6 +18,7 @@ from torchhmm.ops.transfer import send
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.tagging.model import Allowed, Batch, Decoded, Decoding, Signature, TagLattice
+from torchhmm.tagging.options import EpochOptions
 from torchhmm.tagging.padded_decoding import decode_padded, full_lattice
 from torchhmm.text.word_cache import WordCache
 from torchhmm.text.words import normal_form, number_words
@@ -48,6 +49,8 @@ class ChainModel(ABC):
     Weights are kept in float16, as the file has them, so that a model answers the same after saving.
     """
 
+    _options: EpochOptions
+
     def __init__(self, signature: Signature, words: list[str], weights: Weights, positions_at_once: int) -> None:
         """`words` are those of the training data. `positions_at_once` is the size of a padded batch on a CPU."""
         self.signature = signature
@@ -63,6 +66,10 @@ class ChainModel(ABC):
 
     def knows(self, word: str) -> bool:
         return normal_form(word) in self._word_numbers
+
+    def keep_options_of(self, earlier: "ChainModel") -> None:
+        """From now on, reports the training options of the model of which this one is an update."""
+        self._options = earlier._options
 
     def move_to(self, device: torch.device) -> None:
         self.device = device

@@ -4,12 +4,13 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import torch
 
 from torchhmm.learning.checkpoints import Checkpoint
-from torchhmm.learning.epochs import Epoch, Selection, Weights, train, training_mode
+from torchhmm.learning.epochs import Epoch, Learner, Selection, Weights, train, training_mode
 from torchhmm.learning.seeds import seeded
 from torchhmm.storage.model_file import ModelFile
 from torchhmm.storage.text import PathLike
@@ -44,6 +45,16 @@ class Run(NamedTuple):
     """A CRF's gazetteers and feature function."""
 
 
+class TaggerLearner(Learner, Protocol):
+    """The learner of any kind of tagger that is trained in epochs."""
+
+    def weights(self) -> Weights:
+        """A float16 copy of the present weights, on the CPU."""
+
+    def model(self, weights: Weights) -> Model:
+        """The model that has those weights, on the learner's device."""
+
+
 def fit_model(kind: str, corpus: RowTable, options: Options, run: Run) -> tuple[Model, dict[str, int]]:
     """The model, and the entries to add to its training record."""
     if isinstance(options, HmmOptions):
@@ -63,9 +74,8 @@ def _fit_in_epochs(kind: str, corpus: TrainingSet, options: EpochOptions, run: R
 
     public_words = corpus.words.values[: corpus.public_words]
     vectors = no_vectors() if run.vectors is None else read_vectors(run.vectors, public_words, run.encoding)
-    learner: CrfLearner | LstmLearner | TransformerLearner
-    # The limits on epochs are left out, so that a run can be resumed with more of them.
-    settings = asdict(options) | {"epochs": None, "patience": None}
+    learner: TaggerLearner
+    settings = decisive_settings(options)
     with seeded(run.seed, 0, run.device):
         if isinstance(options, CrfOptions):
             learner = CrfLearner(corpus, options, run.device, run.sources)
@@ -73,10 +83,26 @@ def _fit_in_epochs(kind: str, corpus: TrainingSet, options: EpochOptions, run: R
                 settings["extra"] = learner.extra_digest
         elif isinstance(options, TransformerOptions):
             learner = TransformerLearner(corpus, options, run.device)
-            # Here the number of epochs sets every step's rate. The encoder counts by what it holds, not by its name.
-            settings |= {"epochs": options.epochs, "encoder": learner.encoder_digest}
+            # The encoder counts by what it holds, not by its name.
+            settings["encoder"] = learner.encoder_digest
         else:
             learner = LstmLearner(corpus, options, vectors, run.device, with_crf=kind == "bilstm-crf")
+    return run_epochs(learner, options, run, partial(_fingerprint, kind, corpus, settings, run, vectors))
+
+
+def decisive_settings(options: EpochOptions) -> dict[str, object]:
+    """The options that a checkpoint must share. Limits on epochs are left out, so that a run can resume with more."""
+    settings = asdict(options) | {"epochs": None, "patience": None}
+    if isinstance(options, TransformerOptions):
+        # Here the number of epochs sets every step's rate.
+        settings["epochs"] = options.epochs
+    return settings
+
+
+def run_epochs(
+    learner: TaggerLearner, options: EpochOptions, run: Run, fingerprint: Callable[[], str]
+) -> tuple[Model, dict[str, int]]:
+    """The model of the best epoch, and the entries for its record. `fingerprint` is called only for a checkpoint."""
 
     def score(weights: Weights) -> float:
         return run.score(learner.model(weights))
@@ -84,7 +110,7 @@ def _fit_in_epochs(kind: str, corpus: TrainingSet, options: EpochOptions, run: R
     selection = Selection(weights=learner.weights, score=score if run.dev else None, patience=options.patience)
     checkpoint = None
     if run.checkpoint is not None:
-        checkpoint = Checkpoint(path=run.checkpoint, fingerprint=_fingerprint(kind, corpus, settings, run, vectors))
+        checkpoint = Checkpoint(path=run.checkpoint, fingerprint=fingerprint())
     trained = train(
         learner, options.epochs, seed=run.seed, selection=selection, checkpoint=checkpoint, on_epoch=run.on_epoch
     )

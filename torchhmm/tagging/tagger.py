@@ -37,6 +37,7 @@ from torchhmm.tagging.tokens import (
     token_columns,
 )
 from torchhmm.tagging.training_set import RowTable
+from torchhmm.tagging.updating.settings import UpdateOptions
 from torchhmm.text import spans
 from torchhmm.text.datasets import Dataset, tagged_sentences
 from torchhmm.text.tag_maps import resolve_tag_map
@@ -196,6 +197,66 @@ class Tagger(SavedModel):
         model, run_record = fit_model(kind, corpus, model_options, run)
         return cls(model, record | run_record)
 
+    def update(
+        self,
+        sentences: Iterable[TaggedSentence] | Dataset,
+        *,
+        weight: float | None = None,
+        column: str | None = None,
+        input_columns: Sequence[str | int] = (),
+        credit: str | None = None,
+        dev: Iterable[TaggedSentence] | Dataset | None = None,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+        on_epoch: "Callable[[Epoch], None] | None" = None,
+        distributed: bool = False,
+        **options: Unpack[UpdateOptions],
+    ) -> "Tagger":
+        """Go on training on more tagged sentences, without the earlier ones. They may have new words and new tags.
+
+        An HMM adds their counts to its own, and the other kinds start from their weights, on the tagger's device.
+        The tagger's tag map, scheme and `drop_contacts` apply to the new sentences too.
+
+        Args:
+            sentences: as for `fit`, with the inputs that the tagger reads.
+            weight: for an HMM, how many times each new sentence counts. By default once.
+            column, input_columns: where a `datasets.Dataset` has them. By default as in the first training.
+            credit: the new data's source and licence. The earlier credit is kept too.
+            dev, seed, checkpoint, on_epoch, distributed: as for `fit`.
+            options: `epochs`, `patience`, `learning_rate`, `dropout` and `batch_words`, for the kinds other than an
+                HMM. By default the epochs and the rate are such that little is forgotten.
+
+        Returns:
+            A new tagger on the same device, whose `info()["training"]["updates"]` says what was done.
+            This one is not changed.
+
+        Raises:
+            InputError: if a sentence is malformed, there are no words, or an option is wrong or cannot be changed.
+
+        Example:
+            >>> from torchhmm import Tagger
+            >>> tagger = Tagger.fit([[("the", "DET"), ("dog", "NOUN")]])
+            >>> updated = tagger.update([[("cats", "NOUN"), ("purr", "VERB")]])
+            >>> updated.tag([["the", "dog"], ["cats", "purr"]])
+            [['DET', 'NOUN'], ['NOUN', 'VERB']]
+        """
+        from torchhmm.tagging.updating.update import Request, update
+
+        column = column or self._record["column"]
+        input_columns = input_columns or self._record.get("input_columns", ())
+        request = Request(
+            sentences=tagged_sentences(sentences, column, input_columns),
+            dev=None if dev is None else tagged_sentences(dev, column, input_columns),
+            weight=weight,
+            changes=options,
+            credit=credit,
+            seed=seed,
+            checkpoint=checkpoint,
+            on_epoch=on_epoch or (lambda _: None),
+            distributed=distributed,
+        )
+        return Tagger(*update(self._model, self._record, request))
+
     def adapt(
         self, sentences: Iterable[Sequence[str]], *, iterations: int = 2, weight: float = 0.1, distributed: bool = False
     ) -> "Tagger":
@@ -227,7 +288,7 @@ class Tagger(SavedModel):
 
     @property
     def tags(self) -> list[str]:
-        """The tag set, commonest first."""
+        """The tag set, commonest first. Except in an HMM, the tags that `update` added come last."""
         return list(self._model.signature.tags)
 
     @property

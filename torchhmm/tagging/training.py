@@ -128,6 +128,9 @@ def check_record(record: TrainingRecord) -> None:
     names = record.get("input_columns", [])
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise InputError("its input columns are malformed")
+    updates = record.get("updates", [])
+    if not isinstance(updates, list) or not all(isinstance(update, dict) for update in updates):
+        raise InputError("its list of updates is malformed")
     resolve_tag_map(record["tag_map"])
 
 

@@ -48,8 +48,12 @@ class RowTable(NamedTuple):
         drop_contacts: bool,
         scheme: str,
         ranks: Ranks | None = None,
+        earlier_tags: Collection[str] = (),
     ) -> "RowTable":
-        """Reads the sentences once. `scheme` is one of `spans.SCHEMES`, "auto" or "none"."""
+        """Reads the sentences once. `scheme` is one of `spans.SCHEMES`, "auto" or "none".
+
+        `earlier_tags` are those of a model that is to be updated. The tag set is checked together with them.
+        """
         spool = _spool_rows(sentences, ranks or Ranks())
         tag_set = {tag_map.get(row[-1], row[-1]) for row in spool.items}
         chunk_scheme = _chunk_scheme(scheme, tag_set)
@@ -61,10 +65,11 @@ class RowTable(NamedTuple):
 
         words, *inputs, tags = (Column.of(map(str, strings)) for strings in zip(*spool.items, strict=True))
         tags = tags.ranked(spool.counts, lambda tag: tag_map.get(tag, tag))
-        check_tag_count(len(tags.values), "tags")
+        all_tags = {*earlier_tags, *tags.values}
+        check_tag_count(len(all_tags), "tags")
         if chunk_scheme is not None:
             # This raises if no tag may stand alone, since some sentences would then have no legal tags.
-            spans.lone_tag(tags.values, chunk_scheme)
+            spans.lone_tag(all_tags, chunk_scheme)
 
         is_private = is_contact if drop_contacts else lambda _: False
         words = words.ranked(spool.counts, normal_form, last=is_private)

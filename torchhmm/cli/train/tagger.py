@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -13,6 +13,8 @@ import typer
 from typer.models import OptionInfo
 
 from torchhmm.cli.common import flags, models, terminal, torchrun
+from torchhmm.cli.train import updating
+from torchhmm.cli.train.sentences import held_out_sentences, tagged_share, unlabelled_share
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, find_files
 from torchhmm.storage.writing import check_destination, is_stream
@@ -30,10 +32,7 @@ from torchhmm.tagging.options import (
 )
 
 if TYPE_CHECKING:
-    from torchhmm.nn.distributed import Ranks
     from torchhmm.tagging.tagger import Tagger
-    from torchhmm.text.corpus import CorpusFile
-    from torchhmm.text.survey import Survey
 
 
 class _Paths(NamedTuple):
@@ -69,6 +68,13 @@ def run(
     context: typer.Context,
     data: Annotated[list[str], typer.Argument(metavar="DATA", help="Tagged files or folders.")],
     output: flags.ModelOutput,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="MODEL", help="Go on training this tagger: a file, or a name such as en-upos."),
+    ] = None,
+    weight: Annotated[
+        float | None, typer.Option(help="With --from an HMM, how many times each new sentence counts. (Default: 1)")
+    ] = None,
     kind: Annotated[
         Literal["hmm", "crf", "bilstm", "bilstm-crf", "transformer"], typer.Option(help="The kind of model.")
     ] = "hmm",
@@ -142,7 +148,14 @@ def run(
     from torchhmm.text.tag_maps import resolve_labels, resolve_tag_map
 
     changes = _changed_options(context)
-    resolve_options(kind, preset, changes)
+    earlier = None if start is None else updating.load_earlier(start, context, changes, weight, device)
+    if earlier is not None:
+        kind = earlier.info()["method"]
+        input_columns = models.input_columns_for(earlier, input_columns, None)
+    elif weight is not None:
+        raise InputError("--weight says how much new sentences count beside a model's; name the model with --from")
+    else:
+        resolve_options(kind, preset, changes)
     if unlabelled and (kind != "hmm" or input_columns):
         raise InputError("only kind hmm, without input columns, can learn from unlabelled text; leave out --unlabelled")
     if kind == "hmm" and (dev or checkpoint):
@@ -153,7 +166,7 @@ def run(
     mapping |= {str(number): mapping.get(name, name) for number, name in enumerate(label_names)}
     paths = _Paths(training=find_files(data), dev=find_files(dev or []), unlabelled=find_files(unlabelled or []))
     further_files = find_files(filter(None, [vectors, *(gazetteer or [])]))
-    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, *further_files]))
+    _check_files(paths, output, checkpoint, other_inputs=filter(None, [tag_map, labels, start, *further_files]))
     temporary_checkpoint = None if checkpoint else _temporary_checkpoint(kind, output)
 
     open_tagged = partial(
@@ -161,6 +174,7 @@ def run(
         needs_tags=True,
         format=format,
         column=column,
+        usual_column=None if earlier is None else updating.usual_column(earlier),
         word_column=word_column,
         input_columns=input_columns or [],
         encoding=encoding,
@@ -170,7 +184,7 @@ def run(
     open_unlabelled = partial(CorpusFile, needs_tags=False, format=unlabelled_format, encoding=encoding)
     first_file = open_tagged(paths.training[0])
     training_files = chain([first_file], map(open_tagged, paths.training[1:]))
-    held_out = _held_out(map(open_tagged, paths.dev)) if dev else None
+    held_out = held_out_sentences(map(open_tagged, paths.dev)) if dev else None
     if not column:
         column = "upos" if first_file.format == "conllu" else None
     models.check_device(device)
@@ -179,16 +193,10 @@ def run(
     from torchhmm.tagging.training_set import StrayTagWarning
     from torchhmm.tagging.untagged import with_guessed_tags
 
-    started = time.perf_counter()
-    ranks = torchrun.ranks()
-    with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance, catch_warnings():
-        # The command says the same, and can name the line.
-        simplefilter("ignore", StrayTagWarning)
-        sentences = _tagged_share(training_files, ranks, advance, ", ".join(data), mapping, scheme == "auto")
-        if allow_untagged:
-            sentences = with_guessed_tags(sentences, mapping, distributed=ranks.size > 1)
-        tagger = Tagger.fit(
-            sentences,
+    learn: Callable[..., Tagger]
+    if earlier is None:
+        learn = partial(
+            Tagger.fit,
             kind=kind,
             preset=preset,
             scheme=scheme,
@@ -196,26 +204,42 @@ def run(
             drop_contacts=drop_contacts,
             column=column,
             input_columns=input_columns or [],
-            credit=credit,
-            dev=held_out,
-            seed=seed,
             device=device,
             vectors=vectors,
             gazetteers=gazetteer or None,
             encoding=encoding,
+        )
+    else:
+        learn = partial(earlier.update, weight=weight)
+
+    started = time.perf_counter()
+    ranks = torchrun.ranks()
+    with terminal.progress("Training", kind == "hmm" and ranks.size == 1) as advance, catch_warnings():
+        # The command says the same, and can name the line.
+        simplefilter("ignore", StrayTagWarning)
+        detects_scheme = scheme == "auto" and earlier is None
+        sentences = tagged_share(training_files, ranks, advance, ", ".join(data), mapping, detects_scheme)
+        if allow_untagged:
+            sentences = with_guessed_tags(sentences, mapping, distributed=ranks.size > 1)
+        tagger = learn(
+            sentences,
+            credit=credit,
+            dev=held_out,
+            seed=seed,
             checkpoint=checkpoint or temporary_checkpoint,
             on_epoch=lambda epoch: terminal.say(str(epoch)),
             distributed=ranks.size > 1,
             **changes,
         )
         if paths.unlabelled:
-            text = _unlabelled_share(map(open_unlabelled, paths.unlabelled), ranks)
+            text = unlabelled_share(map(open_unlabelled, paths.unlabelled), ranks)
             tagger = tagger.adapt(
                 text, iterations=unlabelled_iterations, weight=unlabelled_weight, distributed=ranks.size > 1
             )
     if ranks.rank == 0:
         _save(tagger, output, temporary_checkpoint)
-        _report(tagger, output, seconds=time.perf_counter() - started)
+        report = _report if earlier is None else updating.report
+        report(tagger, output, seconds=time.perf_counter() - started)
 
 
 def _changed_options(context: typer.Context) -> TaggerOptions:
@@ -238,71 +262,6 @@ def _check_files(paths: _Paths, output: str, checkpoint: str | None, other_input
 def _temporary_checkpoint(kind: str, output: str) -> str | None:
     """A neural tagger trains for so long that it gets a checkpoint unasked, which lasts until the model is saved."""
     return f"{output}.checkpoint" if kind in NEURAL_KINDS and not is_stream(output) else None
-
-
-def _tagged_share(
-    files: Iterable["CorpusFile"],
-    ranks: "Ranks",
-    advance: Callable[[int], None],
-    name: str,
-    tag_map: Mapping[str, str],
-    detects_scheme: bool,
-) -> Iterator[list[tuple[str, ...]]]:
-    """This rank's sentences. `advance` is told how many words each has, and an error calls the files `name`.
-
-    After the last, it says what was read and what looks wrong, which is before a long training begins.
-    """
-    from torchhmm.text.corpus import shared_blocks
-    from torchhmm.text.survey import Survey
-
-    survey = Survey()
-    for file, block in shared_blocks(files, ranks.rank, ranks.size):
-        for record in file.records(block):
-            if record.words:
-                survey.add(file, record)
-                advance(len(record.words))
-                yield record.rows()
-    if not survey.tag_places and ranks.size == 1:
-        remedy = "check --column" if survey.words else "check the path"
-        raise InputError(f"{name}: there are no tagged words to train on; {remedy}")
-    if ranks.rank == 0:
-        for reading in survey.readings():
-            terminal.say(f"Read {reading}")
-    if survey.untagged_words:
-        terminal.say(_untagged_message(survey, ranks))
-    if survey.tag_places:
-        for doubt in survey.doubts(tag_map, detects_scheme):
-            terminal.warn(doubt)
-
-
-def _untagged_message(survey: "Survey", ranks: "Ranks") -> str:
-    share = f" in rank {ranks.rank}'s share" if ranks.size > 1 else ""
-    message = (
-        f"No tag on {survey.untagged_words:,} of {survey.words:,} words{share}, first at {survey.untagged_place}. "
-        "Their sentences stay whole, with tags guessed from the rest"
-    )
-    if survey.untagged_sentences:
-        message += f"; left out {terminal.counted(survey.untagged_sentences, 'sentence')} with no tag at all"
-    return message
-
-
-def _held_out(files: Iterable["CorpusFile"]) -> list[list[tuple[str, ...]]]:
-    """The dev sentences that have all their tags, since a guess is nothing to score against."""
-    from torchhmm.tagging.untagged import is_whole
-
-    sentences = [sentence for file in files for sentence in file.tagged_sentences()]
-    whole_sentences = list(filter(is_whole, sentences))
-    if left_out := len(sentences) - len(whole_sentences):
-        terminal.say(f"Left {terminal.counted(left_out, 'sentence')} with an untagged word out of --dev")
-    return whole_sentences
-
-
-def _unlabelled_share(files: Iterable["CorpusFile"], ranks: "Ranks") -> Iterator[list[str]]:
-    """This rank's sentences, as lists of words."""
-    from torchhmm.text.corpus import shared_records
-
-    for record in shared_records(files, ranks.rank, ranks.size):
-        yield from record.sentences()
 
 
 def _save(tagger: "Tagger", output: str, temporary_checkpoint: str | None) -> None:

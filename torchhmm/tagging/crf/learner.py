@@ -1,5 +1,6 @@
 """Trains the feature CRF by AdaGrad with feature dropout, touching only the rows of weights that a batch uses."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchhmm.tagging.crf.attributes import Attributes
 from torchhmm.tagging.crf.compact import rounded
 from torchhmm.tagging.crf.extra.features import ExtraFeatures, Sources, select_extra_features
 from torchhmm.tagging.crf.extra.uses import Uses
+from torchhmm.tagging.crf.features import Features
 from torchhmm.tagging.crf.model import CrfModel
 from torchhmm.tagging.crf.selection import MAX_WEIGHTS, select_features
 from torchhmm.tagging.model import Signature
@@ -52,8 +54,16 @@ class CrfLearner:
     """A `Learner` whose batches are made once, and shuffled for each epoch."""
 
     def __init__(
-        self, corpus: TrainingSet, options: CrfOptions, device: torch.device, sources: Sources | None = None
+        self,
+        corpus: TrainingSet,
+        options: CrfOptions,
+        device: torch.device,
+        sources: Sources | None = None,
+        *,
+        selected: tuple[Features, Tensor] | None = None,
+        earlier_extra: Sequence[str] = (),
     ) -> None:
+        """An update gives what `select_features` would as `selected`, and its model's extra features by name."""
         self.device = device
         self._options = options
         self._word_count = len(corpus.tags.ids)
@@ -62,7 +72,7 @@ class CrfLearner:
 
         word_tags = SparseCounts.tally(corpus.words.ids, corpus.tags.ids, len(tags)).first_rows(corpus.public_words)
         attributes = Attributes(corpus.words.values[: corpus.public_words], tags, word_tags)
-        self._features, word_rows = select_features(corpus, attributes)
+        self._features, word_rows = selected or select_features(corpus, attributes)
         height = self._features.height
         self._extra: ExtraFeatures | None = None
         self.extra_digest: str | None = None
@@ -71,9 +81,12 @@ class CrfLearner:
         """The rows of the features that have values other than 1."""
         extra_uses = None
         if sources is not None:
-            self._extra, extra_uses = select_extra_features(corpus, sources, height, MAX_WEIGHTS // len(tags))
+            most = MAX_WEIGHTS // len(tags)
+            self._extra, extra_uses = select_extra_features(corpus, sources, height, most, earlier_extra)
             self.extra_digest = self._extra.digest(extra_uses)
-            self._numeric_rows = extra_uses.rows[extra_uses.values != 1].unique().long()
+            # Any earlier feature may have had such values in the earlier corpus.
+            earlier_rows = torch.arange(height, height + len(earlier_extra))
+            self._numeric_rows = torch.cat([earlier_rows, extra_uses.rows[extra_uses.values != 1]]).unique()
             height += len(self._extra.names)
         groups = length_batches(corpus.lengths, options.batch_words)
         self._batches = [_make_batch(word_rows, extra_uses, corpus.tags.ids, group, device) for group in groups]
@@ -93,7 +106,7 @@ class CrfLearner:
 
     def weights(self) -> Weights:
         """A float16 copy on the CPU, with the features' weights rounded to keep the file small."""
-        scale = 1 / (1 + self._options.margin / _MARGIN_THAT_DOUBLES)
+        scale = saved_scale(self._options)
         weights = {name: (tensor.detach() * scale).to("cpu", torch.float16) for name, tensor in self._weights.items()}
         table = weights["features"]
         # A large value would magnify its weight's rounding error.
@@ -128,6 +141,11 @@ class CrfLearner:
         table_gradient = gradient_of_bags(batch.bags, errors, scales.index_select(0, batch.bag_order))
         self._optimisers["features"].step_rows(table_gradient)
         return loss.detach()
+
+
+def saved_scale(options: CrfOptions) -> float:
+    """A model's weights are the learner's times this."""
+    return 1 / (1 + options.margin / _MARGIN_THAT_DOUBLES)
 
 
 def _make_batch(

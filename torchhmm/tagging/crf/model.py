@@ -91,6 +91,10 @@ class CrfModel(ChainModel):
         model.move_to(self.device)
         return model
 
+    @property
+    def features(self) -> Features:
+        return self._features
+
     def metadata(self) -> dict[str, object]:
         return {
             "method": "crf",

@@ -62,7 +62,7 @@ class Counts(NamedTuple):
     tags: list[str]
     """The K tags, commonest first, so that ties go to the commoner tag."""
     words: list[str]
-    """Normal forms, commonest first."""
+    """Normal forms: those with states of their own, and then the others, each commonest first."""
     own_state_words: int
     """How many of the first words have states of their own."""
     word_tags: SparseCounts
@@ -125,11 +125,25 @@ def count_corpus(corpus: RowTable, options: HmmOptions) -> Counts:
     word_tags = SparseCounts.empty(len(tags.values)).plus(words.ids, tags.ids, corpus.spool.counts.double())
     own_state_words = _count_own_state_words(corpus, word_tags, options.word_states)
     states = States.build(word_tags, own_state_words, options.case_states)
+    state_pairs, tag_triples = count_moves(corpus, states)
+    return Counts(
+        tags=tags.values,
+        words=words.values,
+        own_state_words=own_state_words,
+        word_tags=word_tags,
+        state_pairs=state_pairs,
+        tag_triples=tag_triples,
+    )
+
+
+def count_moves(corpus: RowTable, states: States) -> tuple[SparseCounts, SparseCounts]:
+    """`Counts.state_pairs` and `Counts.tag_triples`, over all ranks. `states` numbers words and tags as the corpus."""
+    words = corpus.words
     families = states.families(words.values, torch.arange(len(words.values)))
-    row_states = states.table[families[words.ids], tags.ids]
+    row_states = states.table[families[words.ids], corpus.tags.ids]
 
     state_count = len(states.tags)
-    tag_width = len(tags.values) + 1
+    tag_width = len(corpus.tags.values) + 1
     pairs = SparseCounts.empty(state_count)
     triples = SparseCounts.empty(tag_width)
     for rows, lengths in corpus.spool:
@@ -137,20 +151,18 @@ def count_corpus(corpus: RowTable, options: HmmOptions) -> Counts:
         pairs = pairs.merged(SparseCounts.tally(previous, current, state_count))
         histories = states.tags[earlier] * tag_width + states.tags[previous]
         triples = triples.merged(SparseCounts.tally(histories, states.tags[current], tag_width))
-    return Counts(
-        tags=tags.values,
-        words=words.values,
-        own_state_words=own_state_words,
-        word_tags=word_tags,
-        state_pairs=pairs.over(corpus.spool.ranks),
-        tag_triples=triples.over(corpus.spool.ranks),
-    )
+    return pairs.over(corpus.spool.ranks), triples.over(corpus.spool.ranks)
 
 
 def _count_own_state_words(corpus: RowTable, word_tags: SparseCounts, most: int) -> int:
     """How many of the commonest words get states of their own."""
     frequencies = corpus.words.counts(corpus.spool.counts)[: corpus.public_words]
     word_count = min(most, int((frequencies >= MIN_OWN_STATE_COUNT).sum()))
+    return within_state_limit(word_count, word_tags)
+
+
+def within_state_limit(word_count: int, word_tags: SparseCounts) -> int:
+    """How many of the first `word_count` words can have states of their own."""
     if len(word_tags.cells) > MAX_OWN_STATES:
         # Each cell would be a state, so the word of the first cell over the limit is the first to go without.
         word_count = min(word_count, int(word_tags.rows[MAX_OWN_STATES]))

@@ -42,27 +42,15 @@ class SpecialisedHmm(Hmm):
 
     @classmethod
     def fit(cls, corpus: RowTable, options: HmmOptions) -> "SpecialisedHmm":
-        input_rows = zip(*(column.strings() for column in corpus.inputs), strict=True)
-        inputs = Column.of(map(_join_inputs, input_rows))
-        check_tag_count(len(inputs.values), "inputs")
-        symbols = _paired(inputs, _word_forms(corpus)).ranked(corpus.spool.counts)
-        joint_tags = _paired(inputs, corpus.tags).ranked(corpus.spool.counts)
-
-        seen_tag_count = len(joint_tags.values)
-        if corpus.scheme is not None:
-            # Every input needs a state with a tag that can stand alone, so that every sentence has a legal path.
-            lone_tag = spans.lone_tag(corpus.tags.values, corpus.scheme)
-            needed = {value + _TAB + lone_tag for value in inputs.values}
-            joint_tags.values.extend(sorted(needed.difference(joint_tags.values)))
-        check_tag_count(len(joint_tags.values), "pairs of an input and a tag")
+        signature = Signature(tags=corpus.tags.values, scheme=corpus.scheme, inputs=len(corpus.inputs))
+        joint_corpus = joint_rows(corpus)
+        joint_tags = joint_corpus.tags.values
+        seen_tag_count = len(joint_tags)
+        joint_tags.extend(unseen_joint_tags(joint_tags, signature))
 
         options = replace(options, case_states=False)
-        joint_corpus = RowTable(
-            words=symbols, inputs=[], tags=joint_tags, spool=corpus.spool, public_words=len(symbols.values), scheme=None
-        )
-        unseen_tags = torch.arange(seen_tag_count, len(joint_tags.values))
-        counts = _with_one_word_sentences(count_corpus(joint_corpus, options), unseen_tags)
-        signature = Signature(tags=corpus.tags.values, scheme=corpus.scheme, inputs=len(corpus.inputs))
+        unseen_tags = torch.arange(seen_tag_count, len(joint_tags))
+        counts = with_one_word_sentences(count_corpus(joint_corpus, options), unseen_tags)
         return cls(options, signature, counts, guesser=None)
 
     @classmethod
@@ -70,7 +58,7 @@ class SpecialisedHmm(Hmm):
         options = HmmOptions(**file.metadata["options"])
         signature = Signature.from_file(file)
         joint_tags = file.strings("joint_tags")
-        if not 0 < len(joint_tags) <= MAX_TAGS or not set(map(_without_input, joint_tags)) <= set(signature.tags):
+        if not 0 < len(joint_tags) <= MAX_TAGS or not set(map(without_input, joint_tags)) <= set(signature.tags):
             raise ValueError("its joint tags are malformed")
         return cls(options, signature, Counts.from_file(file, joint_tags, options), guesser=None)
 
@@ -88,13 +76,13 @@ class SpecialisedHmm(Hmm):
 
     @cached_property
     def _vocabulary(self) -> set[str]:
-        return set(map(_without_input, self.counts.words)) - {""}
+        return set(map(without_input, self.counts.words)) - {""}
 
     def _make_lexicon(self) -> Lexicon:
         return _SpecialisedLexicon(self.counts, self.states, self.options, self.signature)
 
     def _written_tags(self) -> list[str]:
-        return list(map(_without_input, self.counts.tags))
+        return list(map(without_input, self.counts.tags))
 
     def _symbols(self, batch: Batch) -> Sentences:
         words, *input_columns = batch.columns
@@ -141,6 +129,30 @@ class _SpecialisedLexicon(Lexicon):
         return None if self._lone_tags is None else self._lone_tags[self._inputs_of(words)]
 
 
+def joint_rows(corpus: RowTable) -> RowTable:
+    """The same text, with symbols for its words and joint tags for its tags."""
+    input_rows = zip(*(column.strings() for column in corpus.inputs), strict=True)
+    inputs = Column.of(map(_join_inputs, input_rows))
+    check_tag_count(len(inputs.values), "inputs")
+    symbols = _paired(inputs, _word_forms(corpus)).ranked(corpus.spool.counts)
+    joint_tags = _paired(inputs, corpus.tags).ranked(corpus.spool.counts)
+    return RowTable(
+        words=symbols, inputs=[], tags=joint_tags, spool=corpus.spool, public_words=len(symbols.values), scheme=None
+    )
+
+
+def unseen_joint_tags(seen: list[str], signature: Signature) -> list[str]:
+    """The joint tags that a model needs besides those that were seen. Raises if they are too many in all."""
+    unseen = []
+    if signature.scheme is not None:
+        # Every input needs a state with a tag that can stand alone, so that every sentence has a legal path.
+        lone_tag = spans.lone_tag(signature.tags, signature.scheme)
+        needed = {_input_of(joint_tag) + _TAB + lone_tag for joint_tag in seen}
+        unseen = sorted(needed.difference(seen))
+    check_tag_count(len(seen) + len(unseen), "pairs of an input and a tag")
+    return unseen
+
+
 def _join_inputs(cells: Sequence[str]) -> str:
     """One word's inputs as one string without tabs."""
     return " ".join(map(normal_form, cells)).replace(_TAB, " ")
@@ -151,7 +163,7 @@ def _input_of(pair: str) -> str:
     return pair.partition(_TAB)[0]
 
 
-def _without_input(pair: str) -> str:
+def without_input(pair: str) -> str:
     """A symbol's word, or a joint tag's tag."""
     return pair.partition(_TAB)[2]
 
@@ -175,7 +187,7 @@ def _paired(first: Column, second: Column) -> Column:
     return Column(values=values, ids=ids)
 
 
-def _with_one_word_sentences(counts: Counts, tags: Tensor) -> Counts:
+def with_one_word_sentences(counts: Counts, tags: Tensor) -> Counts:
     """Adds a small part of a one-word sentence for each of [n] tags, whose shared states have the same numbers."""
     added = torch.full(tags.shape, _UNSEEN_COUNT, dtype=torch.float64)
     boundary_state = torch.full_like(tags, counts.state_pairs.width - 1)

@@ -52,13 +52,21 @@ class LstmLearner:
     """A `Learner` that draws new batches for each epoch."""
 
     def __init__(
-        self, corpus: TrainingSet, options: LstmOptions, vectors: Vectors, device: torch.device, *, with_crf: bool
+        self,
+        corpus: TrainingSet,
+        options: LstmOptions,
+        vectors: Vectors,
+        device: torch.device,
+        *,
+        with_crf: bool,
+        alphabet: Alphabet | None = None,
     ) -> None:
+        """`alphabet` takes the place of the corpus's. It must number the values of the inputs as the corpus does."""
         self.device = device
         self._corpus = corpus
         self._options = options
         self._signature = Signature(tags=corpus.tags.values, scheme=corpus.scheme, inputs=len(corpus.inputs))
-        self._alphabet = Alphabet.of(corpus, vectors.words)
+        self._alphabet = alphabet or Alphabet.of(corpus, vectors.words)
         self._spelt = self._alphabet.spell(corpus.words.values)
         self._word_rows = _ColumnRows.of(self._spelt.words[corpus.words.ids])
         self._input_rows = [_ColumnRows.of(column.ids + 1) for column in corpus.inputs]
@@ -76,6 +84,12 @@ class LstmLearner:
         self._optimiser = torch.optim.Adam(self._parameters.values(), options.learning_rate, _ADAM_BETAS, fused=True)
         self.state = {"steps": self._steps} | adam_state(self._optimiser, self._parameters)
         self.state |= {f"{name}.average": average for name, average in self._averages.items()}
+
+    def start_from(self, weights: Weights) -> None:
+        """Replaces the random weights, before the first epoch."""
+        for name, parameter in self._parameters.items():
+            parameter.detach().copy_(weights[name].float())
+            self._averages[name].copy_(parameter.detach())
 
     def run_epoch(self, number: int) -> float:
         total_loss = torch.zeros((), dtype=torch.float32, device=self.device)

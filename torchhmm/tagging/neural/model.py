@@ -30,7 +30,7 @@ class LstmModel(ChainModel):
     def __init__(self, options: LstmOptions, signature: Signature, alphabet: Alphabet, weights: Weights) -> None:
         super().__init__(signature, alphabet.words, weights, _POSITIONS_AT_ONCE)
         self._options = options
-        self._alphabet = alphabet
+        self.alphabet = alphabet
         self._network = _hollow_network(options, signature, alphabet, weights["vectors"].shape[1])
         network_weights = {name: weights[name].float() for name in self._network.state_dict()}
         self._network.load_state_dict(network_weights, assign=True)
@@ -55,14 +55,14 @@ class LstmModel(ChainModel):
             "options": asdict(self._options),
             **self.signature.metadata(),
             "vocabulary": len(self.words),
-            "pretrained_words": len(self._alphabet.vector_words),
+            "pretrained_words": len(self.alphabet.vector_words),
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return super().arrays() | self._alphabet.arrays()
+        return super().arrays() | self.alphabet.arrays()
 
     def input_values(self) -> list[str]:
-        return self._alphabet.inputs[0] if self._alphabet.inputs else []
+        return self.alphabet.inputs[0] if self.alphabet.inputs else []
 
     def move_to(self, device: torch.device) -> None:
         super().move_to(device)
@@ -75,7 +75,7 @@ class LstmModel(ChainModel):
     def _make_cache(self, column: int, fused: bool) -> WordCache:
         # The cache must not refer to the model, or only the cycle collector could free the two.
         network = self._network
-        alphabet = self._alphabet
+        alphabet = self.alphabet
         device = self.device
 
         def embed_words(words: list[str], _: Sequence[Tensor]) -> Sequence[Tensor]:

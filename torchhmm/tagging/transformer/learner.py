@@ -15,9 +15,11 @@ from torchhmm.tagging.chain_model import make_crf
 from torchhmm.tagging.model import Signature
 from torchhmm.tagging.options import TransformerOptions
 from torchhmm.tagging.training_set import TrainingSet
-from torchhmm.tagging.transformer.encoders import load_pretrained
+from torchhmm.tagging.transformer.encoders import blank_encoder, load_pretrained
+from torchhmm.tagging.transformer.extra import check_transformers
 from torchhmm.tagging.transformer.model import Blueprint, TransformerModel, saved_tensors
 from torchhmm.tagging.transformer.network import Network
+from torchhmm.tagging.transformer.pieces import Splitter
 
 # The share of the training over which the rate rises.
 _WARM_UP = 0.1
@@ -31,27 +33,37 @@ _NO_TAG = -100
 class TransformerLearner:
     """A `Learner` that draws new batches for each epoch."""
 
-    def __init__(self, corpus: TrainingSet, options: TransformerOptions, device: torch.device) -> None:
+    def __init__(
+        self, corpus: TrainingSet, options: TransformerOptions, device: torch.device, blueprint: Blueprint | None = None
+    ) -> None:
+        """With a `blueprint`, no pretrained encoder is read, and `start_from` must supply the weights."""
         self.device = device
         self._corpus = corpus
         self._options = options
         self._signature = Signature(tags=corpus.tags.values, scheme=corpus.scheme, inputs=len(corpus.inputs))
 
-        pretrained = load_pretrained(options.named_encoder())
-        splitter = pretrained.splitter
-        self.encoder_digest = pretrained.digest()
+        if blueprint is None:
+            pretrained = load_pretrained(options.named_encoder())
+            self.encoder_digest = pretrained.digest()
+            encoder = pretrained.encoder
+            splitter = pretrained.splitter
+            blueprint = Blueprint(
+                encoder_settings=pretrained.settings,
+                tokenizer=splitter.definition,
+                unknown_piece=splitter.unknown_piece,
+                words=corpus.words.values[: corpus.public_words],
+                inputs=[column.values for column in corpus.inputs],
+            )
+        else:
+            check_transformers()
+            encoder = blank_encoder(blueprint.encoder_settings)
+            splitter = Splitter(blueprint.tokenizer, blueprint.unknown_piece)
+        self._blueprint = blueprint
         self._split_words = splitter.split(corpus.words.values)
-        self._blueprint = Blueprint(
-            encoder_settings=pretrained.settings,
-            tokenizer=splitter.definition,
-            unknown_piece=splitter.unknown_piece,
-            words=corpus.words.values[: corpus.public_words],
-            inputs=[column.values for column in corpus.inputs],
-        )
 
         input_sizes = list(map(len, self._blueprint.inputs))
         try:
-            self._network = Network(pretrained.encoder, splitter, input_sizes, len(corpus.tags.values), options.dropout)
+            self._network = Network(encoder, splitter, input_sizes, len(corpus.tags.values), options.dropout)
         except ValueError as error:
             raise InputError(f"{options.encoder}: {error}; choose another") from None
         self._network.to(device).train()
@@ -61,6 +73,11 @@ class TransformerLearner:
             self._parameters |= self._crf.named_parameters(prefix="crf")
         self._optimiser = _make_optimiser(self._parameters)
         self.state = adam_state(self._optimiser, self._parameters)
+
+    def start_from(self, weights: Weights) -> None:
+        """Replaces all the weights, before the first epoch."""
+        for name, tensor in self._saved_tensors().items():
+            tensor.detach().copy_(weights[name].float())
 
     def run_epoch(self, number: int) -> float:
         total_loss = torch.zeros((), dtype=torch.float32, device=self.device)
@@ -81,15 +98,18 @@ class TransformerLearner:
 
     def weights(self) -> Weights:
         """A float16 copy, on the CPU."""
-        tensors = saved_tensors(self._network)
-        if self._crf is not None:
-            tensors |= self._crf.named_parameters(prefix="crf")
-        return {name: tensor.detach().to("cpu", torch.float16) for name, tensor in tensors.items()}
+        return {name: tensor.detach().to("cpu", torch.float16) for name, tensor in self._saved_tensors().items()}
 
     def model(self, weights: Weights) -> TransformerModel:
         model = TransformerModel(self._options, self._signature, self._blueprint, weights)
         model.move_to(self.device)
         return model
+
+    def _saved_tensors(self) -> Weights:
+        tensors = saved_tensors(self._network)
+        if self._crf is not None:
+            tensors |= self._crf.named_parameters(prefix="crf")
+        return tensors
 
     def _loss(self, batch: PaddedGroup) -> Tensor:
         """Summed over the batch's words."""

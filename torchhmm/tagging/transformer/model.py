@@ -72,7 +72,7 @@ class TransformerModel(ChainModel):
     ) -> None:
         super().__init__(signature, blueprint.words, weights, _POSITIONS_AT_ONCE)
         self._options = options
-        self._blueprint = blueprint
+        self.blueprint = blueprint
         self.move_to(torch.device("cpu"))
 
     @classmethod
@@ -95,10 +95,10 @@ class TransformerModel(ChainModel):
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return super().arrays() | self._blueprint.arrays()
+        return super().arrays() | self.blueprint.arrays()
 
     def input_values(self) -> list[str]:
-        return self._blueprint.inputs[0] if self._blueprint.inputs else []
+        return self.blueprint.inputs[0] if self.blueprint.inputs else []
 
     def move_to(self, device: torch.device) -> None:
         super().move_to(device)
@@ -111,7 +111,7 @@ class TransformerModel(ChainModel):
     @cached_property
     def _splitter(self) -> Splitter:
         check_transformers()
-        return Splitter(self._blueprint.tokenizer, self._blueprint.unknown_piece)
+        return Splitter(self.blueprint.tokenizer, self.blueprint.unknown_piece)
 
     @cached_property
     def _network(self) -> Network:
@@ -131,14 +131,14 @@ class TransformerModel(ChainModel):
         return network.eval().requires_grad_(requires_grad=False)
 
     def _blank_network(self) -> Network:
-        encoder = blank_encoder(self._blueprint.encoder_settings)
-        input_sizes = list(map(len, self._blueprint.inputs))
+        encoder = blank_encoder(self.blueprint.encoder_settings)
+        input_sizes = list(map(len, self.blueprint.inputs))
         return Network(encoder, self._splitter, input_sizes, len(self.signature.tags), self._options.dropout)
 
     def _make_cache(self, column: int, fused: bool) -> WordCache:
         # The cache must not refer to the model, or only the cycle collector could free the two.
         splitter = self._splitter
-        input_numbers = number_words(self._blueprint.inputs[column - 1]) if column else {}
+        input_numbers = number_words(self.blueprint.inputs[column - 1]) if column else {}
 
         def split_words(words: list[str], _: Sequence[Tensor]) -> Sequence[Tensor]:
             return splitter.split(words)

@@ -33,8 +33,6 @@ class Sources(NamedTuple):
     function: FeatureFunction | None
     function_name: str | None
     """Set if there is a function, even while a loaded model waits to be given it again."""
-    kept_names: Sequence[str] = ()
-    """Features that a new model gets first, whether or not its corpus has them: those of the model it starts from."""
 
     @classmethod
     def of(
@@ -49,11 +47,6 @@ class Sources(NamedTuple):
 
     def features(self, columns: Sequence[Sequence[str]]) -> list[WordFeatures]:
         """Each word's features, from one sentence's words and inputs in normal form."""
-        if self.function is None and self.function_name is not None:
-            raise InputError(
-                f"this tagger was trained with the feature function {excerpt(self.function_name)}, and a "
-                "model file holds no code; give it again, as in torchhmm.load(path).with_features(function)"
-            )
         words = columns[0]
         features = [[(name, 1.0) for name in names] for names in self.gazetteers.features(words)]
         if self.function is not None and words:
@@ -104,6 +97,11 @@ class ExtraFeatures:
 
     def uses(self, columns: list[Sentences]) -> Uses:
         """Those of all the sentences' words, on the CPU."""
+        if self.sources.function is None and self.sources.function_name is not None:
+            raise InputError(
+                f"this tagger was trained with the feature function {excerpt(self.sources.function_name)}, and a "
+                "model file holds no code; give it again, as in torchhmm.load(path).with_features(function)"
+            )
         sentences = (
             [list(map(normal_form, strings)) for strings in sentence] for sentence in zip(*columns, strict=True)
         )
@@ -118,16 +116,18 @@ class ExtraFeatures:
 
 
 def select_extra_features(
-    corpus: TrainingSet, sources: Sources, first_row: int, most: int
+    corpus: TrainingSet, sources: Sources, first_row: int, most: int, earlier: Sequence[str] = ()
 ) -> tuple[ExtraFeatures, Uses]:
-    """The `most` commonest of the corpus's extra features, and its words' uses of them."""
-    numbering: Numbering[str] = Numbering(sources.kept_names)
+    """The `most` commonest of the corpus's extra features, and its words' uses of them.
+
+    The `earlier` features, of a model that is being updated, are all kept too, and come first.
+    """
+    numbering: Numbering[str] = Numbering(earlier)
     uses = Uses.of(_corpus_features(corpus, sources), numbering.number)
     names = numbering.values()
     counts = torch.bincount(uses.rows, minlength=len(names))
-    # As the commonest of all, the kept names stay first and in their order.
-    counts[: len(sources.kept_names)] = len(uses.rows)
-    kept = counts.argsort(descending=True, stable=True)[: max(most, len(sources.kept_names))]
+    commonest_new = len(earlier) + counts[len(earlier) :].argsort(descending=True, stable=True)[:most]
+    kept = torch.cat([torch.arange(len(earlier)), commonest_new])
 
     new_rows = torch.zeros(len(names), dtype=torch.int32)
     new_rows[kept] = torch.arange(first_row, first_row + len(kept), dtype=torch.int32)

@@ -1,0 +1,1 @@
+"""Going on training a tagger with new tagged sentences, without the earlier ones."""
