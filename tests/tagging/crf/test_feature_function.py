@@ -170,7 +170,7 @@ def test_a_gpu_trains_and_tags_as_the_cpu_does(gpu):
 
 def test_an_earlier_models_names_keep_their_places():
     sources = Sources.of(None, lambda tokens: [["new", "old"]] * len(tokens))
-    sources = sources._replace(kept_names=["user:gone", "user:old"])
+    earlier = ["user:gone", "user:old"]
     data = RowTable.of(CORPUS, {}, False, "none").in_memory()
-    learner = learner_module.CrfLearner(data, CrfOptions(), torch.device("cpu"), sources)
+    learner = learner_module.CrfLearner(data, CrfOptions(), torch.device("cpu"), sources, earlier_extra=earlier)
     assert learner.model(learner.weights()).extra.names == ["user:gone", "user:old", "user:new"]

@@ -39,6 +39,8 @@ class CrfModel(ChainModel):
     - then [n] value numbers for each of the column's attributes that joint features need.
     """
 
+    _options: CrfOptions
+
     def __init__(
         self,
         options: CrfOptions,

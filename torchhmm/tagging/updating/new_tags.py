@@ -12,7 +12,7 @@ from torch import Tensor
 from torchhmm.learning.epochs import Weights
 from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.tagging.model import Model, Sentences
-from torchhmm.tagging.predicting import best_tags
+from torchhmm.tagging.predicting import Search, best_tags
 from torchhmm.tagging.training_set import TrainingSet
 from torchhmm.tagging.updating.growing import places
 from torchhmm.text.columns import Column
@@ -42,7 +42,7 @@ def with_twins(weights: Weights, model: Model, corpus: TrainingSet) -> Weights:
 def _confusions(model: Model, corpus: TrainingSet) -> Tensor:
     """[corpus's tags, model's tags]: how often a word that has the first gets the second."""
     columns = [_sentences(column, corpus.lengths) for column in (corpus.words, *corpus.inputs)]
-    predicted = places(chain.from_iterable(best_tags(model, columns)), corpus.tags.values)
+    predicted = places(chain.from_iterable(best_tags(Search.of(model, columns))), corpus.tags.values)
     counts = SparseCounts.tally(corpus.tags.ids, predicted, len(model.signature.tags))
     return counts.dense(torch.arange(len(corpus.tags.values)))
 
