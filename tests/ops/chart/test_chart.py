@@ -45,7 +45,7 @@ def pruned(backend, least):
     parser = Parser.fit(TREEBANK, substates=1)
     rules, weights, words = chart_inputs(parser, [cleaned(Tree.from_string(text)).words() for text in TREEBANK[2:5]])
     return prune(
-        rules, weights, words.lengths, chart_posteriors(rules, weights, words, backend=backend), least, backend=backend
+        rules, weights, words, chart_posteriors(rules, weights, words, backend=backend), least, backend=backend
     ).forest
 
 

@@ -188,7 +188,7 @@ def test_the_budget_decides_the_batches_and_not_the_answers(backend, monkeypatch
         return parse(batch, backend)
 
     monkeypatch.setattr(parser._model, "parse", recording)
-    monkeypatch.setattr("torchhmm.ops.chart.torch_path.recurrence.CELLS_AT_ONCE", 2000)
+    monkeypatch.setattr("torchhmm.ops.chart.torch_path.cells._CPU_CELLS", 2000)
     assert parser.parse(sentences * 3, memory=1, backend=backend) == expected * 3
     assert len(sizes) > 1
     assert max(sizes) <= 1 << 20

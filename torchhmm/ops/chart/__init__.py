@@ -7,10 +7,11 @@ These entry points choose between `torch_path` and the kernels in `cpu`, and so 
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend, use_fused
-from torchhmm.ops.chart.torch_path.backtrace import backtrace
-from torchhmm.ops.chart.torch_path.recurrence import Recurrence, inside_outside
+from torchhmm.ops.chart.torch_path import best as torch_best
+from torchhmm.ops.chart.torch_path import sums as torch_sums
+from torchhmm.ops.chart.torch_path.recurrence import Recurrence
 from torchhmm.ops.chart.types import ChartRules, Derivations, Posteriors, Weights, Words
-from torchhmm.ops.semirings import Log, Max, Semiring
+from torchhmm.ops.semirings import Semiring
 
 
 def chart_sum(semiring: Semiring, rules: ChartRules, weights: Weights, words: Words) -> Tensor:
@@ -25,7 +26,7 @@ def max_chart(rules: ChartRules, weights: Weights, words: Words, *, backend: Bac
         from torchhmm.ops.chart.cpu import best
 
         return best.max_chart(rules, weights, words)
-    return Recurrence(Max(), rules, words).fill(weights)
+    return torch_best.max_chart(rules, weights, words)
 
 
 def best_derivations(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Derivations:
@@ -34,8 +35,7 @@ def best_derivations(rules: ChartRules, weights: Weights, words: Words, *, backe
         from torchhmm.ops.chart.cpu import best
 
         return best.best_derivations(rules, weights, words)
-    recurrence = Recurrence(Max(), rules, words)
-    return backtrace(rules, weights, recurrence.spans, recurrence.fill(weights))
+    return torch_best.best_derivations(rules, weights, words)
 
 
 def log_totals(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Tensor:
@@ -46,15 +46,26 @@ def log_totals(rules: ChartRules, weights: Weights, words: Words, *, backend: Ba
         posteriors = sums.inside_outside(rules, weights, words, totals_only=True)
         if posteriors is not None:
             return posteriors.log_partition
-    return chart_sum(Log(), rules, weights, words)
+    return torch_sums.log_totals(rules, weights, words)
 
 
-def chart_posteriors(rules: ChartRules, weights: Weights, words: Words, *, backend: Backend = "auto") -> Posteriors:
-    """How likely each symbol is over each span, and each rule's expected uses; zeros where there is no derivation."""
+def chart_posteriors(
+    rules: ChartRules,
+    weights: Weights,
+    words: Words,
+    *,
+    count: bool = True,
+    rough: bool = False,
+    backend: Backend = "auto",
+) -> Posteriors:
+    """How likely each symbol is over each span, and each rule's expected uses; zeros where there is no derivation.
+
+    Without `count` the uses may be left out. With `rough`, the torch path works in float32.
+    """
     if use_fused(backend, words.scores):
         from torchhmm.ops.chart.cpu import sums
 
         posteriors = sums.inside_outside(rules, weights, words, totals_only=False)
         if posteriors is not None:
             return posteriors
-    return inside_outside(rules, weights, words)
+    return torch_sums.posteriors(rules, weights, words, rough=rough, count=count)

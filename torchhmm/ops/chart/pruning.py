@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend, use_fused
 from torchhmm.ops.chart.spans import Spans
 from torchhmm.ops.chart.torch_path.pruning import list_edges
-from torchhmm.ops.chart.types import ChartRules, KeptNodes, Posteriors, Weights, on_device
+from torchhmm.ops.chart.types import ChartRules, KeptNodes, Posteriors, Weights, Words, on_device
 from torchhmm.ops.forest import Forest
 
 
@@ -23,19 +22,21 @@ class Pruned(NamedTuple):
     """Its rules are numbered with the binary ones first."""
     nodes: Tensor
     """[V, 4]: each node's sentence, start, width and symbol."""
+    entry_nodes: Tensor
+    """[L]: the node of each entry of the `Words`; -1 if it was pruned."""
 
 
 def prune(
     rules: ChartRules,
     weights: Weights,
-    lengths: ndarray,
+    words: Words,
     posteriors: Posteriors,
     least: float,
     *,
     backend: Backend = "auto",
 ) -> Pruned:
     """The forest of the uses of rules whose posterior probability is above `least`."""
-    spans = Spans(lengths)
+    spans = Spans(words.lengths)
     inside = posteriors.inside
     node_spans, symbols = (posteriors.marginals > least).T.nonzero().unbind(1)
     places = torch.cat([on_device(spans.table(), inside)[node_spans], symbols[:, None]], 1)
@@ -64,4 +65,6 @@ def prune(
         rights=rights,
         rules=edge_rules,
     )
-    return Pruned(forest=forest, nodes=places)
+    entry_cells = spans.words()[words.positions] * rules.symbols + words.symbols
+    entry_nodes = numbers.flatten().index_select(0, on_device(entry_cells, inside)).long()
+    return Pruned(forest=forest, nodes=places, entry_nodes=entry_nodes)

@@ -76,3 +76,27 @@ class Spans:
                 lefts=self.number(sentences, starts, left_widths),
                 rights=self.number(sentences, starts + left_widths, width - left_widths),
             )
+
+
+class SpansByWidth(Spans):
+    """The same spans in another order: width after width, so that each row is a run of consecutive numbers."""
+
+    def __init__(self, lengths: ndarray) -> None:
+        super().__init__(lengths)
+        counts = np.maximum(lengths - np.arange(self.longest)[:, None], 0)
+        self._first_of_run = counts.cumsum().reshape(counts.shape) - counts
+        """[widths, B]"""
+        self.wholes = self._first_of_run[lengths - 1, np.arange(len(lengths))]
+
+    def number(self, sentences: ndarray, starts: ndarray, widths: int | ndarray) -> ndarray:
+        return self._first_of_run[widths - 1, sentences] + starts
+
+    def run(self, width: int) -> slice:
+        """The numbers of all the spans of a width."""
+        stop = self._first_of_run[width, 0] if width < self.longest else self.count
+        return slice(int(self._first_of_run[width - 1, 0]), int(stop))
+
+    def in_usual_order(self) -> ndarray:
+        """[spans]: the number here of each span of `Spans`."""
+        sentences, starts, widths = Spans(self.lengths).table().T
+        return self.number(sentences, starts, widths)

@@ -8,6 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchhmm.ops.transfer import send
+
 # The columns of a table of binary rules. A table of unary rules has the parent and the child.
 PARENT, LEFT, RIGHT = range(3)
 CHILD = LEFT
@@ -94,6 +96,17 @@ class Words(NamedTuple):
     scores: Tensor
     """[L]"""
 
+    def select(self, is_chosen: ndarray) -> "Words":
+        """The sentences for which `is_chosen` [B] is true."""
+        has_word = is_chosen.repeat(self.lengths)
+        entries = np.flatnonzero(has_word[self.positions])
+        return Words(
+            lengths=self.lengths[is_chosen],
+            positions=(has_word.cumsum() - 1)[self.positions[entries]],
+            symbols=self.symbols[entries],
+            scores=self.scores.index_select(0, on_device(entries, self.scores)),
+        )
+
 
 class Derivations(NamedTuple):
     """The best derivation of each sentence, by span. Entries are -1 where they do not apply."""
@@ -111,8 +124,8 @@ class Posteriors(NamedTuple):
     """[S, spans]: log inside scores."""
     marginals: Tensor
     """[S, spans]: the probability that a derivation has the symbol over the span."""
-    counts: Weights
-    """Expected uses of each rule, summed over the sentences."""
+    counts: Weights | None
+    """Expected uses of each rule, summed over the sentences; may be None if they were not asked for."""
 
 
 class KeptNodes(NamedTuple):
@@ -129,4 +142,4 @@ class KeptNodes(NamedTuple):
 
 
 def on_device(array: ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(array)).to(like.device)
+    return send(torch.from_numpy(np.ascontiguousarray(array)), like.device)

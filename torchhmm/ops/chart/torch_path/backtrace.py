@@ -1,5 +1,6 @@
 """Reads the best derivations out of a chart of best scores, widest spans first."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.ops.chart.spans import Row, Spans
-from torchhmm.ops.chart.torch_path.recurrence import CELLS_AT_ONCE
+from torchhmm.ops.chart.torch_path.cells import Cells, DeviceRow, cells_at_once
 from torchhmm.ops.chart.types import (
     BINARY_RULE,
     CHILD,
@@ -51,8 +51,9 @@ class _RulesByParent(NamedTuple):
         return rules.clamp_(min=0), (symbols >= 0) & (stop > first)
 
 
-def backtrace(rules: ChartRules, weights: Weights, spans: Spans, chart: Tensor) -> Derivations:
+def backtrace(rules: ChartRules, weights: Weights, cells: Cells, chart: Tensor) -> Derivations:
     """From the [S, spans] chart. Ties go to the earlier rule, and then to the earlier split point."""
+    spans = cells.spans
     wholes = on_device(spans.wholes, chart)
     scores = chart[rules.start].index_select(0, wholes)
     # Spans outside the derivation write to a spare last row.
@@ -63,14 +64,33 @@ def backtrace(rules: ChartRules, weights: Weights, spans: Spans, chart: Tensor) 
     binary = _RulesByParent.of(rules.binary, rules.first_binary, weights.binary, chart)
     for width in range(spans.longest, 0, -1):
         cells_per_span = unary.most + binary.most * width + 1
-        for row in spans.rows(width, max(CELLS_AT_ONCE // cells_per_span, 1)):
-            here = on_device(row.spans, chart)
-            symbols = top_symbols[here]
+        for row in _rows_in_use(cells, width, top_symbols, cells_per_span):
+            symbols = top_symbols[row.spans]
             if len(unary.table):
-                symbols = _choose_unary(unary, chart, here, symbols, choices)
+                symbols = _choose_unary(unary, chart, row.spans, symbols, choices)
             if width > 1 and len(binary.table):
-                _choose_binary(binary, chart, row, here, symbols, choices)
+                _choose_binary(binary, chart, row, symbols, choices)
     return Derivations(scores=scores, choices=choices[:-1])
+
+
+def _rows_in_use(cells: Cells, width: int, top_symbols: Tensor, cells_per_span: int) -> Iterator[DeviceRow]:
+    """A few spans of the width, among which are all that have a top symbol.
+
+    A tree's spans of one width do not overlap, so of any `width` neighbours only one can be in it. That one is picked
+    on the device, and the host need not wait to learn which it is.
+    """
+    _, starts = cells.spans.of_width(width)
+    groups = (starts % width == 0).cumsum() - 1
+    first = 0
+    for row in cells.rows(width, cells_per_span=width):
+        count = len(row.spans)
+        row_groups = groups[first : first + count] - groups[first]
+        first += count
+        places = torch.arange(count, device=top_symbols.device)
+        ranks = places.where(top_symbols[row.spans] < 0, places + count)
+        chosen = ranks.new_zeros(row_groups[-1] + 1).scatter_reduce_(0, on_device(row_groups, ranks), ranks, "amax")
+        for some in (chosen % count).split(max(cells_at_once(ranks) // cells_per_span, 1)):
+            yield DeviceRow(width=width, spans=row.spans.index_select(0, some), parts=row.parts.index_select(2, some))
 
 
 def _choose_unary(unary: _RulesByParent, chart: Tensor, here: Tensor, symbols: Tensor, choices: Tensor) -> Tensor:
@@ -82,13 +102,11 @@ def _choose_unary(unary: _RulesByParent, chart: Tensor, here: Tensor, symbols: T
     return unary.table[best, CHILD].where(applies, symbols)
 
 
-def _choose_binary(
-    binary: _RulesByParent, chart: Tensor, row: Row, here: Tensor, symbols: Tensor, choices: Tensor
-) -> None:
-    """Writes the binary rule and the split point of the [m] spans `here` to `choices`, and their parts' top symbols."""
+def _choose_binary(binary: _RulesByParent, chart: Tensor, row: DeviceRow, symbols: Tensor, choices: Tensor) -> None:
+    """Writes the binary rule and the split point of the row's m spans to `choices`, and their parts' top symbols."""
     rules, applies = binary.rules_of(symbols)
-    lefts = on_device(row.lefts.T, chart)
-    rights = on_device(row.rights.T, chart)
+    here = row.spans
+    lefts, rights = row.parts.mT
     # [m, rules, split points]
     scores = chart[binary.table[rules, LEFT, None], lefts[:, None]]
     scores = scores + chart[binary.table[rules, RIGHT, None], rights[:, None]]

@@ -4,26 +4,20 @@ With P distinct pairs of children, a sentence of n words costs O(n³ P), and its
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchhmm.ops.chart.spans import Row, Spans
-from torchhmm.ops.chart.types import CHILD, PARENT, ChartRules, Posteriors, Weights, Words, on_device
+from torchhmm.ops.chart.spans import Spans
+from torchhmm.ops.chart.torch_path.cells import Cells, DeviceRow
+from torchhmm.ops.chart.types import CHILD, ChartRules, Posteriors, Weights, Words, on_device
 from torchhmm.ops.numerics import LOG_ZERO
 from torchhmm.ops.semirings import Log, Semiring
 
-CELLS_AT_ONCE = 1 << 22
 # About how many temporary values a step makes for each rule and span.
 _CELLS_PER_RULE = 4
-
-# A child that can only be one word fixes the split point, and most rules have such a child.
-# So a pair of children is of one of three kinds, each with its own split points.
-_BOTH_WIDE, _WORD_FIRST, _WORD_LAST = range(3)
-_SPLITS_OF_KIND = {_BOTH_WIDE: slice(None), _WORD_FIRST: slice(1), _WORD_LAST: slice(-1, None)}
 
 
 class _ParentGroups:
@@ -56,39 +50,8 @@ class _ParentGroups:
         return torch.cat([rule_values[:0], *sums])
 
 
-class _Side(NamedTuple):
-    """The left or the right children of some pairs."""
-
-    symbols: Tensor
-    """The distinct ones."""
-    places: Tensor
-    """Each pair's index among them."""
-
-    @classmethod
-    def of(cls, children: ndarray, like: Tensor) -> "_Side":
-        symbols, places = np.unique(children, return_inverse=True)
-        return cls(symbols=on_device(symbols, like), places=on_device(places, like))
-
-
-class _Pairs(NamedTuple):
-    """The pairs of children of one kind."""
-
-    left: _Side
-    right: _Side
-    splits: slice
-
-
-def _kinds_of_pairs(rules: ChartRules) -> ndarray:
-    """[P]. A symbol is wide if it can cover more than one word."""
-    is_wide = np.diff(rules.first_binary) > 0
-    has_wide_child = is_wide[rules.unary[:, CHILD]]
-    is_wide[rules.unary[has_wide_child, PARENT]] = True
-    lefts, rights = rules.pairs.T
-    return np.select([~is_wide[lefts], ~is_wide[rights]], [_WORD_FIRST, _WORD_LAST], _BOTH_WIDE)
-
-
 class Recurrence:
-    """CKY over one batch of sentences. A *cell* is one symbol over one span, numbered in the flattened chart."""
+    """CKY over one batch of sentences."""
 
     def __init__(self, semiring: Semiring, rules: ChartRules, words: Words) -> None:
         like = words.scores
@@ -100,16 +63,8 @@ class Recurrence:
         self._binary_groups = _ParentGroups(rules.first_binary, like)
         self._unary_groups = _ParentGroups(rules.first_unary, like)
         self._unary_children = on_device(rules.unary[:, CHILD], like)
-
-        kinds = _kinds_of_pairs(rules)
-        self._pairs_by_kind = []
-        for kind, splits in _SPLITS_OF_KIND.items():
-            lefts, rights = rules.pairs[kinds == kind].T
-            self._pairs_by_kind.append(_Pairs(left=_Side.of(lefts, like), right=_Side.of(rights, like), splits=splits))
-        # The binary step lists the pairs kind after kind.
-        place_of_pair = kinds.argsort(kind="stable").argsort()
-        self._pair_of_rule = on_device(place_of_pair[rules.pair_of_rule], like)
-        self._wide_pair_count = int((kinds == _BOTH_WIDE).sum())
+        self.cells = Cells(rules, self.spans, like)
+        self._pair_of_rule = on_device(self.cells.pair_of_rule, like)
 
     def fill(self, weights: Weights) -> Tensor:
         """The [S, spans, ...] chart. It is written in place, and so has no gradient."""
@@ -117,12 +72,12 @@ class Recurrence:
         unary_weights = self._semiring.lift(weights.unary.detach().unsqueeze(1))
         chart = self._chart_of_words()
         for row in self._rows(range(1, self.spans.longest + 1)):
-            spans = on_device(row.spans, chart)
-            if row.width > 1:
-                children = [_read(chart, cells) for cells in self._child_cells(row, chart)]
-                chart[self._cells_of(self._binary_groups.parents, spans)] = self._binary_step(children, binary_weights)
-            below = _read(chart, self._cells_of(self._unary_children, spans))
-            chart[self._cells_of(self._unary_groups.parents, spans)] = self._unary_step(below, unary_weights)
+            spans = row.spans
+            if row.width > 1 and self.cells.pair_count:
+                children = [_read(chart, cells) for cells in self._child_cells(row)]
+                chart[self.cells.of(self._binary_groups.parents, spans)] = self._binary_step(children, binary_weights)
+            below = _read(chart, self.cells.of(self._unary_children, spans))
+            chart[self.cells.of(self._unary_groups.parents, spans)] = self._unary_step(below, unary_weights)
         return chart.unflatten(0, (self._rules.symbols, self.spans.count))
 
     def totals(self, chart: Tensor) -> Tensor:
@@ -142,15 +97,15 @@ class Recurrence:
         binary_weights = _tracked_column(weights.binary)
         unary_weights = _tracked_column(weights.unary)
         for row in self._rows(range(self.spans.longest, 0, -1)):
-            spans = on_device(row.spans, chart)
-            child_cells = [self._cells_of(self._unary_children, spans)]
+            spans = row.spans
+            child_cells = [self.cells.of(self._unary_children, spans)]
             children = [_read(flat_chart, child_cells[0]).requires_grad_()]
-            parent_cells = self._cells_of(self._unary_groups.parents, spans)
+            parent_cells = self.cells.of(self._unary_groups.parents, spans)
             _pull_back(gradient, self._unary_step(children[0], unary_weights), parent_cells, children, child_cells)
-            if row.width > 1:
-                child_cells = self._child_cells(row, chart)
+            if row.width > 1 and self.cells.pair_count:
+                child_cells = self._child_cells(row)
                 children = [_read(flat_chart, cells).requires_grad_() for cells in child_cells]
-                parent_cells = self._cells_of(self._binary_groups.parents, spans)
+                parent_cells = self.cells.of(self._binary_groups.parents, spans)
                 _pull_back(gradient, self._binary_step(children, binary_weights), parent_cells, children, child_cells)
         return gradient, Weights(binary=_column_gradient(binary_weights), unary=_column_gradient(unary_weights))
 
@@ -171,7 +126,7 @@ class Recurrence:
         """[parents, m, ...], from the [symbols, splits, m, ...] left and right children of each kind of pair."""
         semiring = self._semiring
         pair_sums = []
-        for pairs, left, right in zip(self._pairs_by_kind, children[::2], children[1::2], strict=True):
+        for pairs, left, right in zip(self.cells.pairs_by_kind, children[::2], children[1::2], strict=True):
             left_of_pair = left.index_select(0, pairs.left.places)
             right_of_pair = right.index_select(0, pairs.right.places)
             pair_sums.append(semiring.sum(semiring.times(left_of_pair, right_of_pair), 1))
@@ -182,27 +137,16 @@ class Recurrence:
         """[parents, m, ...], from each rule's [rules, m, ...] child."""
         return self._unary_groups.sum(self._semiring, self._semiring.times(children, weights), self._zero)
 
-    def _child_cells(self, row: Row, like: Tensor) -> list[Tensor]:
+    def _child_cells(self, row: DeviceRow) -> list[Tensor]:
         """For each kind of pair in turn, the cells of its left children and those of its right children."""
-        lefts = on_device(row.lefts, like)
-        rights = on_device(row.rights, like)
-        cells = []
-        for pairs in self._pairs_by_kind:
-            cells.append(self._cells_of(pairs.left.symbols, lefts[pairs.splits]))
-            cells.append(self._cells_of(pairs.right.symbols, rights[pairs.splits]))
-        return cells
+        return [cells for pairs in self.cells.pairs_by_kind for cells in self.cells.of_children(pairs, row)]
 
-    def _cells_of(self, symbols: Tensor, spans: Tensor) -> Tensor:
-        """[symbols, *spans.shape]: the cell of each symbol over each span."""
-        broadcasting = [1] * spans.dim()
-        return torch.add(spans, symbols.view(-1, *broadcasting), alpha=self.spans.count)
-
-    def _rows(self, widths: range) -> Iterator[Row]:
+    def _rows(self, widths: range) -> Iterator[DeviceRow]:
         """The spans of each width in turn, as many at a time as memory allows."""
         padded_rules = len(self._rules.binary) + len(self._rules.unary) + 1
         for width in widths:
-            cells_per_span = (self._wide_pair_count * width + _CELLS_PER_RULE * padded_rules) * self._zero.numel()
-            yield from self.spans.rows(width, max(CELLS_AT_ONCE // cells_per_span, 1))
+            cells_per_span = (self.cells.wide_pair_count * width + _CELLS_PER_RULE * padded_rules) * self._zero.numel()
+            yield from self.cells.rows(width, cells_per_span)
 
 
 def _read(table: Tensor, indices: Tensor) -> Tensor:
