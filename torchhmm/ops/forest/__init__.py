@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchhmm.ops.backend import Backend, use_fused
-from torchhmm.ops.forest import torch_path
+from torchhmm.ops.forest.torch_path import best as torch_best
+from torchhmm.ops.forest.torch_path import passes as torch_passes
 from torchhmm.ops.forest.types import BestEdges, Forest, ForestPosteriors, ForestScores, Leaves
 from torchhmm.ops.numerics import LOG_ZERO
 
-__all__ = ["Forest", "ForestPosteriors", "Leaves", "best_edges", "forest_posteriors"]
+__all__ = ["Forest", "ForestPosteriors", "Leaves", "best_edges", "forest_posteriors", "forest_totals"]
 
 
 def forest_posteriors(
@@ -27,20 +28,20 @@ def forest_posteriors(
     by side in one vector.
     """
     scores = _initial_scores(forest, table, leaves, count)
-    if use_fused(backend, table):
-        from torchhmm.ops.forest.cpu import passes
-
-        passes.inside_outside(forest, table, scores)
-    else:
-        torch_path.inside_outside(forest, table, scores)
-    sub_symbols = table.shape[3]
-    log_partition = scores.scales[forest.roots] - math.log(sub_symbols)
+    _run_passes(forest, table, scores, backend, totals_only=False)
     return ForestPosteriors(
-        log_partition=log_partition.masked_fill_(forest.roots[:, None] < 0, LOG_ZERO),
+        log_partition=_root_totals(forest, scores),
         nodes=scores.inside.mul_(scores.outside)[:-1],
         edges=scores.edge_posteriors,
         counts=None if scores.counts is None else scores.counts.mul_(table),
     )
+
+
+def forest_totals(forest: Forest, table: Tensor, leaves: Leaves, *, backend: Backend = "auto") -> Tensor:
+    """[B, G]: just the `log_partition` of `forest_posteriors`."""
+    scores = _initial_scores(forest, table, leaves, count=False)
+    _run_passes(forest, table, scores, backend, totals_only=True)
+    return _root_totals(forest, scores)
 
 
 def best_edges(forest: Forest, scores: Tensor, leaves: Tensor, *, backend: Backend = "auto") -> BestEdges:
@@ -49,7 +50,22 @@ def best_edges(forest: Forest, scores: Tensor, leaves: Tensor, *, backend: Backe
         from torchhmm.ops.forest.cpu import best
 
         return best.best_edges(forest, scores, leaves)
-    return torch_path.best_edges(forest, scores, leaves)
+    return torch_best.best_edges(forest, scores, leaves)
+
+
+def _run_passes(forest: Forest, table: Tensor, scores: ForestScores, backend: Backend, *, totals_only: bool) -> None:
+    if use_fused(backend, table):
+        from torchhmm.ops.forest.cpu import passes
+
+        passes.inside_outside(forest, table, scores)
+    else:
+        torch_passes.inside_outside(forest, table, scores, totals_only=totals_only)
+
+
+def _root_totals(forest: Forest, scores: ForestScores) -> Tensor:
+    sub_symbols = scores.inside.shape[1]
+    totals = scores.scales[forest.roots] - math.log(sub_symbols)
+    return totals.masked_fill_(forest.roots[:, None] < 0, LOG_ZERO)
 
 
 def _initial_scores(forest: Forest, table: Tensor, leaves: Leaves, count: bool) -> ForestScores:
@@ -63,7 +79,8 @@ def _initial_scores(forest: Forest, table: Tensor, leaves: Leaves, count: bool) 
     inside[-1, 0] = 1
     scales[-1] = 0
     outside = torch.zeros_like(inside)
-    outside[forest.roots[forest.roots >= 0]] = 1
+    # A missing root, -1, writes to the spare node, whose outside score nothing reads.
+    outside[forest.roots] = 1
     return ForestScores(
         inside=inside,
         scales=scales,
