@@ -10,7 +10,7 @@ import typer
 from torchhmm.cli import reports
 from torchhmm.cli.common import flags, models, terminal
 from torchhmm.learning.scores import Scores
-from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
+from torchhmm.parsing.options import MAX_LENGTH
 from torchhmm.speech.options import SpeechOptions
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.pictures import check_picture_path
@@ -80,7 +80,7 @@ def run(
     prune: flags.Prune = None,
     lexicon: flags.TagLexicon = None,
     max_length: flags.MaxLength = MAX_LENGTH,
-    memory: flags.Memory = MEMORY_MB,
+    memory: flags.Memory = None,
     case: flags.Case = None,
     given: flags.Given = None,
     global_variance: flags.GlobalVariance = False,
@@ -203,7 +203,12 @@ def _gold_sentences(
 
 
 def _score_parser(
-    parser: "Parser", paths: list[str], encoding: str | None, max_length: int, memory: int, backend: flags.Backend
+    parser: "Parser",
+    paths: list[str],
+    encoding: str | None,
+    max_length: int,
+    memory: int | None,
+    backend: flags.Backend,
 ) -> "ParseEvaluation":
     from torchhmm.parsing.trees.treebank import read_trees
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from torchhmm.cli.common import flags, models, streaming, terminal, torchrun
-from torchhmm.parsing.options import MAX_LENGTH, MEMORY_MB
+from torchhmm.parsing.options import MAX_LENGTH
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import STANDARD_STREAM, TextFile, suffix_of
 from torchhmm.storage.writing import safe_write
@@ -43,7 +43,7 @@ def run(
     word_column: flags.WordColumn = None,
     encoding: flags.Encoding = None,
     max_length: flags.MaxLength = MAX_LENGTH,
-    memory: flags.Memory = MEMORY_MB,
+    memory: flags.Memory = None,
     backend: flags.Backend = "auto",
     device: flags.Device = "cpu",
     resume: streaming.Resume = False,

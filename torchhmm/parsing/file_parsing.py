@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypedDict
 
-from torchhmm.parsing.inference.limits import LimitOptions
+from torchhmm.parsing.inference.limits import DEVICE_BATCH_SCALE, LimitOptions
 from torchhmm.parsing.output import CountField, Parsed, render
-from torchhmm.parsing.parser import NO_PARSE, Parse, Parser
+from torchhmm.parsing.parser import NO_PARSE, Parse, Parser, parses_or_problem
 from torchhmm.parsing.trees.escaping import unescape
 from torchhmm.storage.json_lines import JsonLine
 from torchhmm.storage.text import Block, TextFile
@@ -37,6 +37,10 @@ class ParsingJob:
     limits: LimitOptions
     reading: ReadingOptions
     block_bytes: int = 1 << 15
+
+    def __post_init__(self) -> None:
+        if self.parser._model.device.type != "cpu":
+            self.block_bytes *= DEVICE_BATCH_SCALE
 
     def open(self, file: TextFile, is_last: bool) -> Work:
         corpus = self.corpus(file)
@@ -82,13 +86,9 @@ class ParsingJob:
     def _parses(self, sentences: list[list[str]], limits: LimitOptions) -> list[list[Parse]]:
         if self.output_format == "count":
             return [[] for _ in sentences]
-        parses = []
-        for words, best in zip(sentences, self.parser.parse(sentences, **limits), strict=True):
-            if self.kbest > 1 and best.tree is not None:
-                parses += self.parser.kbest([words], k=self.kbest, **limits)
-            else:
-                parses.append([best])
-        return parses
+        if self.kbest > 1:
+            return parses_or_problem(self.parser, sentences, self.kbest, limits)
+        return [[best] for best in self.parser.parse(sentences, **limits)]
 
     def _count_fields(self, sentences: list[list[str]], limits: LimitOptions) -> list[CountField]:
         if not self.count:

@@ -7,7 +7,6 @@ from torchhmm.learning.options import check_whole
 from torchhmm.storage.errors import InputError
 
 MAX_LENGTH = 200
-MEMORY_MB = 512
 
 
 def check_markov_orders(vertical: int, horizontal: int | None) -> None:

@@ -14,7 +14,7 @@ from torchhmm.parsing.grammar.grammar import Grammar
 from torchhmm.parsing.inference.chart_model import ChartModel, ScoredTree, Sentences
 from torchhmm.parsing.inference.grammar_model import GrammarModel
 from torchhmm.parsing.inference.labelled_spans import SpanPosteriors
-from torchhmm.parsing.inference.limits import LimitOptions, Limits
+from torchhmm.parsing.inference.limits import DEVICE_BATCH_SCALE, LimitOptions, Limits
 from torchhmm.parsing.inference.reestimation import reestimate
 from torchhmm.parsing.learned.latent_counts import LatentCounts
 from torchhmm.parsing.learned.latent_model import LatentModel
@@ -60,13 +60,16 @@ class Reestimation(NamedTuple):
     """How many sentences have no parse, or are too long."""
 
 
+_TOO_LONG_PARSE = Parse(tree=None, log_prob=math.nan, problem=TOO_LONG)
+
+
 class Parser(SavedModel):
     """A constituency parser. Make one from a `Grammar`, with `Parser.fit` or with `torchhmm.load`.
 
     It fills a chart (Kasami 1965, Younger 1967), in time cubic and memory quadratic in a sentence's length. A
     sentence is a list of words. The methods that take sentences share these keywords, which they call `limits`:
         max_length: a sentence of more words, by default 200, is not tried, and gets a result that says so.
-        memory: the megabytes that a batch of sentences may take, by default 512.
+        memory: the megabytes that a batch of sentences may take; by default 512, or a quarter of a CUDA device.
         backend: "torch", "fused" (kernels on the CPU; a GPU has none for parsing) or "auto".
 
     Args:
@@ -188,8 +191,7 @@ class Parser(SavedModel):
         def parse_empty() -> Parse:
             return _as_parse(next(self._model.parses([], "auto"), None))
 
-        too_long = Parse(tree=None, log_prob=math.nan, problem=TOO_LONG)
-        return self._run(parse_batch, sentences, limits, if_empty=parse_empty, if_too_long=too_long)
+        return self._run(parse_batch, sentences, limits, if_empty=parse_empty, if_too_long=_TOO_LONG_PARSE)
 
     def stream(self, sentences: Iterable[Sequence[str]], **limits: Unpack[LimitOptions]) -> Iterator[Parse]:
         """What `parse` gives, lazily, so that the sentences may be more than memory holds.
@@ -205,7 +207,7 @@ class Parser(SavedModel):
             >>> next(parser.stream(repeat(["a", "a"]))).tree
             <Tree (S (S a) (S a))>
         """
-        return lazily(lambda batch: self.parse(batch, **limits), word_lists(sentences), len, _WORDS_AT_ONCE)
+        return lazily(lambda batch: self.parse(batch, **limits), word_lists(sentences), len, self._words_at_once())
 
     def parses(self, sentence: Sequence[str], **limits: Unpack[LimitOptions]) -> Iterator[Parse]:
         """All the parses of one sentence, lazily and best first. With a cycle of rules, there is no end to them.
@@ -246,11 +248,8 @@ class Parser(SavedModel):
             [2, 4]
         """
         check_whole("k", k, 1, 10**9)
-        checked_limits = Limits.of(limits)
-        return [
-            [] if checked_limits.is_too_long(self._model, words) else list(islice(self.parses(words, **limits), k))
-            for words in word_lists(sentences)
-        ]
+        listed = parses_or_problem(self, sentences, k, limits)
+        return [[parse for parse in parses if parse.problem is None] for parses in listed]
 
     def recognize(self, sentences: Iterable[Sequence[str]], **limits: Unpack[LimitOptions]) -> list[bool | None]:
         """Whether each sentence has a parse; None if it is too long.
@@ -447,6 +446,9 @@ class Parser(SavedModel):
     def pack(self) -> ModelFile:
         return ModelFile(KIND, FORMAT_VERSION, self._metadata(), self._model.arrays())
 
+    def _words_at_once(self) -> int:
+        return _WORDS_AT_ONCE if self._model.device.type == "cpu" else _WORDS_AT_ONCE * DEVICE_BATCH_SCALE
+
     def _metadata(self) -> dict[str, Any]:
         return self._model.metadata() | {"training": self._training}
 
@@ -475,6 +477,24 @@ class Parser(SavedModel):
             for index, answer in zip(batch, answers, strict=True):
                 results[index] = answer
         return results
+
+
+def parses_or_problem(
+    parser: Parser, sentences: Iterable[Sequence[str]], k: int, limits: LimitOptions
+) -> list[list[Parse]]:
+    """`Parser.kbest`, in which a sentence without a tree gets one `Parse` that says why."""
+    model = parser._model
+
+    def as_parses(trees: Iterable[ScoredTree]) -> list[Parse]:
+        return list(map(_as_parse, trees)) or [_as_parse(None)]
+
+    def list_batch(batch: Sentences, backend: Backend) -> list[list[Parse]]:
+        return list(map(as_parses, model.kbest(batch, k, backend)))
+
+    def list_empty() -> list[Parse]:
+        return as_parses(islice(model.parses([], "auto"), k))
+
+    return parser._run(list_batch, sentences, limits, if_empty=list_empty, if_too_long=[_TOO_LONG_PARSE])
 
 
 def _as_parse(scored: ScoredTree | None) -> Parse:

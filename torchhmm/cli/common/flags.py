@@ -119,7 +119,12 @@ Normalize = Annotated[
 MaxLength = Annotated[
     int, typer.Option(min=1, help="A parser does not try longer sentences.", rich_help_panel=DECODING)
 ]
-Memory = Annotated[int, typer.Option(min=1, help="Megabytes for a parser's batch.", rich_help_panel=DECODING)]
+Memory = Annotated[
+    int | None,
+    typer.Option(
+        min=1, help="Megabytes for a parser's batch. (Default: 512, or a quarter of a GPU)", rich_help_panel=DECODING
+    ),
+]
 
 # Speech
 Case = Annotated[

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,16 +102,14 @@ class ChartModel(ABC):
     def parses(self, sentence: Sequence[str], backend: Backend) -> Iterator[ScoredTree]:
         """All the trees of one sentence, which may be empty, best first."""
         if sentence:
-            # Rounded to float32, a cycle of rules could seem to gain, and the listing would go round it for ever.
-            words, steps = self.lexicalise([sentence], exact=True)
-            weights = self.weights(best=True, exact=True)
-            chart = max_chart(self.compiled.rules, weights, words, backend=backend).cpu().numpy()
-            (word_steps,) = self._word_steps(words, steps)
+            (trees,) = self._listings([sentence], backend)
         else:
-            chart = np.zeros((self.compiled.rules.symbols, 0))
-            word_steps = {}
-        for score, derivation in self._choices.derivations(chart, len(sentence), word_steps):
-            yield ScoredTree(tree=self.grammar.tree(derivation, sentence), log_prob=score)
+            trees = self._listing(np.zeros((self.compiled.rules.symbols, 0)), sentence, {})
+        yield from trees
+
+    def kbest(self, sentences: Sentences, k: int, backend: Backend) -> list[list[ScoredTree]]:
+        """The first k trees that `parses` gives for each sentence."""
+        return [list(islice(trees, k)) for trees in self._listings(sentences, backend)]
 
     def log_probs(self, sentences: Sentences, backend: Backend) -> list[float]:
         weights = self.weights(best=False)
@@ -129,7 +127,7 @@ class ChartModel(ABC):
 
     def span_posteriors(self, sentences: Sentences, backend: Backend) -> list[SpanPosteriors]:
         words, _ = self.lexicalise(sentences)
-        return labelled_spans(self.compiled, self.posteriors(words, backend), words.lengths)
+        return labelled_spans(self.compiled, self.posteriors(words, backend, count=False), words.lengths)
 
     def empty_log_prob(self) -> float:
         """`log_probs` for the sentence of no words, which has no chart."""
@@ -142,8 +140,8 @@ class ChartModel(ABC):
         count = self.compiled.empties.counts.get(self.grammar.start, 0)
         return count if isinstance(count, int) else math.inf
 
-    def posteriors(self, words: Words, backend: Backend) -> Posteriors:
-        return chart_posteriors(self.compiled.rules, self.weights(best=False), words, backend=backend)
+    def posteriors(self, words: Words, backend: Backend, *, count: bool = True) -> Posteriors:
+        return chart_posteriors(self.compiled.rules, self.weights(best=False), words, count=count, backend=backend)
 
     def weights(self, *, best: bool, exact: bool = False) -> Weights:
         """The scores of the chart's rules. Each unary rule stands for its `best` chain, or else for all its chains."""
@@ -164,6 +162,19 @@ class ChartModel(ABC):
             scores=self._send(entries.scores, exact),
         )
         return words, entries.steps
+
+    def _listings(self, sentences: Sentences, backend: Backend) -> Iterator[Iterator[ScoredTree]]:
+        """Each sentence's trees, best first. All the charts are filled at once, and come back in one copy."""
+        # Rounded to float32, a cycle of rules could seem to gain, and the listing would go round it for ever.
+        words, steps = self.lexicalise(sentences, exact=True)
+        weights = self.weights(best=True, exact=True)
+        charts = max_chart(self.compiled.rules, weights, words, backend=backend).cpu().numpy()
+        sentence_charts = np.split(charts, Spans(words.lengths).firsts[1:-1], 1)
+        return map(self._listing, sentence_charts, sentences, self._word_steps(words, steps))
+
+    def _listing(self, chart: ndarray, sentence: Sequence[str], word_steps: WordSteps) -> Iterator[ScoredTree]:
+        for score, derivation in self._choices.derivations(chart, len(sentence), word_steps):
+            yield ScoredTree(tree=self.grammar.tree(derivation, sentence), log_prob=score)
 
     def _send(self, scores: ndarray, exact: bool) -> Tensor:
         """If the device has no float64, `exact` scores stay on the CPU, and others are rounded."""

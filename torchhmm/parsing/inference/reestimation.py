@@ -65,6 +65,7 @@ def _expectations(model: GrammarModel, sentences: list[list[str]], limits: Limit
     for batch in limits.batches(model, sentences):
         words, word_steps = model.lexicalise([sentences[index] for index in batch])
         posteriors = model.posteriors(words, limits.backend)
+        assert posteriors.counts is not None
         word_spans = Spans(words.lengths).words()[words.positions]
         word_uses = posteriors.marginals[words.symbols, word_spans].cpu().numpy()
 

@@ -71,8 +71,6 @@ class ScoredNodes(NamedTuple):
     posteriors: ndarray
     best_totals: ndarray
     """The summed votes of the best tree below the node."""
-    best_edges: ndarray
-    """That tree's top edge; -1 for a leaf."""
 
 
 class ScoredEdges(NamedTuple):
@@ -102,42 +100,29 @@ class SentenceForest(NamedTuple):
     """One sentence's view of its batch's forest."""
 
     root: int
-    log_prob: float
     node_range: range
     nodes: ScoredNodes
     edges: ScoredEdges
 
-    def best_derivation(self) -> Derivation:
-        derivation = []
-        waiting = [self.root]
-        while waiting:
-            node = waiting.pop()
-            edge = self.nodes.best_edges.item(node)
-            if edge < 0:
-                derivation.append(self.nodes.leaf_steps.item(node))
-            else:
-                derivation.append(self.edges.steps.item(edge))
-                waiting += reversed(self.edges.children_of(edge))
-        return derivation
-
     def derivations(self) -> Iterator[Derivation]:
         """All of them, in order of their summed votes."""
         edges = self.edges
-        # A unary edge's missing child, -1, finds the zero at the end.
-        totals = np.append(self.nodes.best_totals, np.float32(0))
-        scores = totals[edges.lefts] + totals[edges.rights] + edges.votes
+        totals = self.nodes.best_totals
 
         def choices_of(node: int) -> Choices[int]:
             leaf_step = self.nodes.leaf_steps.item(node)
             if leaf_step >= 0:
                 return Choices(scores=[0.0], expand=lambda rank: (leaf_step, []))
-            possible = [edge for edge in edges.of_nodes(node, node + 1) if scores[edge] > -np.inf]
-            ranked = sorted(possible, key=lambda edge: -scores[edge])
+            below = np.array(edges.of_nodes(node, node + 1), np.int64)
+            rights = edges.rights[below]
+            scores = totals[edges.lefts[below]] + np.where(rights >= 0, totals[rights], 0) + edges.votes[below]
+            order = (-scores).argsort(kind="stable")[: np.count_nonzero(scores > -np.inf)]
+            ranked = below[order].tolist()
 
             def expand(rank: int) -> tuple[int, list[int]]:
                 return edges.steps.item(ranked[rank]), edges.children_of(ranked[rank])
 
-            return Choices(scores=scores[ranked].tolist(), expand=expand)
+            return Choices(scores=scores[order].tolist(), expand=expand)
 
         return (derivation for _, derivation in best_first(self.root, choices_of))
 
