@@ -3,6 +3,7 @@
 Nothing here is a measurement of a GPU. For that, run `torchhmm doctor` or the other scripts with --device.
 """
 
+import gc
 import os
 import sys
 import tempfile
@@ -167,6 +168,43 @@ def counts(data: Path, _: str) -> None:
         print_row(name, *row)
 
 
+def parsing(data: Path, _: str) -> None:
+    """`en-gum` on 256 sentences of GUM dev that have 10 to 40 words, against the default backend on one core."""
+    trees = torchhmm.read_trees(sorted((data / "gum").glob("*dev*")))
+    sentences = [words for tree in trees if 10 <= len(words := tree.words()) <= 40][: 32 if IS_QUICK else 256]
+    on_cpu = torchhmm.load("en-gum")
+    on_device = torchhmm.load("en-gum").to(DEVICE)
+    methods = {"`parse`": torchhmm.Parser.parse, "`kbest(k=10)`": partial(torchhmm.Parser.kbest, k=10)}
+    headings = ("launches", "waits", "touched, MB", "of it float64", "host, ms", "over the CPU's time", "same trees")
+    print_heading("for each sentence", *headings)
+    for name, method in methods.items():
+        method(on_cpu, sentences[:2])
+        rounds = []
+        for _ in range(ROUNDS):
+            answers = []
+            gc.collect()
+            seconds = cpu_seconds(lambda: answers.append(method(on_cpu, sentences)))  # noqa: B023
+            gc.collect()
+            rounds.append((standin_costs.cost(lambda: answers.append(method(on_device, sentences))), seconds))  # noqa: B023
+        cost, _ = rounds[-1]
+        count = len(sentences)
+        same = sum(_trees_of(ours) == _trees_of(theirs) for ours, theirs in zip(*answers, strict=True))
+        print_row(
+            name,
+            f"{cost.launches / count:.1f}",
+            f"{cost.waits / count:.2f}",
+            f"{cost.bytes_touched / count / 1e6:.0f}",
+            f"{cost.bytes_float64 / count / 1e6:.1f}",
+            f"{1000 * median(cost.host_seconds for cost, _ in rounds) / count:.1f}",
+            f"{median(cost.host_seconds / seconds for cost, seconds in rounds):.2f}",
+            f"{same} of {count}",
+        )
+
+
+def _trees_of(answer):
+    return [parse.tree for parse in answer] if isinstance(answer, list) else answer.tree
+
+
 def corpus(data: Path, _: str) -> None:
     """The command itself, with every kernel really interpreted."""
     print_heading("`torchhmm tag`, against the CPU's bytes", "torch path", "kernels")
@@ -192,4 +230,4 @@ if __name__ == "__main__":
         import_module(DEVICE)
     # The operators' other threads would count as the host.
     torch.set_num_threads(1)
-    run_parts(__doc__, counts, files, lists, corpus, quick=[lists])
+    run_parts(__doc__, counts, files, lists, parsing, corpus, quick=[lists])

@@ -98,7 +98,7 @@ def loop(data: Path, device: str) -> None:
     for index, name in enumerate(["plain loop, one thread", *runs]):
         ratio = median(lap[0] / lap[index] for lap in rounds)
         print_row(name, f"{len(sentences) / median(lap[index] for lap in rounds):.0f}", f"{ratio:.1f}×")
-    some = sentences[::8]
+    some = sentences[::8] if IS_QUICK else sentences
     for name, parser in (("Markovised", markov), ("latent", latent)):
         seconds, parses = timed(partial(parser.parse, some, backend="torch"), device)
         assert (
