@@ -43,10 +43,10 @@ if TYPE_CHECKING:
     from torchhmm.parsing.parser import Parser
     from torchhmm.parsing.trees.tree import Tree
     from torchhmm.parsing.trees.treebank import read_trees
+    from torchhmm.scoring import score
     from torchhmm.speech.recordings.analysis import mel_cepstra
     from torchhmm.speech.voice import Voice
     from torchhmm.storage.errors import InputError
-    from torchhmm.tagging.scoring import score
     from torchhmm.tagging.tagger import Tagger
     from torchhmm.text.corpus import read_tagged
     from torchhmm.text.tokenizing.sentences import tokenize
@@ -116,7 +116,7 @@ _MODULE_OF_NAME = {
     "read_tagged": "torchhmm.text.corpus",
     "read_trees": "torchhmm.parsing.trees.treebank",
     "sample": "torchhmm.ops.chain",
-    "score": "torchhmm.tagging.scoring",
+    "score": "torchhmm.scoring",
     "second_order_forward_backward": "torchhmm.ops.lattice.second_order",
     "second_order_viterbi": "torchhmm.ops.lattice.second_order",
     "semi_markov_log_partition": "torchhmm.ops.semi_markov",

@@ -26,6 +26,7 @@ OutputFormat = Annotated[
 ]
 KBest = Annotated[int, typer.Option("--kbest", "-k", min=1, help="How many parses to give for each sentence.")]
 Count = Annotated[bool, typer.Option("--count", help="Give each sentence's number of parses; in JSON Lines, add it.")]
+KeepTags = Annotated[bool, typer.Option("--keep-tags", help="Keep the input's tags, and choose the rest.")]
 
 
 def run(
@@ -36,6 +37,8 @@ def run(
     output_format: OutputFormat = None,
     kbest: KBest = 1,
     count: Count = False,
+    keep_tags: KeepTags = False,
+    column: flags.Column = None,
     start: flags.Start = None,
     normalize: flags.Normalize = False,
     pretokenized: flags.Pretokenized = False,
@@ -52,6 +55,8 @@ def run(
     """Parse raw text, or a corpus. With a grammar of your own, text has one sentence of tokens to a line."""
     input_format = flags.input_format(format, pretokenized)
     _check_grammar_flags(grammar, model, start, normalize)
+    if column is not None and not keep_tags:
+        raise InputError("--column says where the tags to keep are; give --keep-tags, or leave it out")
     format_to_write = _format_to_write(output_format, output, kbest, count)
     if format_to_write == "svg" and (resume or keep_going or torchrun.process_count() > 1):
         raise InputError("a picture is drawn whole, by one process; choose another --output-format")
@@ -71,12 +76,15 @@ def run(
         kbest=kbest,
         count=count,
         limits={"max_length": max_length, "memory": memory, "backend": backend},
-        reading={"format": input_format, "word_column": word_column},
+        reading={"format": input_format, "column": column, "word_column": word_column},
+        keeps_tags=keep_tags,
     )
     recorded_flags: streaming.RecordedFlags = {
         "output_format": output_format,
         "kbest": kbest,
         "count": count,
+        "keep_tags": keep_tags,
+        "column": column,
         "start": start,
         "normalize": normalize,
         "pretokenized": pretokenized,

@@ -70,7 +70,7 @@ class _LabelCounts:
 
 def compare(gold: Tree, predicted: Tree | None) -> tuple[Brackets, Brackets]:
     """The brackets of two cleaned trees over the same words. The gold tags decide which words are punctuation."""
-    words_before = list(accumulate((0 if tag in _PUNCTUATION else 1 for tag in _tags(gold)), initial=0))
+    words_before = list(accumulate((0 if tag in _PUNCTUATION else 1 for tag in tags_of(gold)), initial=0))
     predicted_brackets = Brackets() if predicted is None else _brackets(predicted, words_before)
     return _brackets(gold, words_before), predicted_brackets
 
@@ -85,14 +85,14 @@ def score_trees(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> Parse
     tag_matches: list[bool] = []
     for gold_tree, predicted_tree in zip(gold, predicted, strict=True):
         gold_brackets, predicted_brackets = compare(gold_tree, predicted_tree)
-        gold_tags = _tags(gold_tree)
+        gold_tags = tags_of(gold_tree)
         of_all.add(gold_brackets, predicted_brackets)
         if len(gold_tags) <= _SHORT_SENTENCE:
             of_short.add(gold_brackets, predicted_brackets)
         if predicted_tree is not None:
             if gold_brackets == predicted_brackets:
                 exact_matches += 1
-            tag_pairs = zip(gold_tags, _tags(predicted_tree), strict=True)
+            tag_pairs = zip(gold_tags, tags_of(predicted_tree), strict=True)
             tag_matches += (gold_tag == tag for gold_tag, tag in tag_pairs if gold_tag not in _PUNCTUATION)
 
     overall = of_all.overall()
@@ -127,7 +127,7 @@ def _labels(brackets: Brackets) -> list[str]:
     return [label for label, _, _ in brackets.elements()]
 
 
-def _tags(tree: Tree) -> list[str]:
+def tags_of(tree: Tree) -> list[str]:
     """The label just above each word."""
     tags = []
     open_labels: list[str] = []

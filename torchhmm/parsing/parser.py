@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple, Self, TypeVar, Unpack
 
 import torch
@@ -12,6 +12,7 @@ from torchhmm.learning.options import check_seed, check_whole, from_preset
 from torchhmm.ops.backend import Backend
 from torchhmm.parsing.grammar.grammar import Grammar
 from torchhmm.parsing.inference.chart_model import ChartModel, ScoredTree, Sentences
+from torchhmm.parsing.inference.given_tags import GivenTags, make_words_plain, with_tags
 from torchhmm.parsing.inference.grammar_model import GrammarModel
 from torchhmm.parsing.inference.labelled_spans import SpanPosteriors
 from torchhmm.parsing.inference.limits import DEVICE_BATCH_SCALE, LimitOptions, Limits
@@ -166,16 +167,23 @@ class Parser(SavedModel):
         """
         return self._model.knows(word)
 
-    def parse(self, sentences: Iterable[Sequence[str]], **limits: Unpack[LimitOptions]) -> list[Parse]:
+    def parse(
+        self, sentences: Iterable[Sequence[str]], *, tags: GivenTags | None = None, **limits: Unpack[LimitOptions]
+    ) -> list[Parse]:
         """The best tree of each sentence.
 
         Args:
             sentences: lists of words.
+            tags: for each sentence, the tag that each word must have, or None for a word that is free. A tag holds
+                even for a word that the parser has never seen with it.
             limits: `max_length`, `memory` and `backend`; see `Parser`.
 
         Returns:
             A `Parse` for each sentence, with its `tree` and the tree's `log_prob`. Where the tree is None, `problem`
             is "no parse" or "too long".
+
+        Raises:
+            InputError: for a tag that the parser does not have, or tags that do not match the words in number.
 
         Example:
             >>> from torchhmm import Grammar, Parser
@@ -191,7 +199,11 @@ class Parser(SavedModel):
         def parse_empty() -> Parse:
             return _as_parse(next(self._model.parses([], "auto"), None))
 
-        return self._run(parse_batch, sentences, limits, if_empty=parse_empty, if_too_long=_TOO_LONG_PARSE)
+        tagged = self._with_tags(sentences, tags)
+        parses = self._run(parse_batch, tagged, limits, if_empty=parse_empty, if_too_long=_TOO_LONG_PARSE)
+        if tags is not None:
+            _make_words_plain(parses)
+        return parses
 
     def stream(self, sentences: Iterable[Sequence[str]], **limits: Unpack[LimitOptions]) -> Iterator[Parse]:
         """What `parse` gives, lazily, so that the sentences may be more than memory holds.
@@ -233,12 +245,20 @@ class Parser(SavedModel):
             raise InputError(f"the sentence has {len(words):,} words, too many to parse; raise max_length or memory")
         return (_as_parse(scored) for scored in self._model.parses(words, checked_limits.backend))
 
-    def kbest(self, sentences: Iterable[Sequence[str]], *, k: int, **limits: Unpack[LimitOptions]) -> list[list[Parse]]:
+    def kbest(
+        self,
+        sentences: Iterable[Sequence[str]],
+        *,
+        k: int,
+        tags: GivenTags | None = None,
+        **limits: Unpack[LimitOptions],
+    ) -> list[list[Parse]]:
         """Each sentence's best parses, in the order of `parses`; none for a sentence that is too long.
 
         Args:
             sentences: lists of words.
             k: how many parses to give for each sentence, if it has so many.
+            tags: the tags that the words must have, as for `parse`.
             limits: `max_length`, `memory` and `backend`; see `Parser`.
 
         Example:
@@ -248,7 +268,9 @@ class Parser(SavedModel):
             [2, 4]
         """
         check_whole("k", k, 1, 10**9)
-        listed = parses_or_problem(self, sentences, k, limits)
+        listed = parses_or_problem(self, self._with_tags(sentences, tags), k, limits)
+        if tags is not None:
+            _make_words_plain(chain.from_iterable(listed))
         return [[parse for parse in parses if parse.problem is None] for parses in listed]
 
     def recognize(self, sentences: Iterable[Sequence[str]], **limits: Unpack[LimitOptions]) -> list[bool | None]:
@@ -446,6 +468,9 @@ class Parser(SavedModel):
     def pack(self) -> ModelFile:
         return ModelFile(KIND, FORMAT_VERSION, self._metadata(), self._model.arrays())
 
+    def _with_tags(self, sentences: Iterable[Sequence[str]], tags: GivenTags | None) -> Iterable[Sequence[str]]:
+        return sentences if tags is None else with_tags(list(word_lists(sentences)), tags, self._model.tags())
+
     def _words_at_once(self) -> int:
         return _WORDS_AT_ONCE if self._model.device.type == "cpu" else _WORDS_AT_ONCE * DEVICE_BATCH_SCALE
 
@@ -501,6 +526,12 @@ def _as_parse(scored: ScoredTree | None) -> Parse:
     if scored is None:
         return Parse(tree=None, log_prob=-math.inf, problem=NO_PARSE)
     return Parse(tree=scored.tree, log_prob=scored.log_prob)
+
+
+def _make_words_plain(parses: Iterable[Parse]) -> None:
+    for parse in parses:
+        if parse.tree is not None:
+            make_words_plain(parse.tree)
 
 
 def _as_trees(trees: Iterable[TreeLike]) -> Iterator[Tree]:

@@ -7,10 +7,10 @@ from itertools import islice
 from typing import TypedDict, Unpack
 
 from torchhmm.storage.errors import InputError, error_at, excerpt
-from torchhmm.storage.text import PathLike, find_files
+from torchhmm.storage.text import PathLike, TextFile, find_files
 from torchhmm.tagging.metrics import ChunkEvaluation, Evaluation, Outcome, score_sentences
 from torchhmm.text import spans
-from torchhmm.text.corpus import CorpusFile, read_tagged
+from torchhmm.text.corpus import CorpusFile
 from torchhmm.text.formats import columns, conllu
 from torchhmm.text.words import normal_form
 
@@ -27,40 +27,33 @@ class Reading(TypedDict, total=False):
     word_column: int | None
 
 
+class Files:
+    """The files at a path, to be read once. The `first` is open, so that even a pipe can be sampled beforehand."""
+
+    def __init__(self, path: PathLike, encoding: str | None) -> None:
+        self.path = path
+        self._remaining = (TextFile(name, encoding) for name in find_files([path]))
+        self.first = next(self._remaining, None)
+
+    def __iter__(self) -> Iterator[TextFile]:
+        if self.first is not None:
+            yield self.first
+        yield from self._remaining
+
+
 def score(
-    gold: Tagged,
-    predicted: Tagged,
+    gold: Tagged | Files,
+    predicted: Tagged | Files,
     *,
     strict: bool = False,
     column: str | int | None = None,
     predicted_column: str | int | None = None,
     encoding: str | None = None,
 ) -> Evaluation:
-    """Score any system's tags. If the gold tags spell chunks, those are scored too, as conlleval does.
-
-    Args:
-        gold: a file or a folder in any tagged format; or sentences, each a list of tags or of (word, tag).
-        predicted: likewise, for the same words, in any chunk scheme. A file may break its sentences elsewhere.
-        strict: count a chunk only if it is well formed in its side's scheme. Its words otherwise count as outside.
-        column: where a gold file's tags are, as for `read_tagged`.
-        predicted_column: where a predicted file's are. By default the last of CoNLL columns, and otherwise `column`.
-        encoding: that of the files, if it is not UTF-8.
-
-    Returns:
-        What `Tagger.evaluate` does, with None for the figures about known and unknown words.
-
-    Raises:
-        InputError: if the two sides have different words, or different numbers of them.
-
-    Example:
-        >>> import torchhmm
-        >>> gold, predicted = [["B-LOC", "I-LOC", "O"]], [["I-LOC", "I-LOC", "O"]]
-        >>> torchhmm.score(gold, predicted).f1, torchhmm.score(gold, predicted, strict=True).f1
-        (100.0, 0.0)
-    """
+    """`torchhmm.score`, for tags. `encoding` is for a side that is given as a path."""
     gold_words, gold_tags = _words_and_tags(gold, column, encoding)
     scheme = spans.scheme_of({tag for tags in gold_tags for tag in tags})
-    if isinstance(predicted, str | os.PathLike):
+    if isinstance(predicted, str | os.PathLike | Files):
         named = None if predicted_column is None else str(predicted_column)
         usual = conllu.CHUNK if scheme else str(column or "upos")
         flat_tags = iter(read_predicted_tags(predicted, gold_words, usual, column=named, encoding=encoding))
@@ -75,6 +68,10 @@ def score(
             raise InputError("strict is for chunk tags, and the gold tags are not such; check the column")
         gold_tags = _well_formed(gold_tags, scheme)
         predicted_tags = _well_formed(predicted_tags, scheme)
+    return score_without_model(gold_tags, predicted_tags, scheme)
+
+
+def score_without_model(gold_tags: list[list[str]], predicted_tags: list[list[str]], scheme: str | None) -> Evaluation:
     pairs = zip(gold_tags, predicted_tags, strict=True)
     evaluation = score_sentences((Outcome(right, given, [True] * len(right)) for right, given in pairs), scheme)
     if isinstance(evaluation, ChunkEvaluation):
@@ -83,11 +80,12 @@ def score(
 
 
 def read_predicted_tags(
-    path: PathLike, gold_words: Sequence[str | None], usual_column: str, **reading: Unpack[Reading]
+    source: PathLike | Files, gold_words: Sequence[str | None], usual_column: str, **reading: Unpack[Reading]
 ) -> list[str]:
     """The tags of a file or a folder, in one list. Its words must be `gold_words`, where those are not None."""
     tags: list[str] = []
-    for name, file in _open_files(path, usual_column, reading):
+    files = source if isinstance(source, Files) else Files(source, reading.get("encoding"))
+    for name, file in _open_files(files, usual_column, reading):
         for record in file:
             # A file of tags alone has one column, which is read as both the words and the tags.
             has_words = record.words != record.tags or file.format != "conll"
@@ -101,16 +99,18 @@ def read_predicted_tags(
                     raise error_at(name, record.line_of(index), f"{cause}; tag the test set's own tokens, in order")
                 tags.append(tag)
     if len(tags) < len(gold_words):
-        raise InputError(f"{path}: it has {len(tags):,} of the test set's {len(gold_words):,} words; tag them all")
+        raise InputError(
+            f"{files.path}: it has {len(tags):,} of the test set's {len(gold_words):,} words; tag them all"
+        )
     return tags
 
 
-def _open_files(path: PathLike, usual_column: str, reading: Reading) -> Iterator[tuple[str, CorpusFile]]:
-    """Each file at `path`, after its name."""
+def _open_files(files: Files, usual_column: str, reading: Reading) -> Iterator[tuple[str, CorpusFile]]:
+    """Each file, after its name."""
     # Tagged copies of a corpus keep the gold tags in their old place, and add the new ones after them.
     usual_columns = {"conll": columns.LAST, "conllu": usual_column}
-    for name in find_files([path]):
-        yield name, CorpusFile(name, needs_tags=True, usual_column=usual_columns, **reading)
+    for file in files:
+        yield file.name, CorpusFile(file, needs_tags=True, usual_column=usual_columns, **reading)
 
 
 def _comparable(word: str) -> str:
@@ -119,11 +119,14 @@ def _comparable(word: str) -> str:
 
 
 def _words_and_tags(
-    source: Tagged, column: str | int | None, encoding: str | None
+    source: Tagged | Files, column: str | int | None, encoding: str | None
 ) -> tuple[list[str | None], list[list[str]]]:
     """All the words, with None for each that was not given; and each sentence's tags."""
     if isinstance(source, str | os.PathLike):
-        source = read_tagged(source, column=column, encoding=encoding)
+        source = Files(source, encoding)
+    if isinstance(source, Files):
+        corpora = (CorpusFile(file, needs_tags=True, column=None if column is None else str(column)) for file in source)
+        source = [sentence for corpus in corpora for sentence in corpus.tagged_sentences()]
     words: list[str | None] = []
     tags = []
     for sentence in source:

@@ -20,10 +20,12 @@ from torchhmm.storage.writing import check_destination
 
 if TYPE_CHECKING:
     from torchhmm.parsing.parser import Parser
+    from torchhmm.parsing.trees.tree import Tree
 
 _GRAMMAR_SUFFIXES = (".cfg", ".pcfg")
 _DEFAULT_PRESET = "latent"
 _INSIDE_OUTSIDE_ITERATIONS = 10
+_BROKEN_TREES_NAMED = 5
 
 Data = Annotated[
     list[str], typer.Argument(metavar="DATA", help="Files or folders of trees; with --grammar, of sentences.")
@@ -33,6 +35,7 @@ Output = Annotated[
 ]
 Preset = Annotated[str | None, typer.Option(help=f"One of {', '.join(PRESETS)}; by default the first.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
+KeepGoing = Annotated[bool, typer.Option("--keep-going", help="Pass over broken trees, and count them.")]
 
 _CHANGES = "Changes to the preset"
 Vertical = Annotated[
@@ -72,6 +75,7 @@ def run(
     encoding: flags.Encoding = None,
     backend: flags.Backend = "auto",
     device: flags.Device = "cpu",
+    keep_going: KeepGoing = False,
 ) -> None:
     """Learn a parser from Penn Treebank brackets, or fit a grammar's probabilities to sentences by inside-outside."""
     changes = flags.given_only(
@@ -82,13 +86,14 @@ def run(
     started = time.perf_counter()
     if grammar is None and (start or normalize or format not in (None, "penn")):
         raise InputError("--start, --normalize and --format are for fitting a grammar to sentences; give --grammar")
+    if grammar is not None and keep_going:
+        raise InputError("--keep-going passes over broken trees, and --grammar reads sentences; leave one out")
     _check_tree_flags(grammar, output, changes.keys(), has_model_flags=bool(preset or drop_contacts or credit))
     check_destination(output, [*paths, grammar] if grammar else paths)
     models.check_device(device, backend)
 
     from torchhmm.parsing.grammar.grammar import Grammar
     from torchhmm.parsing.parser import Parser
-    from torchhmm.parsing.trees.treebank import read_trees
 
     writes_text = output.endswith(_GRAMMAR_SUFFIXES)
     trained: Parser | Grammar
@@ -98,7 +103,7 @@ def run(
         parser, sentence_count = _reestimate(parser, sentences, iterations, max_length, backend)
         trained = parser.grammar if writes_text and parser.grammar else parser
     else:
-        trees = read_trees(paths, tagged=not writes_text, encoding=encoding)
+        trees = _read_trees(paths, encoding, tagged=not writes_text, keep_going=keep_going)
         if not trees:
             raise InputError(f"{', '.join(data)}: there are no trees to train on; check the path")
         sentence_count = len(trees)
@@ -129,6 +134,22 @@ def _check_tree_flags(grammar: str | None, output: str, changed_options: Set[str
         raise InputError(
             f"{output}: a grammar's text has only --vertical and --horizontal; for a whole model, choose another name"
         )
+
+
+def _read_trees(paths: list[str], encoding: str | None, *, tagged: bool, keep_going: bool) -> list["Tree"]:
+    from torchhmm.parsing.trees.tree import BrokenTreeError
+    from torchhmm.parsing.trees.treebank import read_trees
+
+    errors: list[InputError] = []
+    try:
+        trees = read_trees(paths, tagged=tagged, encoding=encoding, on_broken=errors.append if keep_going else None)
+    except BrokenTreeError as error:
+        raise InputError(f"{error}, or pass over broken trees with --keep-going") from None
+    for passed_over in errors[:_BROKEN_TREES_NAMED]:
+        terminal.warn(str(passed_over))
+    if errors:
+        terminal.warn(f"passed over {terminal.counted(len(errors), 'broken tree')}, and kept {len(trees):,}")
+    return trees
 
 
 def _read_sentences(paths: list[str], format: str | None, encoding: str | None) -> list[list[str]]:

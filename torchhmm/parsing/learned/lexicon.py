@@ -26,6 +26,8 @@ _TAGGER_OPTIONS = HmmOptions(order=0, word_states=0, case_states=False, prune=Fa
 _PARENT_WEIGHT = 5.0
 # A word keeps the symbols that are at least this likely beside its likeliest.
 _LEAST_SHARE = 1e-4
+# P(tag | word) for a tag that is given to a word, and that the tagger rules out.
+_RULED_OUT_PROB = 1e-6
 
 
 class Lexicon:
@@ -74,15 +76,23 @@ class Lexicon:
         """[n]: each word's row of `counts`; -1 for an unknown word."""
         return torch.from_numpy(look_up(self._word_numbers, map(normal_form, words), missing=-1))
 
-    def scores(self, words: list[str]) -> Tensor:
-        """[n, P]: log P(word | symbol), where an unknown word counts as half a sighting."""
+    def scores(self, words: list[str], given_tags: list[str | None]) -> Tensor:
+        """[n, P]: log P(word | symbol), where an unknown word counts as half a sighting.
+
+        A word with a given tag keeps all the symbols of that tag, and no others.
+        """
         sightings = self.counts.dense(self.numbers(words))
         # P(symbol | word): the tagger chooses the tag, and the smoothed sightings share it among the tag's symbols.
         usual_shares = self._symbol_totals / self._totals_by_tag(self._symbol_totals[None])
         smoothed = sightings + _PARENT_WEIGHT * usual_shares
         smoothed_totals = self._totals_by_tag(sightings) + _PARENT_WEIGHT
-        shares = self._tag_probs(words)[:, self._symbol_tags] * smoothed / smoothed_totals
-        shares.masked_fill_(shares < _LEAST_SHARE * shares.amax(1, keepdim=True), 0)
+        tag_numbers = torch.tensor([-1 if tag is None else self.tags.index(tag) for tag in given_tags])[:, None]
+        is_given = self._symbol_tags == tag_numbers
+        tag_probs = self._tag_probs(words)[:, self._symbol_tags]
+        tag_probs.masked_fill_(is_given & (tag_probs == 0), _RULED_OUT_PROB)
+        shares = tag_probs * smoothed / smoothed_totals
+        is_unlikely = shares < _LEAST_SHARE * shares.amax(1, keepdim=True)
+        shares.masked_fill_(torch.where(tag_numbers < 0, is_unlikely, ~is_given), 0)
 
         # Bayes' rule turns it round.
         word_totals = sightings.sum(1, keepdim=True) + 0.5

@@ -1,6 +1,7 @@
 """Parsing with a grammar and a lexicon that were counted from a treebank."""
 
 import math
+from collections.abc import Collection
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -13,13 +14,14 @@ from torchhmm.ops.backend import Backend
 from torchhmm.ops.segments import expand
 from torchhmm.parsing.grammar.binarised import Derivation
 from torchhmm.parsing.inference.chart_model import ChartModel, Entries, Sentences
+from torchhmm.parsing.inference.given_tags import tag_of
 from torchhmm.parsing.learned.induction import TreebankGrammar
 from torchhmm.parsing.learned.lexicon import Lexicon
 from torchhmm.parsing.options import ParserOptions
 from torchhmm.parsing.trees.tree import Tree
 from torchhmm.parsing.trees.treebank import cleaned, flaw
 from torchhmm.storage.model_file import ModelFile
-from torchhmm.text.columns import Column
+from torchhmm.text.numbering import numbers_of
 
 # Words are scored in groups of this many word-symbol cells.
 _CELLS_AT_ONCE = 1 << 20
@@ -63,20 +65,27 @@ class TreebankModel(ChartModel):
     def knows(self, word: str) -> bool:
         return self.lexicon.knows(word)
 
+    def tags(self) -> Collection[str]:
+        return self.lexicon.tags
+
     def entries(self, words: list[str]) -> Entries:
-        # Each distinct word is scored once, and keeps only the symbols that can cover it.
-        column = Column.of(words)
+        # Each distinct word is scored once for each tag that it is given, and keeps only the symbols that can cover it.
+        pairs = [(word, tag_of(word)) for word in words]
+        distinct_pairs = list(dict.fromkeys(pairs))
+        pair_numbers = numbers_of(distinct_pairs)
+        ids = torch.tensor([pair_numbers[pair] for pair in pairs])
         words_at_once = max(_CELLS_AT_ONCE // self.lexicon.counts.width, 1)
         parts = []
-        for first in range(0, len(column.values), words_at_once):
-            table = self.lexicon.scores(column.values[first : first + words_at_once])
+        for first in range(0, len(distinct_pairs), words_at_once):
+            group = distinct_pairs[first : first + words_at_once]
+            table = self.lexicon.scores([word for word, _ in group], [tag for _, tag in group])
             is_possible = table.isfinite()
             parts.append((is_possible.sum(1), is_possible.nonzero()[:, 1], table[is_possible]))
         sizes, symbols, scores = map(torch.cat, zip(*parts, strict=True))
 
         firsts = sizes.cumsum(0) - sizes
-        word_sizes = sizes[column.ids]
-        positions, places = expand(word_sizes, firsts[column.ids], int(word_sizes.sum()))
+        word_sizes = sizes[ids]
+        positions, places = expand(word_sizes, firsts[ids], int(word_sizes.sum()))
         steps = symbols[places] + self.treebank.first_tag
         return Entries(positions=positions.numpy(), steps=steps.numpy(), scores=scores[places].numpy())
 

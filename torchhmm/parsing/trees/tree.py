@@ -5,13 +5,21 @@ from typing import Protocol, TypeGuard
 
 from torchhmm.parsing.trees.drawing import as_svg, as_text
 from torchhmm.parsing.trees.escaping import escape, unescape, unescape_label
-from torchhmm.storage.errors import InputError, error_at, excerpt
+from torchhmm.storage.errors import InputError, LineError, excerpt
 from torchhmm.storage.text import split_lines
 from torchhmm.text.formats.penn import COMMENT_MARKS, MAX_TREE_DEPTH, PIECE, TOO_DEEP
 from torchhmm.text.formats.tables import BLANKS
 
 _Event = tuple[str] | str | None
 """A step of a walk through a tree: (label,) as a node opens, a word, or None as a node closes."""
+
+
+class BrokenTreeError(LineError):
+    """One tree of a file is malformed."""
+
+
+def broken_at(name: str, line: int, message: str) -> BrokenTreeError:
+    return BrokenTreeError(f"{name}:{line}: {message}")
 
 
 class Tree:
@@ -184,12 +192,12 @@ def as_tree(given: TreeLike, place: str) -> Tree:
     return _from_nltk(given, place)
 
 
-def read_brackets(lines: Iterable[str], name: str) -> Iterator[tuple[int, Tree]]:
-    """Each tree, after the number of the line on which it starts. `name` is the file's, for error messages."""
+def read_brackets(lines: Iterable[str], name: str, start: int = 1) -> Iterator[tuple[int, Tree]]:
+    """Each tree, after the number of the line on which it starts. `lines` begin at line `start` of file `name`."""
     opened: list[Tree] = []
     first_line = 0
     expects_label = False
-    for number, line in enumerate(lines, start=1):
+    for number, line in enumerate(lines, start):
         if not opened and line.lstrip(BLANKS).startswith(COMMENT_MARKS):
             continue
         for piece in PIECE.findall(line):
@@ -198,9 +206,9 @@ def read_brackets(lines: Iterable[str], name: str) -> Iterator[tuple[int, Tree]]
                     first_line = number
                 opened.append(Tree(""))
                 if len(opened) > MAX_TREE_DEPTH:
-                    raise error_at(name, number, TOO_DEEP)
+                    raise broken_at(name, number, TOO_DEEP)
             elif not opened:
-                raise error_at(name, number, f"{excerpt(piece)} stands outside any tree; check the brackets")
+                raise broken_at(name, number, f"{excerpt(piece)} stands outside any tree; check the brackets")
             elif piece == ")":
                 tree = opened.pop()
                 if opened:
@@ -213,7 +221,7 @@ def read_brackets(lines: Iterable[str], name: str) -> Iterator[tuple[int, Tree]]
                 opened[-1].children.append(unescape(piece))
             expects_label = piece == "("
     if opened:
-        raise error_at(name, first_line, "the tree that starts here is never closed; add the missing ')'")
+        raise broken_at(name, first_line, "the tree that starts here is never closed; add the missing ')'")
 
 
 def _from_events(events: Iterable[_Event]) -> Tree:

@@ -1,10 +1,11 @@
-"""The tagged words at the leaves of Penn Treebank brackets. Empty elements (-NONE-) are dropped."""
+"""The tagged words at the leaves of Penn Treebank brackets. Empty elements, notes and lemmas are dropped."""
 
 import re
 from collections.abc import Iterator
 
 from torchhmm.storage.errors import InputError, excerpt
 from torchhmm.storage.text import LINE_END, Cuts, end_of_match
+from torchhmm.text.formats.leaves import HEADER_LABELS, NOTE_LABELS, Conventions
 from torchhmm.text.formats.record import Record, Source
 from torchhmm.text.formats.tables import BLANKS
 
@@ -19,6 +20,9 @@ _COMMENT = re.compile(rb"(?:^|[\r\n])[ \t]*(?:\*x\*|#)[^\r\n]*")
 _UNINDENTED_BRACKET = re.compile(rb"[\r\n](?=\()")
 # A tree that is still open after this many more lines is taken to lack a bracket.
 _MOST_LINES_SEARCHED = 100_000
+
+_Leaf = tuple[str, str, str]
+"""The label of the root's child that it is in, its tag and its text."""
 
 
 def _depth_change(text: bytes | bytearray) -> int:
@@ -51,12 +55,31 @@ CUTS = Cuts(record_end=_tree_end, likely_end=_likely_tree_end)
 
 
 def read(source: Source) -> Iterator[Record]:
-    words: list[str] = []
-    tags: list[str] = []
-    # What the innermost bracket has held so far: nothing, a label, or a label and a word. None once it has a child.
+    file_conventions = Conventions.of(source.name, source.sample)
+    for line, leaves, ends_in_note in _trees(source, file_conventions.spaced_lemmas):
+        conventions = file_conventions._replace(corpus_search=True) if ends_in_note else file_conventions
+        words = []
+        tags = []
+        for branch, tag, text in leaves:
+            is_header = conventions.corpus_search and branch in HEADER_LABELS
+            tagged_word = None if is_header else conventions.tagged_word(tag, text)
+            if tagged_word is not None:
+                tags.append(tagged_word[0])
+                words.append(tagged_word[1])
+        # CorpusSearch wraps page numbers and the like as trees, but they are no sentences.
+        if words or not conventions.corpus_search:
+            yield Record(words=words, tags=tags, line=line)
+
+
+def _trees(source: Source, has_lemmas: bool) -> Iterator[tuple[int, list[_Leaf], bool]]:
+    """Each tree's first line, its leaves, and whether it ends as the trees of CorpusSearch do."""
+    most_atoms = 3 if has_lemmas else 2
+    leaves: list[_Leaf] = []
+    # What the innermost bracket has held so far: nothing, a label, a word too, a lemma too. None once it has a child.
     atoms: list[str] | None = None
-    depth = 0
-    first_line = 0
+    depth = first_line = 0
+    branch = ""
+    is_root_labelled = ends_in_note = False
     for number, line in source.numbered():
         if depth == 0 and line.lstrip(BLANKS).startswith(COMMENT_MARKS):
             continue
@@ -64,22 +87,27 @@ def read(source: Source) -> Iterator[Record]:
             if piece == "(" and (atoms is None or len(atoms) < 2):
                 if depth == 0:
                     first_line = number
+                    branch = ""
+                    is_root_labelled = ends_in_note = False
                 depth += 1
                 atoms = []
                 if depth > MAX_TREE_DEPTH:
                     raise source.error(number, TOO_DEEP)
             elif piece == ")" and depth > 0 and (atoms is None or len(atoms) != 1):
-                if atoms and atoms[0] != "-NONE-":
-                    tag, word = atoms
-                    tags.append(tag)
-                    words.append(word)
+                if atoms:
+                    leaves.append((branch, atoms[0], atoms[1]))
+                if depth == 2:
+                    ends_in_note = bool(atoms) and branch in NOTE_LABELS and not is_root_labelled
                 depth -= 1
                 atoms = None
                 if depth == 0:
-                    yield Record(words=words, tags=tags, line=first_line)
-                    words = []
-                    tags = []
-            elif piece not in "()" and atoms is not None and len(atoms) < 2:
+                    yield first_line, leaves, ends_in_note
+                    leaves = []
+            elif piece not in "()" and atoms is not None and len(atoms) < most_atoms:
+                if depth == 1:
+                    is_root_labelled = True
+                elif depth == 2 and not atoms:
+                    branch = piece
                 atoms.append(piece)
             else:
                 raise _unexpected(source, number, piece, atoms)
