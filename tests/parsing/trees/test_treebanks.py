@@ -87,3 +87,10 @@ def test_training_passes_over_broken_trees_on_request(shell):
     assert "passed over 2 broken trees, and kept 3" in message
     shell("train parser a.mrg -o g.pcfg --keep-going")
     assert Grammar.from_file("g.pcfg").log_prob(Tree.from_string("(S (N f))")) > -2
+
+
+def test_a_doubled_bracket_breaks_one_tree_and_not_two():
+    errors = []
+    lines = ["( (S (N a)))", "( (S", "    ((NP (N b)) (V c)))", "( (S (N d)))"]
+    assert [line for line, _ in read_sound_brackets(lines, "a", errors.append)] == [1, 4]
+    assert len(errors) == 1

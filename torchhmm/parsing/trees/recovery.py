@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from torchhmm.parsing.trees.tree import BrokenTreeError, Tree, read_brackets
 from torchhmm.storage.errors import InputError
-from torchhmm.text.formats.penn import COMMENT_MARKS
+from torchhmm.text.formats.penn import COMMENT_MARKS, PIECE
 
 _WRAPPER_LABELS = ("", "ROOT", "TOP")
 _WRAPPER = re.compile(r"\((?=\s*\(|(?:ROOT|TOP)[\s(])")
@@ -28,7 +28,7 @@ def read_sound_brackets(
         return
     text = "\n".join("" if line.startswith(COMMENT_MARKS) else line for line in bare_lines)
     first_line = 1
-    for piece in min(_ways_to_cut(text), key=_unbalanced_characters):
+    for piece in min(_ways_to_cut(text), key=_loss):
         try:
             # A bracket too many closes a tree early, so nothing is kept until the whole piece is read.
             trees = list(read_brackets(piece.split("\n"), name, first_line))
@@ -62,8 +62,8 @@ def _ways_to_cut(text: str) -> Iterator[list[str]]:
         yield [text[start:end] for start, end in pairwise([0, *starts, len(text)])]
 
 
-def _unbalanced_characters(pieces: list[str]) -> float:
-    """How much text is lost with these pieces. Text that is not cut at all may balance by chance."""
+def _loss(pieces: list[str]) -> float:
+    """How many brackets, labels and words the unbalanced pieces hold. Uncut text may balance by chance."""
     if sum("(" in piece for piece in pieces) < 2:
         return float("inf")
-    return sum(len(piece.strip()) for piece in pieces if piece.count("(") != piece.count(")"))
+    return sum(len(PIECE.findall(piece)) for piece in pieces if piece.count("(") != piece.count(")"))
