@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
@@ -65,6 +65,10 @@ class ChartModel(ABC):
 
     @abstractmethod
     def knows(self, word: str) -> bool: ...
+
+    @abstractmethod
+    def tags(self) -> Collection[str]:
+        """The labels that can stand right above a word, and so be given to one; see `TaggedWord`."""
 
     @abstractmethod
     def metadata(self) -> dict[str, Any]:

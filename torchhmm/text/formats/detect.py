@@ -6,7 +6,15 @@ from torchhmm.storage.text import suffix_of
 from torchhmm.text.formats import columns, conllu, penn, slash
 from torchhmm.text.formats.tables import BLANKS, FIELD, Dialect, is_vertical
 
-_BY_SUFFIX = {".conllu": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".mrg": "penn", ".ptb": "penn"}
+_BY_SUFFIX = {
+    ".conllu": "conllu",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".mrg": "penn",
+    ".ptb": "penn",
+    ".psd": "penn",
+    ".tbf": "penn",
+}
 _COLUMN_SUFFIXES = (".conll", ".tsv", ".csv", ".iob", ".iob2", ".bio", ".vrt", ".vert")
 
 _CONLLU_ROW = re.compile(r"\d+([-.]\d+)?[ \t]")
