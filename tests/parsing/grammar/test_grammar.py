@@ -37,6 +37,7 @@ def test_nltks_syntax_both_ways():
     assert (original.start(), original.productions()) == (rewritten.start(), rewritten.productions())
 
 
+@pytest.mark.filterwarnings("ignore:.*a word of no letters")
 @given(
     name=st.text(min_size=1) | st.text("_x24->$", min_size=1),
     word=st.text() | st.text("_x22'\"\\ "),
@@ -178,7 +179,7 @@ def test_markovisation():
 
 
 def test_a_grammar_past_the_limit_is_refused_where_it_passes(monkeypatch):
-    monkeypatch.setattr("torchhmm.parsing.grammar.reading.MAX_RULES", 2)
+    monkeypatch.setattr("torchhmm.parsing.grammar.files.nltk_syntax.MAX_RULES", 2)
     with pytest.raises(InputError, match=":2: the grammar has more than 2 rules"):
         Grammar.from_string("S -> 'a' | 'b'\nS -> 'c'\nS -> 'd'")
 

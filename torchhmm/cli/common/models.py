@@ -1,5 +1,6 @@
 """Opening the models that a command names, on its device."""
 
+import warnings
 from typing import TYPE_CHECKING, TypeVar
 
 from torchhmm.cli.common import terminal, torchrun
@@ -69,10 +70,15 @@ def load_grammar_parser(
 
     device = torchrun.claim_device(device)
     check_device(device, backend)
-    grammar = Grammar.from_file(path, start=start, normalize=normalize, encoding=encoding)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        grammar = Grammar.from_file(path, start=start, normalize=normalize, encoding=encoding)
+    notes = [str(warning.message).removeprefix(f"{path}: ") for warning in caught]
     if grammar.undefined:
         symbol = terminal.printable(grammar.undefined[0])
-        terminal.warn(f"{path}: {symbol} has no rules; if it is a word, put it in quotes")
+        notes.append(f"{symbol} has no rules; if it is a word, put it in quotes")
+    if notes:
+        terminal.warn(f"{path}: {'; '.join(notes)}")
     try:
         return Parser(grammar).to(device)
     except InputError as error:

@@ -3,14 +3,16 @@
 import math
 import os
 import random
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 
 from torchhmm.learning.options import check_whole
 from torchhmm.parsing.grammar.binarised import Binarised, Derivation, Wrapping
+from torchhmm.parsing.grammar.files.reading import read_grammar
+from torchhmm.parsing.grammar.files.writing import lines_of, losses_in_writing, within_nltk_bounds
 from torchhmm.parsing.grammar.frequencies import rules_of_trees
-from torchhmm.parsing.grammar.reading import read_grammar
-from torchhmm.parsing.grammar.rules import Rule, Sides, normalised, sides_of, write_name
+from torchhmm.parsing.grammar.rules import Rule, Sides, normalised, sides_of, undefined_in
 from torchhmm.parsing.grammar.sampling import Expansions, expansions_of, sample_sentence
 from torchhmm.parsing.options import MAX_LENGTH, check_markov_orders
 from torchhmm.parsing.trees.tree import Tree, TreeLike, as_tree
@@ -45,13 +47,17 @@ class Grammar:
 
     @classmethod
     def from_string(cls, text: str, *, start: str | None = None, normalize: bool = False) -> "Grammar":
-        """Reads a grammar in NLTK's syntax.
+        """Reads a grammar in NLTK's syntax, or in that of another parser.
+
+        A weight may also stand first, last or after a semicolon, the arrow may be `-->` or left out, and words may
+        lack quotes. One warning then says how the text was read, and which symbol was taken as the start.
 
         Args:
             text: a rule to a line, with `|` between choices, words in quotes, and `[0.5]` after every choice or none.
                 `#` begins a comment, and a backslash continues a line.
             start: the start symbol; by default the one that a `%start` line names, or else the first rule's.
-            normalize: divide each symbol's weights by their sum, which must otherwise be within 0.01 of 1.
+            normalize: divide each symbol's weights by their sum, without a warning. Otherwise probabilities in
+                brackets must sum to within 0.01 of 1, unless all are whole numbers.
 
         Raises:
             InputError: for a mistake in the text. The message names the line.
@@ -70,12 +76,13 @@ class Grammar:
     def from_file(
         cls, path: PathLike, *, start: str | None = None, normalize: bool = False, encoding: str | None = None
     ) -> "Grammar":
-        """Reads a file in NLTK's syntax, which `from_string` describes.
+        """Reads a file in any syntax that `from_string` describes.
 
         Args:
             path: the file.
             start: the start symbol; by default the one that a `%start` line names, or else the first rule's.
-            normalize: divide each symbol's weights by their sum, which must otherwise be within 0.01 of 1.
+            normalize: divide each symbol's weights by their sum, without a warning. Otherwise probabilities in
+                brackets must sum to within 0.01 of 1, unless all are whole numbers.
             encoding: by default UTF-8, or the one that a byte order mark shows.
 
         Raises:
@@ -127,9 +134,7 @@ class Grammar:
     @property
     def undefined(self) -> list[str]:
         """The symbols that are used but have no rules."""
-        defined = {rule.lhs for rule in self.rules}
-        items = dict.fromkeys(item for rule in self.rules for item in rule.rhs)
-        return [item for item in items if isinstance(item, str) and item not in defined]
+        return undefined_in(self.rules)
 
     @cached_property
     def probabilities(self) -> list[float]:
@@ -214,6 +219,8 @@ class Grammar:
     def save(self, path: PathLike) -> None:
         """Writes the grammar as UTF-8 text, which `from_file` and NLTK both read.
 
+        A warning tells of a word that NLTK cannot spell, and of probabilities that had to be scaled for it.
+
         Args:
             path: the file, which is replaced only once the new one is whole.
 
@@ -226,9 +233,11 @@ class Grammar:
         """
         with safe_write(path) as stream:
             stream.write(f"{self}\n".encode())
+        if losses := losses_in_writing(self.rules):
+            warnings.warn(f"{path}: {'; '.join(losses)}", stacklevel=2)
 
     def __str__(self) -> str:
-        return "\n".join([f"%start {write_name(self.start)}", *map(str, self.rules)])
+        return "\n".join(lines_of(within_nltk_bounds(self.rules), self.start))
 
     def __repr__(self) -> str:
         return f"<Grammar: {len(self.rules):,} rules, start {self.start}>"
@@ -255,6 +264,8 @@ class NormalForm(Grammar):
     def __init__(self, rules: Iterable[Rule], start: str, source: Binarised, wrappings: dict[Sides, Wrapping]) -> None:
         """`source` is the original, and `wrappings` has the best of its steps that each rule stands for."""
         super().__init__(rules, start)
+        # Rounding can leave a symbol's only rule just above 1.
+        self.rules = tuple(rule._replace(prob=1.0) if 1 < (rule.prob or 0) < 1 + 1e-6 else rule for rule in self.rules)
         self._source = source
         self._wrappings = wrappings
 

@@ -1,80 +1,70 @@
 """Reads a grammar in NLTK's syntax, and names the line of any mistake."""
 
-import math
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-from torchhmm.parsing.grammar.rules import Item, Rule, Terminal, normalised, totals_of, unescape
+from torchhmm.parsing.grammar.rules import Item, Rule, Terminal, unescape
 from torchhmm.storage.errors import InputError, error_at, excerpt
 
 MAX_RULES = 5_000_000
 
-# How far a symbol's probabilities may sum from 1. It is as in NLTK, so that three choices of 0.333 will do.
-_TOLERANCE = 0.01
 _TOKEN = re.compile(
     r"""\s*(?: (?P<arrow>->|→) | (?P<bar>\|) | (?P<comment>\#.*) | \[(?P<weight>[^\]]*)\]
              | (?P<word>"[^"]*"|'[^']*') | (?P<name>(?:(?!->)[^\s'"|\[\]→“”‘’])+) | (?P<stray>\S))""",
     re.VERBOSE,
 )
+# The treebank's rule for the pound sign, which is a comment in NLTK's syntax alone.
+_POUND_RULE = re.compile(r"#\s+(?:--?>|→)\s+#[\s;\[\]0-9.]*")
 _NUMBER = re.compile(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 
 
-class _Listing(NamedTuple):
+class Statement(NamedTuple):
+    line: int
+    text: str
+
+
+class Listing(NamedTuple):
     """What a file says, before it is checked as a whole."""
 
     rules: list[Rule]
     rule_lines: list[int]
     start: str | None
-    """The symbol that %start names, if there is such a line."""
+    """The start symbol, if a line names it."""
     start_line: int
+    guesses: tuple[str, ...] = ()
+    """What was taken one way, and could have been meant another."""
+    has_relative_weights: bool = False
+    """Whether the file's syntax lets weights have any sum."""
+
+    def first_line(self, symbol: str) -> int:
+        return next(line for rule, line in zip(self.rules, self.rule_lines, strict=True) if rule.lhs == symbol)
 
 
-def read_grammar(lines: Iterable[str], name: str, start: str | None, normalize: bool) -> tuple[list[Rule], str]:
-    """The rules and the start symbol. `name` is the file's; the rest is as for `Grammar.from_string`."""
-    listing = _read_listing(lines, name)
-    rules = listing.rules
-    if not rules:
-        raise InputError(f"{name}: there are no rules; write them as S -> NP VP")
-
-    defined = {rule.lhs for rule in rules}
-    if start is None and listing.start is not None and listing.start not in defined:
-        raise error_at(name, listing.start_line, f"the start symbol {listing.start} has no rules; check its spelling")
-    if start is not None and start not in defined:
-        raise InputError(f"{name}: the start symbol {start} has no rules; check its spelling")
-
-    if any(rule.prob is not None for rule in rules):
-        _check_weights(listing, name, normalize)
-        if normalize:
-            rules = normalised(rules)
-    return rules, start or listing.start or rules[0].lhs
-
-
-def _check_weights(listing: _Listing, name: str, normalize: bool) -> None:
-    first_lines: dict[str, int] = {}
-    for rule, line in zip(listing.rules, listing.rule_lines, strict=True):
-        if rule.prob is None:
-            message = f"a choice of {rule.lhs} has no probability, though others have; give one to all or to none"
-            raise error_at(name, line, message)
-        first_lines.setdefault(rule.lhs, line)
-
-    for symbol, total in totals_of(listing.rules).items():
-        if not 0 < total < math.inf:
-            raise error_at(name, first_lines[symbol], f"the weights of {symbol} sum to {total:g}; mend them")
-        if not normalize and abs(total - 1) > _TOLERANCE + 1e-12:
-            message = f"the probabilities of {symbol} sum to {total:.6g}, not 1; mend them, or ask to normalize"
-            raise error_at(name, first_lines[symbol], message)
-
-
-def _read_listing(lines: Iterable[str], name: str) -> _Listing:
-    too_many = f"the grammar has more than {MAX_RULES:,} rules; drop the rarest"
-    # Counting lines is far quicker than reading rules. One of them may name the start symbol.
+def statements_of(lines: Iterable[str], name: str) -> list[Statement]:
+    """The file's statements. Counting them is far quicker than reading them, so too many are refused here."""
     statements = list(islice(_statements(lines), MAX_RULES + 2))
-    if len(statements) > MAX_RULES + 1:
-        last_line, _ = statements[-1]
-        raise error_at(name, last_line, too_many)
+    if statements:
+        # One of them may name the start symbol.
+        check_size(len(statements) - 1, name, statements[-1].line)
+    return statements
 
+
+def check_size(rule_count: int, name: str, line: int) -> None:
+    if rule_count > MAX_RULES:
+        raise error_at(name, line, f"the grammar has more than {MAX_RULES:,} rules; drop the rarest")
+
+
+def no_arrow_message(statement: str) -> str:
+    return f"expected a symbol and -> at the start of {excerpt(statement)}; to continue a rule, end its line with \\"
+
+
+def stray_message(token: str) -> str:
+    return f"unexpected {excerpt(token)}; write one rule to a line, with words in matching straight quotes"
+
+
+def read_listing(statements: list[Statement], name: str) -> Listing:
     rules: list[Rule] = []
     rule_lines: list[int] = []
     start = None
@@ -84,18 +74,17 @@ def _read_listing(lines: Iterable[str], name: str) -> _Listing:
             if text.startswith("%"):
                 start = _read_start(text)
                 start_line = line
-            else:
+            elif not text.startswith("#"):
                 for rule in _read_choices(text):
                     rules.append(rule)
                     rule_lines.append(line)
         except InputError as error:
             raise error_at(name, line, str(error)) from None
-        if len(rules) > MAX_RULES:
-            raise error_at(name, line, too_many)
-    return _Listing(rules, rule_lines, start, start_line)
+        check_size(len(rules), name, line)
+    return Listing(rules, rule_lines, start, start_line)
 
 
-def _statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+def _statements(lines: Iterable[str]) -> Iterator[Statement]:
     """The numbered lines, without blank ones and comments, and with each continued line joined to the next."""
     continued: list[str] = []
     # One more blank line ends a statement that the file's last line continues.
@@ -104,8 +93,8 @@ def _statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
         is_comment = line.startswith("#")
         if line.endswith("\\") and not is_comment:
             continued.append(line[:-1])
-        elif continued or (line and not is_comment):
-            yield number - len(continued), " ".join([*continued, line]).strip()
+        elif continued or (line and not is_comment) or _POUND_RULE.fullmatch(line):
+            yield Statement(number - len(continued), " ".join([*continued, line]).strip())
             continued = []
 
 
@@ -122,9 +111,7 @@ def _read_choices(statement: str) -> Iterator[Rule]:
     """A rule for each choice of a statement such as `A -> B C [0.5] | 'a' [0.5]`."""
     tokens = [(token.lastgroup, token[str(token.lastgroup)]) for token in _TOKEN.finditer(statement)]
     if [kind for kind, _ in tokens[:2]] != ["name", "arrow"]:
-        raise InputError(
-            f"expected a symbol and -> at the start of {excerpt(statement)}; to continue a rule, end its line with \\"
-        )
+        raise InputError(no_arrow_message(statement))
     _, written_lhs = tokens[0]
     lhs = unescape(written_lhs)
 
@@ -150,6 +137,4 @@ def _read_choices(statement: str) -> Iterator[Rule]:
                 raise InputError(f"{excerpt(text)} follows its choice's probability; put a | before it, or move it")
             items.append(Terminal(unescape(text[1:-1])) if kind == "word" else unescape(text))
         elif kind != "comment":
-            raise InputError(
-                f"unexpected {excerpt(text)}; write one rule to a line, with words in matching straight quotes"
-            )
+            raise InputError(stray_message(text))
