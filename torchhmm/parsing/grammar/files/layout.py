@@ -124,7 +124,7 @@ def _without_comment(body: str) -> str:
 
 
 def _split_at_bars(body: str, symbols: Set[str]) -> Iterator[str]:
-    """A bar inside quotes, or inside a symbol such as ADVP|PRT, divides nothing, and nor does one that is the only word."""
+    """A bar divides nothing if it is quoted, is part of a symbol such as ADVP|PRT, or is the only word."""
     if re.fullmatch(rf"\|\s+(?:;\s*)?{_NUMBER}", body):
         yield body
         return
