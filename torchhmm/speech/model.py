@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchhmm.nn.emissions.normal.diagonal import Gaussians
+from torchhmm.speech.forests import Forest
 from torchhmm.speech.options import COEFFICIENTS, STATES, WINDOWS
 from torchhmm.speech.recordings.labels import Labels
 from torchhmm.speech.recordings.questions import Question, answer_questions
@@ -21,13 +22,18 @@ from torchhmm.storage.model_file import ModelFile, pack_strings
 class _Layout(NamedTuple):
     trees: int
     features: int
+    predicted: int
+    """The values that a forest gives: the features' means, and for pitch then the probability of being voiced."""
+    code_type: type[np.signedinteger]
+    """In which a forest keeps them."""
 
 
-_LAYOUTS = {
-    "spectrum": _Layout(trees=STATES, features=WINDOWS * COEFFICIENTS),
-    "pitch": _Layout(trees=STATES, features=WINDOWS),
-    "duration": _Layout(trees=1, features=STATES),
+LAYOUTS = {
+    "spectrum": _Layout(STATES, features=WINDOWS * COEFFICIENTS, predicted=WINDOWS * COEFFICIENTS, code_type=np.int8),
+    "pitch": _Layout(STATES, features=WINDOWS, predicted=WINDOWS + 1, code_type=np.int16),
+    "duration": _Layout(1, features=STATES, predicted=STATES, code_type=np.int16),
 }
+_FORMAT_WITH_FORESTS = 2
 
 
 class Mixtures(NamedTuple):
@@ -71,10 +77,32 @@ class Mixtures(NamedTuple):
 class Stream(NamedTuple):
     trees: Trees
     leaves: Mixtures
+    forest: Forest | None = None
+    """If there is one, each leaf's mixture is moved to the mean that the forest predicts."""
 
     def densities_for(self, answers: ndarray) -> Mixtures:
-        """For each phone in turn, the leaf of each tree. `answers` are [phones, questions]."""
-        return self.leaves.select(self.trees.leaves(answers).flatten())
+        """For each phone in turn, the density that each tree gives. `answers` are [phones, questions]."""
+        densities = self.leaves.select(self.trees.leaves(answers).flatten())
+        if self.forest is None:
+            return densities
+        means, voicing = self.forest.predict(answers).tensor_split([densities.means.shape[2]], 1)
+        weights = voicing if voicing.numel() else densities.weights
+        shares = densities.weights / densities.weights.sum(1, keepdim=True)
+        offsets = densities.means - (shares[..., None] * densities.means).sum(1, keepdim=True)
+        return Mixtures(weights=weights, means=means[:, None] + offsets, variances=densities.variances)
+
+    @property
+    def questions(self) -> ndarray:
+        """The numbers of those that it asks, with repeats."""
+        if self.forest is None:
+            return self.trees.questions
+        return np.concatenate([self.trees.questions, self.forest.trees.questions])
+
+    def renumbered(self, kept_questions: ndarray) -> "Stream":
+        forest = self.forest
+        if forest is not None:
+            forest = forest._replace(trees=forest.trees.renumbered(kept_questions))
+        return Stream(trees=self.trees.renumbered(kept_questions), leaves=self.leaves, forest=forest)
 
 
 @dataclass(frozen=True)
@@ -88,6 +116,11 @@ class VoiceModel:
     global_variance: Tensor
     """[25]: the mean over utterances of each coefficient's variance outside pauses."""
 
+    @property
+    def format_version(self) -> int:
+        """The oldest that can hold it."""
+        return 1 if self.streams["spectrum"].forest is None else _FORMAT_WITH_FORESTS
+
     def states_of(self, labels: Labels) -> dict[str, Mixtures]:
         """For each stream, the densities of the utterance's states in order; for duration, those of its phones."""
         for line, phone in zip(labels.lines, labels.phones, strict=True):
@@ -99,11 +132,8 @@ class VoiceModel:
         return {name: stream.densities_for(answers) for name, stream in self.streams.items()}
 
     def without_unused_questions(self) -> "VoiceModel":
-        used = np.unique(np.concatenate([stream.trees.questions for stream in self.streams.values()]))
-        streams = {
-            name: Stream(trees=stream.trees.renumbered(used), leaves=stream.leaves)
-            for name, stream in self.streams.items()
-        }
+        used = np.unique(np.concatenate([stream.questions for stream in self.streams.values()]))
+        streams = {name: stream.renumbered(used) for name, stream in self.streams.items()}
         return replace(self, questions=[self.questions[number] for number in used], streams=streams)
 
     @classmethod
@@ -116,7 +146,7 @@ class VoiceModel:
         are_patterns = all(isinstance(pattern, str) and pattern for question in questions for pattern in question)
         if not are_phones or not are_patterns:
             raise ValueError("its phones or questions are malformed")
-        streams = {name: _read_stream(file, name, len(questions)) for name in _LAYOUTS}
+        streams = {name: _read_stream(file, name, len(questions)) for name in LAYOUTS}
         global_variance = torch.tensor(file.array("global_variance", np.float32, COEFFICIENTS)).clamp(min=0)
         return cls(phones, questions, reads_contexts, streams, global_variance)
 
@@ -129,6 +159,8 @@ class VoiceModel:
             arrays[f"{name}.weights"] = stream.leaves.weights.numpy()
             arrays[f"{name}.means"] = stream.leaves.means.numpy()
             arrays[f"{name}.variances"] = stream.leaves.variances.numpy()
+            if stream.forest is not None:
+                arrays |= stream.forest.arrays(f"{name}.forest")
         return arrays
 
 
@@ -138,7 +170,7 @@ def contexts_of(labels: Labels, *, reads_contexts: bool) -> list[str]:
 
 
 def _read_stream(file: ModelFile, name: str, question_count: int) -> Stream:
-    layout = _LAYOUTS[name]
+    layout = LAYOUTS[name]
     trees = Trees(nodes=file.array(f"{name}.trees", np.int32, None, 3), roots=layout.trees)
     trees.check(question_count)
     components = file.metadata["options"]["mixtures"] if name == "spectrum" else 1
@@ -148,4 +180,8 @@ def _read_stream(file: ModelFile, name: str, question_count: int) -> Stream:
     if not ((weights > 0).all() and (variances > 0).all()):
         raise ValueError(f"its {name} densities are out of range")
     leaves = Mixtures(weights=torch.tensor(weights), means=torch.tensor(means), variances=torch.tensor(variances))
-    return Stream(trees=trees, leaves=leaves)
+    if file.format_version < _FORMAT_WITH_FORESTS:
+        return Stream(trees=trees, leaves=leaves)
+    forest = Forest.from_file(file, f"{name}.forest", layout.trees, layout.predicted, layout.code_type)
+    forest.trees.check(question_count)
+    return Stream(trees=trees, leaves=leaves, forest=forest)

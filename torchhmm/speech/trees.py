@@ -31,6 +31,26 @@ class Trees(NamedTuple):
         trees.nodes[trees.is_leaf, _LEAF_NUMBER] = np.arange(trees.leaf_count)
         return trees
 
+    @classmethod
+    def from_splits(cls, splits: ndarray, roots: int) -> "Trees":
+        """From [n, 2] rows of a node and its question, in the order of splitting. Each row adds two nodes."""
+        parents, questions = splits.T
+        first_children = roots + 2 * np.arange(len(splits))
+        are_earlier_nodes = ((parents >= 0) & (parents < first_children)).all()
+        if not are_earlier_nodes or len(np.unique(parents)) < len(parents) or (questions < 0).any():
+            raise ValueError("a tree is malformed")
+        trees = cls(nodes=np.zeros((roots + 2 * len(splits), 3), np.int32), roots=roots)
+        trees.nodes[:, _QUESTION] = LEAF
+        trees.nodes[parents] = np.stack([questions, first_children, first_children + 1], 1)
+        trees.nodes[trees.is_leaf, _LEAF_NUMBER] = np.arange(trees.leaf_count)
+        return trees
+
+    def splits(self) -> ndarray:
+        """What `from_splits` was given, which takes a third of the room of the nodes."""
+        parents = np.flatnonzero(~self.is_leaf)
+        parents = parents[self.nodes[parents, _NO].argsort()]
+        return np.stack([parents, self.nodes[parents, _QUESTION]], 1).astype(np.int32)
+
     @property
     def is_leaf(self) -> ndarray:
         """[nodes] bool"""

@@ -97,30 +97,3 @@ def _log_likelihood(statistics: Tensor) -> Tensor:
     of_presence = torch.xlogy(present, present / frames) + torch.xlogy(absent, absent / frames)
     log_determinants = gaussians_of(statistics).variances.log().sum(-1)
     return of_presence - present / 2 * log_determinants
-
-
-def shrunk_means(trees: Trees, statistics: Tensor, prior_frames: float) -> Tensor:
-    """[leaves, F] from the leaves' `statistics`, with each node's mean drawn towards its parent's.
-
-    A node of n frames moves away from its parent only by n / (n + `prior_frames`) of the difference in their data.
-    """
-    totals = _node_totals(trees, statistics)
-    plain_means = gaussians_of(totals).means
-    frames = frame_counts(totals)[:, None]
-    trust = frames / (frames + prior_frames)
-    means = plain_means.clone()
-    for parent, (question, *children) in enumerate(trees.nodes.tolist()):
-        if question != LEAF:
-            means[children] = means[parent] + trust[children] * (plain_means[children] - plain_means[parent])
-    return means[torch.from_numpy(trees.is_leaf)]
-
-
-def _node_totals(trees: Trees, statistics: Tensor) -> Tensor:
-    """[nodes, 2 + 2 F]: the sum of the `statistics` of the leaves under each node."""
-    nodes = trees.nodes.tolist()
-    totals = statistics.new_zeros(len(nodes), statistics.shape[1])
-    for node in reversed(range(len(nodes))):
-        question, no, yes = nodes[node]
-        # A leaf keeps its number in the place of `no`.
-        totals[node] = statistics[no] if question == LEAF else totals[no] + totals[yes]
-    return totals

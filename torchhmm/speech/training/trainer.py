@@ -1,4 +1,4 @@
-"""Trains a voice in seven steps, from phone models to tied context-dependent states; and then splits it into mixtures.
+"""Trains a voice in steps, from phone models to tied states and their forests; and then splits it into mixtures.
 
 A path [frames] gives the state of every frame of the training set. `reestimation` explains statistics and tyings.
 """
@@ -15,14 +15,14 @@ from torchhmm.nn.emissions.normal.diagonal import Gaussians
 from torchhmm.ops.scatter import add_rows
 from torchhmm.speech.durations import durations_for
 from torchhmm.speech.model import Mixtures, Stream, VoiceModel, contexts_of
-from torchhmm.speech.options import COEFFICIENTS, STATES, VoiceOptions
+from torchhmm.speech.options import STATES, VoiceOptions
 from torchhmm.speech.recordings.corpus import Progress, Utterance
 from torchhmm.speech.recordings.labels import PAUSES
 from torchhmm.speech.recordings.questions import Question, answer_questions, phone_questions
-from torchhmm.speech.training.clustering import grow, shrunk_means
-from torchhmm.speech.training.generation_error import means_with_less_error
+from torchhmm.speech.training.clustering import grow
 from torchhmm.speech.training.mixtures import split_into_mixtures
 from torchhmm.speech.training.reestimation import align, reestimate, spectral_statistics
+from torchhmm.speech.training.refining import duration_forest, pitch_forest, spectrum_forest
 from torchhmm.speech.training.reporting import Log, Reporter
 from torchhmm.speech.training.statistics import frame_counts, frame_statistics, gaussians_of, present_counts
 from torchhmm.speech.training.training_set import Standardised, TrainingSet, pitch_features
@@ -38,9 +38,6 @@ _MIN_PHONES = 8
 _FRAMES_PER_STATE = 80
 # This many tied states align as well as more would.
 _ALIGNING_STATES = 900
-# In refining, a leaf leans on its parent as on this many frames, and the deltas' variances shrink by this factor.
-_PARENT_FRAMES = 20.0
-_DELTA_TIGHTENING = 0.35
 # A model's weights must be positive, even that of a leaf that is never voiced.
 _MIN_WEIGHT = 1e-6
 
@@ -53,6 +50,8 @@ class SingleGaussians(NamedTuple):
     """The model's Gaussians for spectra, but standardised and on the training device."""
     leaf_of_frame: Tensor
     """[frames], on the training device."""
+    frames: Tensor
+    """[frames, F]: the standardised spectra, less what a forest adds to the means of their leaves."""
 
 
 class _PhoneModels(NamedTuple):
@@ -87,11 +86,23 @@ class Trainer:
         path = align(training_set, tied.statistics, tied.tying, progress)
         pitch, duration = _cluster_pitch_and_durations(training_set, path, answers, progress)
         if options.refine:
+            duration = duration._replace(forest=duration_forest(path, answers))
             path = _path_as_generated(training_set, path, duration.densities_for(answers))
-            tied = _cluster(spectral_statistics(training_set, path), answers, max_states, "clustering again", progress)
-        leaves, leaf_of_frame = _estimate_spectra(training_set, tied, path, progress, refine=options.refine)
+            pitch = pitch._replace(forest=pitch_forest(training_set, path, answers))
+            tied = tied._replace(statistics=spectral_statistics(training_set, path))
+        leaves = gaussians_of(add_rows(tied.tying, tied.statistics, tied.trees.leaf_count))
+        leaf_of_state = tied.tying.to(training_set.device)
+        leaf_of_frame = tied.tying[path].to(training_set.device)
+        spectra = training_set.spectra
+        spectrum = Stream(trees=tied.trees, leaves=spectra.restored(Mixtures.of_single(leaves)))
+        frames = spectra.values
+        if options.refine:
+            variances = leaves.variances[leaf_of_state]
+            forest = spectrum_forest(training_set, path, answers, variances, options.states, progress)
+            spectrum = spectrum._replace(forest=forest)
+            predicted = (forest.predict(answers)[path].to(training_set.device) - spectra.centre) / spectra.scale
+            frames = frames - predicted + leaves.means[leaf_of_frame]
 
-        spectrum = Stream(trees=tied.trees, leaves=training_set.spectra.restored(Mixtures.of_single(leaves)))
         model = VoiceModel(
             phones=phone_models.phones,
             questions=asked,
@@ -99,14 +110,14 @@ class Trainer:
             streams={"spectrum": spectrum, "pitch": pitch, "duration": duration},
             global_variance=_global_variance(training_set, path),
         )
-        return SingleGaussians(model=model.without_unused_questions(), leaves=leaves, leaf_of_frame=leaf_of_frame)
+        return SingleGaussians(model=model.without_unused_questions(), leaves=leaves, leaf_of_frame=leaf_of_frame, frames=frames)
 
     def with_mixtures(self, start: SingleGaussians, components: int, progress: Progress, log: Log) -> VoiceModel:
         """The model that `train` gave, with each Gaussian for spectra split into a mixture of `components`."""
         spectra = self._training_set.spectra
         reporter = Reporter(progress=progress, log=log)
-        mixtures = split_into_mixtures(start.leaves, spectra.values, start.leaf_of_frame, components, reporter)
-        spectrum = Stream(trees=start.model.streams["spectrum"].trees, leaves=spectra.restored(mixtures))
+        mixtures = split_into_mixtures(start.leaves, start.frames, start.leaf_of_frame, components, reporter)
+        spectrum = start.model.streams["spectrum"]._replace(leaves=spectra.restored(mixtures))
         return replace(start.model, streams=start.model.streams | {"spectrum": spectrum})
 
 
@@ -148,7 +159,7 @@ def _tie_states(
     *,
     refine: bool,
 ) -> _TiedStates:
-    """Step 3: ties the states by trees, and re-estimates them. If they are to be refined, they serve only to align."""
+    """Step 3: ties the states by trees, and re-estimates them. If a forest is to give the means, fewer will do."""
     max_leaves = min(max_states, _ALIGNING_STATES) if refine else max_states
     for number in range(1, _TIED_PASSES + 1):
         # The last trees are grown on the better alignment that the first ones give.
@@ -178,7 +189,7 @@ def _cluster_pitch_and_durations(
 
 
 def _path_as_generated(training_set: TrainingSet, path: Tensor, durations: Mixtures) -> Tensor:
-    """Step 6: divides each phone among its states as synthesis will, by the densities of its `durations`.
+    """Step 6, before the forests of pitch and spectra: divides each phone among its states as synthesis will.
 
     A phone keeps its labelled length, or without times, the length that `path` gives it.
     """
@@ -190,20 +201,6 @@ def _path_as_generated(training_set: TrainingSet, path: Tensor, durations: Mixtu
         phone_lengths.append(torch.tensor(labels.lengths) if labels.ends else aligned)
     state_lengths = durations_for(durations.means[:, 0], durations.variances[:, 0], torch.cat(phone_lengths))
     return torch.repeat_interleave(state_lengths.flatten())
-
-
-def _estimate_spectra(
-    training_set: TrainingSet, tied: _TiedStates, path: Tensor, progress: Progress, *, refine: bool
-) -> tuple[Gaussians, Tensor]:
-    """Step 7: the Gaussian of each tied state, and the tied state of each frame."""
-    leaf_of_frame = tied.tying[path].to(training_set.device)
-    pooled = add_rows(tied.tying, tied.statistics, tied.trees.leaf_count)
-    means, variances = gaussians_of(pooled)
-    if refine:
-        variances[:, COEFFICIENTS:] *= _DELTA_TIGHTENING
-        shrunk = Gaussians(means=shrunk_means(tied.trees, pooled, _PARENT_FRAMES), variances=variances)
-        means = means_with_less_error(training_set, shrunk, leaf_of_frame, progress)
-    return Gaussians(means=means, variances=variances), leaf_of_frame
 
 
 def _max_states(training_set: TrainingSet, phone_models: _PhoneModels, options: VoiceOptions) -> int:
