@@ -110,7 +110,7 @@ Prune = Annotated[
 
 # Parsing
 GrammarFile = Annotated[
-    str | None, typer.Option("--grammar", help="A CFG or PCFG in NLTK's syntax.", rich_help_panel=GRAMMAR)
+    str | None, typer.Option("--grammar", help="A CFG or PCFG, as text.", rich_help_panel=GRAMMAR)
 ]
 Start = Annotated[str | None, typer.Option(help="The start symbol, if not the grammar's own.", rich_help_panel=GRAMMAR)]
 Normalize = Annotated[

@@ -9,6 +9,8 @@ from numpy import ndarray
 
 from torchhmm.ops.backend import Backend
 from torchhmm.parsing.grammar.binarised import Binarised
+from torchhmm.parsing.grammar.files.reading import read_stored
+from torchhmm.parsing.grammar.files.writing import lines_of
 from torchhmm.parsing.grammar.grammar import Grammar
 from torchhmm.parsing.grammar.rules import nfc
 from torchhmm.parsing.inference.chart_model import ChartModel, Entries
@@ -34,7 +36,7 @@ class GrammarModel(ChartModel):
 
     @classmethod
     def from_file(cls, file: ModelFile) -> "GrammarModel":
-        return cls(Grammar.from_string("\n".join(file.strings("grammar"))))
+        return cls(Grammar(*read_stored(file.strings("grammar"), "<string>")))
 
     def metadata(self) -> dict[str, Any]:
         return {
@@ -45,7 +47,7 @@ class GrammarModel(ChartModel):
         }
 
     def arrays(self) -> dict[str, ndarray]:
-        return {"grammar": pack_strings(str(self.source).split("\n"))}
+        return {"grammar": pack_strings(lines_of(self.source.rules, self.source.start))}
 
     def knows(self, word: str) -> bool:
         return nfc(word) in self._steps_by_word
