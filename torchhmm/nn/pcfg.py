@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhmm.nn.layer import Layer
-from torchhmm.ops.inside import DenseGrammar, make_grammar, totals_of, uses_of
+from torchhmm.ops.inside import DenseGrammar, best_trees_of, make_grammar, marginals_of, totals_of
 from torchhmm.ops.semirings import check_count
 from torchhmm.ops.tracing import can_read
 
@@ -99,7 +99,8 @@ class PCFG(Layer):
     ) -> Tensor:
         """The posterior probability of each nonterminal over each span. It has no gradient.
 
-        It works in log form, without the matrix products that `forward` uses, and so takes more time and memory.
+        It costs about as much as `forward` with its backward pass. A row in which a score underflows is redone in a
+        slower log form; that check waits for the device once.
 
         Args:
             words: [B, T] integers, if the layer has `num_words`; or [B, T, P] log scores from any network.
@@ -121,12 +122,15 @@ class PCFG(Layer):
                     [0.0000, 0.0000, 0.5000],
                     [0.0000, 0.0000, 0.0000]])
         """
-        return uses_of(self._grammar(words, lengths, rules, root), best_only=False).nonterminals
+        return marginals_of(self._grammar(words, lengths, rules, root))
 
     def decode(
         self, words: Tensor, lengths: Tensor | None = None, *, rules: Tensor | None = None, root: Tensor | None = None
     ) -> BestTrees:
-        """The likeliest tree of each sentence. It has no gradient, and costs as much as `marginals`.
+        """The likeliest tree of each sentence. It has no gradient.
+
+        A sentence costs O(T³ N² + T² N³ + T N (N + P)²) time, and O(T² N + T N (N + P)) memory beside the rules and a
+        work space of fixed size. Of trees with the same score, the one that splits earliest wins, from the top down.
 
         Args:
             words: [B, T] integers, if the layer has `num_words`; or [B, T, P] log scores from any network.
@@ -150,10 +154,8 @@ class PCFG(Layer):
                      [-1,  0,  0],
                      [-1, -1,  0]]])
         """
-        uses = uses_of(self._grammar(words, lengths, rules, root), best_only=True)
-        labels = _used_label(uses.nonterminals)
-        labels.diagonal(dim1=1, dim2=2).copy_(_used_label(uses.preterminals))
-        return BestTrees(labels=labels, scores=uses.totals)
+        labels, scores = best_trees_of(self._grammar(words, lengths, rules, root))
+        return BestTrees(labels=labels, scores=scores)
 
     def _grammar(
         self, words: Tensor, lengths: Tensor | None, rules: Tensor | None, root: Tensor | None
@@ -178,8 +180,3 @@ class PCFG(Layer):
         if can_read(words) and ((words < 0) | (words >= num_words)).any():
             raise ValueError(f"words must lie between 0 and {num_words - 1}, got {words.min()} to {words.max()}")
         return nn.functional.embedding(words.long(), self.word_logits.log_softmax(0))
-
-
-def _used_label(uses: Tensor) -> Tensor:
-    """[...] from [..., labels]: the label that the best tree uses, or -1 if it uses none."""
-    return uses.argmax(-1).where(uses.any(-1), -1)

@@ -1,6 +1,7 @@
 """The inside algorithm with dense rules, as neural PCFGs use it (Kim, Dyer and Rush 2019).
 
-`log_form` is the definition. `totals` first tries the much faster form in `rescaled`. Neither has a kernel.
+`log_form` is the definition. `totals` and `marginals` first try the much faster form in `rescaled`.
+`trace` reads the best tree from the chart of `max_form`. None has a kernel.
 N counts the nonterminals, which cover phrases, and P the preterminals, which cover a word.
 """
 
@@ -10,11 +11,12 @@ from torch import Tensor
 from torchhmm.ops.inside import operators
 from torchhmm.ops.inside.grammar import DenseGrammar, make_grammar
 from torchhmm.ops.inside.log_form import sum_over_trees
+from torchhmm.ops.inside.marginals import span_marginals
 from torchhmm.ops.inside.totals import log_totals
-from torchhmm.ops.inside.uses import Uses, label_uses
+from torchhmm.ops.inside.trace import best_trees
 from torchhmm.ops.tracing import explaining_transforms, is_transformed
 
-__all__ = ["DenseGrammar", "inside", "make_grammar", "sum_over_trees", "totals_of", "uses_of"]
+__all__ = ["DenseGrammar", "best_trees_of", "inside", "make_grammar", "marginals_of", "sum_over_trees", "totals_of"]
 
 
 def inside(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -59,11 +61,17 @@ def totals_of(grammar: DenseGrammar) -> Tensor:
     return log_totals(grammar)
 
 
-def uses_of(grammar: DenseGrammar, *, best_only: bool) -> Uses:
-    """The labelled spans of all the trees, or of the best tree. They have no gradient."""
+def marginals_of(grammar: DenseGrammar) -> Tensor:
+    """[B, T, T, N]: the posterior of each nonterminal, by first word and last word. It has no gradient."""
     if torch.compiler.is_compiling():
-        scores = (grammar.terminals.detach(), grammar.rules.detach(), grammar.root.detach())
-        totals, nonterminals, preterminals = operators.uses(best_only, *scores, grammar.lengths)
-        return Uses(totals, nonterminals, preterminals)
-    with explaining_transforms("PCFG.decode" if best_only else "PCFG.marginals"):
-        return label_uses(grammar, best_only=best_only)
+        return operators.marginals(*grammar.detach())
+    with explaining_transforms("PCFG.marginals"):
+        return span_marginals(grammar.detach())
+
+
+def best_trees_of(grammar: DenseGrammar) -> tuple[Tensor, Tensor]:
+    """The [B, T, T] labels and the [B] scores of the best trees. They have no gradient."""
+    if torch.compiler.is_compiling():
+        return operators.decode(*grammar.detach())
+    with explaining_transforms("PCFG.decode"):
+        return best_trees(grammar.detach())

@@ -20,6 +20,9 @@ class DenseGrammar(NamedTuple):
     lengths: Tensor
     """[B], on the device of the rest."""
 
+    def detach(self) -> "DenseGrammar":
+        return DenseGrammar(self.terminals.detach(), self.rules.detach(), self.root.detach(), self.lengths)
+
     def select(self, rows: Tensor) -> "DenseGrammar":
         """Some rows of the batch. Rules and a root that all rows share stay shared."""
         batch = len(self.lengths)

@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from torchhmm.ops.checks import check_lengths
 from torchhmm.ops.inside.grammar import DenseGrammar
+from torchhmm.ops.inside.marginals import span_marginals
 from torchhmm.ops.inside.totals import log_totals
-from torchhmm.ops.inside.uses import label_uses
+from torchhmm.ops.inside.trace import best_trees
 from torchhmm.ops.tracing import recomputed_gradients, waiting_operator
 
 _GRAMMAR = "Tensor terminals, Tensor rules, Tensor root, Tensor lengths"
@@ -63,14 +63,23 @@ def _gradients(ctx: _Context, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, 
 inside.register_autograd(_gradients, setup_context=_save_inputs)
 
 
-@waiting_operator("label_uses", f"(bool best_only, {_GRAMMAR}) -> (Tensor, Tensor, Tensor)")
-def uses(best_only: bool, terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
-    results = label_uses(_checked_grammar(terminals, rules, root, lengths), best_only=best_only)
-    return tuple(result.clone(memory_format=torch.contiguous_format) for result in results)
+@waiting_operator("span_marginals", f"({_GRAMMAR}) -> Tensor")
+def marginals(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> Tensor:
+    return span_marginals(_checked_grammar(terminals, rules, root, lengths).detach())
 
 
-@uses.register_fake
-def _fake_uses(best_only: bool, terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+@marginals.register_fake
+def _fake_marginals(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> Tensor:
     batch, steps, _ = terminals.shape
-    shapes = ((batch,), (batch, steps, steps, root.shape[1]), terminals.shape)
-    return tuple(terminals.new_empty(shape) for shape in shapes)
+    return terminals.new_empty(batch, steps, steps, root.shape[1])
+
+
+@waiting_operator("best_trees", f"({_GRAMMAR}) -> (Tensor, Tensor)")
+def decode(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    return best_trees(_checked_grammar(terminals, rules, root, lengths).detach())
+
+
+@decode.register_fake
+def _fake_decode(terminals: Tensor, rules: Tensor, root: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    batch, steps, _ = terminals.shape
+    return lengths.new_empty(batch, steps, steps), terminals.new_empty(batch)

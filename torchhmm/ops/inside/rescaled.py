@@ -34,6 +34,17 @@ class _Rescaled(NamedTuple):
     """[B, T, N, N]: likewise by parent and left child, where the right child is this word."""
 
 
+class RescaledChart(NamedTuple):
+    """What the fast form finds."""
+
+    totals: Tensor
+    """[B] log totals."""
+    is_safe: Tensor
+    """[B]: whether each row can be trusted."""
+    cells: dict[int, Tensor]
+    """By width from 2: the [B, spans, N] rescaled probabilities over each span."""
+
+
 def _rescale(grammar: DenseGrammar, dtype: torch.dtype) -> _Rescaled:
     terminals = grammar.terminals.to(dtype)
     rules = grammar.rules.to(dtype)
@@ -62,8 +73,8 @@ def _contract(vectors: Tensor, table: Tensor) -> Tensor:
     return vectors @ matrix.mT
 
 
-def rescaled_totals(grammar: DenseGrammar) -> tuple[Tensor, Tensor]:
-    """The fast form's [B] totals, and [B] whether each can be trusted."""
+def rescaled_chart(grammar: DenseGrammar) -> RescaledChart:
+    """For T of at least 2."""
     batch, steps, _ = grammar.terminals.shape
     dtype = float_for_products(grammar.terminals)
     root = grammar.root.to(dtype)
@@ -95,7 +106,8 @@ def rescaled_totals(grammar: DenseGrammar) -> tuple[Tensor, Tensor]:
     is_padding = torch.arange(steps, device=grammar.lengths.device) >= grammar.lengths[:, None]
     is_above_floor = torch.stack(least_cells).amin(0) >= _FLOORS[dtype]
     is_safe = (is_above_floor | is_padding).all(1)
-    return _sum_at_root(cells, scales, root, grammar.lengths).to(grammar.terminals.dtype), is_safe
+    totals = _sum_at_root(cells, scales, root, grammar.lengths).to(grammar.terminals.dtype)
+    return RescaledChart(totals=totals, is_safe=is_safe, cells=cells)
 
 
 def _two_words(rescaled: _Rescaled) -> Tensor:
