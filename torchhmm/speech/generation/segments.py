@@ -44,7 +44,3 @@ class Segments:
         """[T, N] on the CPU: whether a frame comes too early for a state to be reached, or too late to be left."""
         frames = torch.arange(int(self.frame_counts.sum()))[:, None]
         return (frames < self._earliest) | (frames > self._latest)
-
-    def arrange(self, of_components: Tensor) -> Tensor:
-        """[S, M K, ...] from [N, M, ...]. With the states innermost, sums over the M components run along vectors."""
-        return of_components[self.states].transpose(1, 2).flatten(1, 2)
