@@ -23,6 +23,10 @@ def load(model: Literal["en-upos", "en-xpos"]) -> "Tagger": ...
 def load(model: Literal["en-gum"]) -> "Parser": ...
 
 
+@overload
+def load(model: Literal["en-slt"]) -> "Voice": ...
+
+
 # A path does not tell its model's kind, and with a union, type checkers would refuse `load(path).tag(...)`.
 @overload
 def load(model: PathLike) -> Any: ...
@@ -36,8 +40,8 @@ def load(model: PathLike) -> Model:
     Args:
         model: the path of a file that a model's `save` or `torchhmm train` wrote, or the name of a bundled model:
             "en-upos" (an English tagger with Universal Dependencies' tags), "en-xpos" (one with Penn tags),
-            "en-gum" (an English parser) or "ur" (an Urdu diacritizer). If a file has the same name as a bundled
-            model, the file is opened.
+            "en-gum" (an English parser), "en-slt" (an English voice) or "ur" (an Urdu diacritizer). If a file has the
+            same name as a bundled model, the file is opened.
 
     Returns:
         A `Tagger`, `Parser`, `Diacritizer` or `Voice`, on the CPU; its method `to` moves it. Type checkers know the

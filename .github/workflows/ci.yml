@@ -24,4 +24,6 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: pyproject.toml
+      - name: Install Festival, which turns text into labels
+        run: sudo apt-get update -qq && sudo apt-get install -qq -y --no-install-recommends festival festvox-us-slt-hts festlex-cmu festlex-poslex
       - run: .ci/run

@@ -1,8 +1,9 @@
 """The voice as users meet it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, Self, Unpack
 
 import torch
@@ -19,24 +20,28 @@ from torchhmm.speech.options import (
     VoiceKeywords,
     VoiceOptions,
 )
-from torchhmm.speech.recordings.corpus import Paths, Progress, Utterance, analyse, pair_up
+from torchhmm.speech.recordings.corpus import Paths, Progress, Recording, Utterance, analyse, pair_up
 from torchhmm.speech.recordings.labels import Labels, read_labels
-from torchhmm.speech.recordings.questions import read_questions
+from torchhmm.speech.recordings.questions import Question, read_questions
+from torchhmm.speech.text.reading import SpokenSentence, SpokenText, read_aloud
+from torchhmm.speech.text.spelling import LabelFitter
 from torchhmm.speech.training.trainer import Trainer
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.model_file import ModelFile, SavedModel
-from torchhmm.storage.text import PathLike
+from torchhmm.storage.text import PathLike, split_lines
 from torchhmm.version import __version__
 
 KIND = "voice"
 FORMAT_VERSION = 1
+SAY_OPTIONS: SpeechKeywords = {"global_variance": True}
+"""The settings that sound best, with which text is said. The defaults of `generate` give the least distortion."""
 
 
 class Voice(SavedModel):
-    """Makes speech from phone labels, by HMM parameter generation (Tokuda and others 2000).
+    """Makes speech from English text or from phone labels, by HMM parameter generation (Tokuda and others 2000).
 
-    Make one with `Voice.fit` or `torchhmm.load`. Reading and making sound need the `speech` extra. Plain text is
-    not an input: a front end, such as Festival, must first turn it into labels.
+    Make one with `Voice.fit` or `torchhmm.load`. Reading and making sound need the `speech` extra, and saying
+    text needs the Festival program.
 
     Example:
         >>> import pathlib, numpy, soundfile, torchhmm
@@ -106,6 +111,8 @@ class Voice(SavedModel):
         progress = on_progress or _ignore
         asked = None if questions is None else read_questions(questions, encoding)
         recordings = pair_up(audio, labels, encoding)
+        if asked is not None:
+            recordings = _fitted_to(asked, recordings)
         device = torch.device(device)
         utterances = analyse(recordings, device, progress)
         with torch.autocast(device.type, enabled=False):
@@ -119,6 +126,34 @@ class Voice(SavedModel):
         """The phones that training saw, sorted. The voice can say no others."""
         return list(self._model.phones)
 
+    def say(self, text: str, **options: Unpack[SpeechKeywords]) -> SpokenText:
+        """Says English text of any length, sentence by sentence. The Festival program turns it into labels.
+
+        Numbers and abbreviations are read out. Emoji and other scripts are left out, with a warning.
+
+        Args:
+            text: any number of sentences. A blank line ends a paragraph, and makes a longer pause.
+            **options: those of `generate`, such as `rate`, but not `seconds`. The defaults are those that sound best.
+
+        Returns:
+            `.save(path)` writes a .wav, .npy, .mgc, .lf0 or .TextGrid file, and `.waveform()` gives the sound at
+            16 kHz. The `.phones`, their `.durations`, the `.mel_cepstra` and `.f0` are those of the whole text.
+
+        Raises:
+            InputError: if Festival is missing or fails, the text has nothing to say, the voice lacks one of
+                Festival's phones, or an option is wrong.
+
+        Example:
+            >>> import torchhmm
+            >>> speech = torchhmm.load("en-slt").say("Hello there.")
+            >>> speech.phones
+            ['pau', 'hh', 'ax', 'l', 'ow', 'dh', 'eh', 'r', 'pau']
+            >>> speech.save("hello.wav")
+        """
+        if not isinstance(text, str):
+            raise TypeError(f"text must be a string, got {type(text).__name__}")
+        return SpokenText(list(spoken_sentences(self, split_lines(text), "<text>", **options)))
+
     def generate(
         self,
         labels: PathLike | Sequence[str] | Labels,
@@ -129,6 +164,7 @@ class Voice(SavedModel):
         """The parameters of one utterance, by one of the three cases of Tokuda and others (2000).
 
         Case 1 takes time linear in the length. The others score each frame under every state that it may be in.
+        If the labels lack fields that the voice's questions ask about, there is a warning.
 
         Args:
             labels: a label file, or a list of its lines, such as ["pau", "hh", "ay", "pau"].
@@ -165,8 +201,12 @@ class Voice(SavedModel):
         """
         if not isinstance(labels, Labels):
             labels = read_labels(labels, encoding)
+        chosen = changed(SpeechOptions(), options)
+        if self._model.reads_contexts:
+            labels = self._fitter.fitted(labels)
+            self._fitter.warn_of_misfit(labels)
         with torch.autocast(self._device.type, enabled=False):
-            return synthesise(self._model, labels, changed(SpeechOptions(), options), self._device)
+            return synthesise(self._model, labels, chosen, self._device)
 
     def evaluate(
         self, audio: Paths, labels: Paths, *, encoding: str | None = None, **options: Unpack[ScoringKeywords]
@@ -259,6 +299,10 @@ class Voice(SavedModel):
             kind=KIND, format_version=FORMAT_VERSION, metadata=self._metadata(), arrays=self._model.arrays()
         )
 
+    @cached_property
+    def _fitter(self) -> LabelFitter:
+        return LabelFitter(self._model.questions)
+
     def _metadata(self) -> dict[str, Any]:
         model = self._model
         leaf_counts = {f"{name}_leaves": stream.trees.leaf_count for name, stream in model.streams.items()}
@@ -269,6 +313,37 @@ class Voice(SavedModel):
             **leaf_counts,
             "training": self._training,
         }
+
+
+def spoken_sentences(
+    voice: Voice, lines: Iterable[str], name: str, **options: Unpack[SpeechKeywords]
+) -> Generator[SpokenSentence, None, None]:
+    """What `Voice.say` gathers, a sentence at a time. `lines` keep their line ends, and `name` is for messages."""
+    settings: SpeechKeywords = {**SAY_OPTIONS, **options}
+    chosen = changed(SpeechOptions(), settings)
+    if chosen.seconds is not None:
+        raise InputError("seconds is the length of one utterance, and text may hold many; use rate")
+
+    def generate(labels: Labels) -> Speech:
+        if unknown := sorted(set(labels.phones).difference(voice.phones)):
+            raise InputError(
+                f"{name}: the voice lacks Festival's English phones {', '.join(unknown)}; "
+                "use en-slt, or give this voice labels"
+            )
+        return voice.generate(labels, **settings)
+
+    return read_aloud(lines, name, generate, chosen.rate or 1.0)
+
+
+def _fitted_to(questions: list[Question], recordings: list[Recording]) -> list[Recording]:
+    """With their labels in the questions' spelling. Only the first that still does not fit gets a warning."""
+    fitter = LabelFitter(questions)
+    fitted = [recording._replace(labels=fitter.fitted(recording.labels)) for recording in recordings]
+    for recording in fitted:
+        # Bare phones are a usual way to train, with just the questions about neighbours.
+        if not recording.labels.is_plain and fitter.warn_of_misfit(recording.labels):
+            break
+    return fitted
 
 
 def training_record(utterances: list[Utterance], credit: str | None) -> dict[str, Any]:

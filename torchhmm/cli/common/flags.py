@@ -72,7 +72,7 @@ InputColumns = Annotated[
 
 # Models, and where they run
 Model = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos, en-gum, ur.")
+    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model: en-upos, en-xpos, en-gum, en-slt, ur.")
 ]
 Backend = Annotated[
     Literal["auto", "torch", "fused"],

@@ -2,9 +2,13 @@
 
 import math
 import os
-import wave
+import struct
+import sys
+from collections.abc import Iterable
 from importlib import import_module
+from itertools import chain
 from types import ModuleType
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -21,6 +25,10 @@ _SUFFIXES = (".wav", ".flac")
 _FRAME_MILLISECONDS = 1000 * FRAME_SECONDS
 # WORLD needs a longer FFT than the analysis has, for low voices.
 _VOCODER_FFT_SIZE = 2 * FFT_SIZE
+_SAMPLE_BYTES = 2
+_HELD_BYTES = 30 * SAMPLE_RATE * _SAMPLE_BYTES
+# What a WAV header says of a length that is unknown, or too great for it. Players then read to the end.
+_UNKNOWN_SIZE = 0xFFFFFFFF
 
 
 def is_sound_file(path: str) -> bool:
@@ -46,13 +54,69 @@ def read_audio(path: PathLike) -> ndarray:
 
 def write_wav(path: PathLike, samples: Tensor) -> None:
     """Mono, in 16 bits. Sound that would clip is turned down."""
+    data = _as_16_bits(samples)
+    with safe_write(path) as stream:
+        stream.write(_wav_header(len(data)) + data)
+
+
+def write_wav_in_pieces(path: PathLike, pieces: Iterable[Tensor]) -> None:
+    """As `write_wav`, for sound that is still being made. A piece that would clip is turned down alone.
+
+    The header gives the length, and a pipe cannot be rewound to mend it. So the first 30 seconds are held back,
+    and only longer sound in a pipe has a header that says "unknown".
+    """
+    remaining = map(_as_16_bits, pieces)
+    held = b""
+    for data in remaining:
+        held += data
+        if len(held) > _HELD_BYTES:
+            break
+    with safe_write(path) as stream:
+        if len(held) <= _HELD_BYTES:
+            stream.write(_wav_header(len(held)) + held)
+            return
+        header_place = stream.tell() if _can_rewrite(stream) else None
+        stream.write(_wav_header(_UNKNOWN_SIZE))
+        size = 0
+        for data in chain([held], remaining):
+            stream.write(data)
+            size += len(data)
+        if header_place is not None:
+            stream.seek(header_place)
+            stream.write(_wav_header(size))
+            stream.seek(0, os.SEEK_END)
+
+
+def _as_16_bits(samples: Tensor) -> bytes:
     scale = (FULL_SCALE - 1) / max(float(samples.abs().max()), 1.0)
-    with safe_write(path) as stream, wave.open(stream, "wb") as file:
-        file.setnchannels(1)
-        file.setsampwidth(2)
-        file.setframerate(SAMPLE_RATE)
-        file.setnframes(len(samples))
-        file.writeframes((samples * scale).round().short().numpy().tobytes())
+    return (samples * scale).round().short().numpy().astype("<i2").tobytes()
+
+
+def _wav_header(data_bytes: int) -> bytes:
+    """The `wave` module cannot write a header of unknown length."""
+    # Integer samples, one channel, samples and bytes in a second, and bytes and bits in a sample.
+    layout = struct.pack("<HHIIHH", 1, 1, SAMPLE_RATE, SAMPLE_RATE * _SAMPLE_BYTES, _SAMPLE_BYTES, 8 * _SAMPLE_BYTES)
+    body = b"WAVE" + _chunk_start(b"fmt ", len(layout)) + layout + _chunk_start(b"data", data_bytes)
+    return _chunk_start(b"RIFF", len(body) + data_bytes) + body
+
+
+def _chunk_start(name: bytes, size: int) -> bytes:
+    return name + struct.pack("<I", min(size, _UNKNOWN_SIZE))
+
+
+def _can_rewrite(stream: BinaryIO) -> bool:
+    """A file that a shell opened with >> can seek, and yet takes every write at its end."""
+    if not stream.seekable():
+        return False
+    if sys.platform == "win32":
+        return stream is not sys.stdout.buffer
+    import fcntl
+
+    try:
+        return not fcntl.fcntl(stream.fileno(), fcntl.F_GETFL) & os.O_APPEND
+    except OSError:
+        # A stream in memory has no descriptor.
+        return True
 
 
 def track_pitch(samples: ndarray, frames: int) -> Tensor:
