@@ -28,7 +28,7 @@ MODULES = {
     "export.md": ["onnxscript", "onnxruntime"],
     "workers.md": ["datasets", "pyspark"],
 }
-PROGRAMS = {"workers.md": ["java"]}
+PROGRAMS = {"workers.md": ["java"], "speech.md": ["festival"]}
 
 
 # Starting Python and torch for each of some fifty commands would take minutes, so the shell hands them back.

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shutil
 from functools import reduce
 from pathlib import Path
 
@@ -38,6 +39,8 @@ def test_the_docstring_names_every_argument(name):
 
 @pytest.mark.parametrize("name", CALLABLES)
 def test_the_example_runs(name, tmp_path, monkeypatch):
+    if name == "Voice.say" and not shutil.which("festival"):
+        pytest.skip("needs Festival")
     monkeypatch.chdir(tmp_path)
     # An example imports all that it uses, so that it can be pasted.
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(resolve(name)) or "", {}, name, None, 0)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self, Unpack
@@ -23,7 +24,7 @@ from torchhmm.speech.options import (
 from torchhmm.speech.recordings.corpus import Paths, Progress, Recording, Utterance, analyse, pair_up
 from torchhmm.speech.recordings.labels import Labels, read_labels
 from torchhmm.speech.recordings.questions import Question, read_questions
-from torchhmm.speech.text.reading import SpokenSentence, SpokenText, read_aloud
+from torchhmm.speech.text.reading import SpokenSentence, SpokenText, timed_labels
 from torchhmm.speech.text.spelling import LabelFitter
 from torchhmm.speech.training.trainer import Trainer
 from torchhmm.storage.errors import InputError
@@ -323,16 +324,11 @@ def spoken_sentences(
     chosen = changed(SpeechOptions(), settings)
     if chosen.seconds is not None:
         raise InputError("seconds is the length of one utterance, and text may hold many; use rate")
-
-    def generate(labels: Labels) -> Speech:
-        if unknown := sorted(set(labels.phones).difference(voice.phones)):
-            raise InputError(
-                f"{name}: the voice lacks Festival's English phones {', '.join(unknown)}; "
-                "use en-slt, or give this voice labels"
-            )
-        return voice.generate(labels, **settings)
-
-    return read_aloud(lines, name, generate, chosen.rate or 1.0)
+    # The rate is in the labels' times.
+    settings |= {"rate": None, "use_times": True}
+    with closing(timed_labels(lines, name, voice._model, chosen.rate or 1.0)) as utterances:
+        for labels in utterances:
+            yield SpokenSentence(phones=labels.phones, speech=voice.generate(labels, **settings))
 
 
 def _fitted_to(questions: list[Question], recordings: list[Recording]) -> list[Recording]:

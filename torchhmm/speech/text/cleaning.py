@@ -11,11 +11,14 @@ _REPLACEMENTS = str.maketrans(
         **_LETTERS,
         **dict.fromkeys("‘’‚‛′ʼ´`", "'"),
         **dict.fromkeys("“”„‟«»‹›″", '"'),
+        **dict.fromkeys("[{", "("),
+        **dict.fromkeys("]}", ")"),
         **dict.fromkeys("‐‑‒−", "-"),
         **dict.fromkeys("—―–", " -- "),
-        **dict.fromkeys("¡¿•·◦▪™®†‡¶⁰¹⁴⁵⁶⁷⁸⁹\u200b", " "),
+        **dict.fromkeys("¡¿·™®†‡¶⁰¹⁴⁵⁶⁷⁸⁹\u200b", " "),
         **dict.fromkeys("\x0b\x0c\x85\u2028", "\n"),
         "\u2029": "\n\n",
+        **dict.fromkeys("•◦▪", "* "),
         "。": ". ",
         "…": "... ",
         "⁄": "/",
@@ -38,17 +41,39 @@ _REPLACEMENTS = str.maketrans(
     }
 )
 _CURRENCIES = {"£": "pound", "€": "euro", "¥": "yen", "₹": "rupee"}
+_HUNDREDTHS = {"£": "pence", "€": "cents", "¥": "sen", "₹": "paise"}
 _PRICE = re.compile(r"([£€¥₹]) ?(\d(?:[\d,.]*\d)?(?: (?:thousand|[mb]illion|trillion)\b)?)")
-_TEMPERATURE = re.compile(r"° ?([CF])\b")
-_SCALES = {"C": "Celsius", "F": "Fahrenheit"}
-_RANGE = re.compile(r"(?<=\d)–(?=\d)")
+# Signs that are read by their neighbours.
+_IN_CONTEXT = [
+    (re.compile(pattern), words)
+    for pattern, words in {
+        r"° ?C\b": " degrees Celsius",
+        r"° ?F\b": " degrees Fahrenheit",
+        r"(?<=\d)–(?=\d)": " to ",
+        r"(?<=\d) ?½": " and a half ",
+        r"(?<=\d) ?¼": " and a quarter ",
+        r"(?<=\d) ?¾": " and three quarters ",
+    }.items()
+]
 # Accents, and what only joins or shapes its neighbours.
 _SILENT_CATEGORIES = ("Mn", "Me", "Cf")
 _UNUSUAL = re.compile(r"[^ -~\n\r]")
-
-# Festival would name each of these marks, which are there for the eye.
-_DECORATION = re.compile(r"[_|~^\\<>]+|\*\*+|\*(?=\S)|(?<=\S)\*|^ *(?:\*|#+|-) |[=#+]{3,}", re.MULTILINE)
-_DASH = re.compile(r" ?--+ ?| - ")
+# Festival would name each mark that is there for the eye, and spell out any word that has one inside it.
+_IN_ASCII = [
+    (re.compile(pattern, re.MULTILINE), words)
+    for pattern, words in {
+        r"^ *[*-] |^ *#+ ": "\n",  # a list item or a heading
+        r"(?<=\d) ?\* ?(?=\d)": " times ",
+        r"(?<=\w) < (?=\w)": " less than ",
+        r"(?<=\w) > (?=\w)": " greater than ",
+        r"#(?=\d)": " number ",
+        r"&": " and ",
+        r"[_|~^\\<>*]+|[=#+]{3,}": " ",
+        r" ?--+ ?| - ": ", ",
+        r"(?<=[A-Za-z])([,;:!?)]+)(?=[A-Za-z])": r"\1 ",
+        r"(?<=\w)\(": " (",
+    }.items()
+]
 
 
 class Speakable(NamedTuple):
@@ -61,8 +86,8 @@ class Speakable(NamedTuple):
 def speakable(text: str) -> Speakable:
     """Accents go, quotes become straight, and some signs become words."""
     text = _PRICE.sub(_price_in_words, text)
-    text = _TEMPERATURE.sub(lambda match: f" degrees {_SCALES[match[1]]}", text)
-    text = _RANGE.sub(" to ", text).translate(_REPLACEMENTS)
+    for pattern, words in _IN_CONTEXT:
+        text = pattern.sub(words, text)
     left_out = []
 
     def in_ascii(match: re.Match[str]) -> str:
@@ -71,14 +96,21 @@ def speakable(text: str) -> Speakable:
             left_out.append(match[0])
         return " " if reading is None else reading
 
-    text = _DECORATION.sub(" ", _UNUSUAL.sub(in_ascii, text))
-    return Speakable(text=_DASH.sub(", ", text), left_out="".join(left_out))
+    text = _UNUSUAL.sub(in_ascii, text.translate(_REPLACEMENTS))
+    for pattern, words in _IN_ASCII:
+        text = pattern.sub(words, text)
+    return Speakable(text=text, left_out="".join(left_out))
 
 
 def _price_in_words(match: re.Match[str]) -> str:
     sign, amount = match.groups()
-    ending = "" if amount == "1" or sign == "¥" else "s"
-    return f"{amount} {_CURRENCIES[sign]}{ending} "
+    with_cents = re.fullmatch(r"([\d,]+)\.(\d\d)", amount)
+    whole, cents = with_cents.groups() if with_cents else (amount, "")
+    ending = "" if whole == "1" or sign == "¥" else "s"
+    words = f" {whole} {_CURRENCIES[sign]}{ending}"
+    if not cents.strip("0"):
+        return words
+    return f"{words} and {int(cents)} {_HUNDREDTHS[sign]}"
 
 
 def _reading_of(character: str) -> str | None:

@@ -1,25 +1,31 @@
 """Says a text sentence by sentence, with pauses between them."""
 
 import os
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhmm.speech.durations import durations_for
 from torchhmm.speech.generation.synthesis import Speech
-from torchhmm.speech.options import FRAME_SECONDS
+from torchhmm.speech.model import VoiceModel
+from torchhmm.speech.options import FRAME_SECONDS, MAX_SECONDS, STATES
 from torchhmm.speech.recordings import audio
 from torchhmm.speech.recordings.labels import Labels, read_labels
 from torchhmm.speech.recordings.textgrid import textgrid_text
 from torchhmm.speech.text.festival import Festival
 from torchhmm.speech.text.sentences import CLAUSE_PAUSE, sentences_of
+from torchhmm.speech.text.spelling import LabelFitter
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import safe_write
 
 _SUFFIXES = (".wav", ".npy", ".mgc", ".lf0", ".textgrid")
+# In seconds. A voice may have learnt a last pause so short that the last sound would be cut off.
+_CLOSING_PAUSE = 0.15
 
 
 class SpokenSentence(NamedTuple):
@@ -102,39 +108,43 @@ def write_times(path: PathLike, sentences: Iterable[SpokenSentence]) -> None:
         stream.write(textgrid_text(phones, ends).encode())
 
 
-def read_aloud(
-    lines: Iterable[str], name: str, generate: Callable[[Labels], Speech], rate: float
-) -> Generator[SpokenSentence, None, None]:
-    """Each sentence as soon as it is made. `name` is the text's, for messages, and `rate` shortens the pauses."""
+def timed_labels(lines: Iterable[str], name: str, model: VoiceModel, rate: float) -> Generator[Labels, None, None]:
+    """Each sentence's labels, with the times that the voice gives them and with pauses between the sentences.
+
+    Args:
+        lines: the text, with its line ends.
+        name: the text's, for messages.
+        model: the voice.
+        rate: the speaking rate, which the pauses follow too.
+    """
+    fitter = LabelFitter(model.questions)
     closing_frames = None
     with Festival() as festival:
         for sentence in sentences_of(lines, name):
             pause = sentence.pause
             for contexts in festival.utterances(sentence.text):
-                labels = read_labels(contexts)._replace(name=name)
-                speech = generate(labels)
+                labels = fitter.fitted(read_labels(contexts)._replace(name=name))
+                lengths = _phone_lengths(labels, model, rate)
+                # Festival begins and ends each utterance with a pause.
                 if closing_frames is not None:
-                    speech = _with_opening_pause(speech, round(pause / rate / FRAME_SECONDS) - closing_frames)
-                closing_frames = int(speech.durations[-1].sum())
+                    lengths[0] = max(lengths[0], round(pause / rate / FRAME_SECONDS) - closing_frames)
+                closing_frames = max(lengths[-1], round(_CLOSING_PAUSE / rate / FRAME_SECONDS))
+                lengths[-1] = closing_frames
                 pause = CLAUSE_PAUSE
-                yield SpokenSentence(phones=labels.phones, speech=speech)
+                yield labels._replace(ends=list(accumulate(lengths)))
     if closing_frames is None:
         raise InputError(f"{name}: there is nothing to say; give English words or numbers")
 
 
-def _with_opening_pause(speech: Speech, frames: int) -> Speech:
-    """Lengthens the first phone, which is always a pause, to at least `frames`, by holding its quietest frame."""
-    state_ends = speech.durations[0].cumsum(0)
-    length = int(state_ends[-1])
-    if not 0 < length < frames:
-        return speech
-    quietest = int(speech.mel_cepstra[:length, 0].argmin())
-    repeats = torch.ones(len(speech.f0), dtype=torch.long)
-    repeats[quietest] += frames - length
-    durations = speech.durations.clone()
-    durations[0, int((state_ends <= quietest).sum())] += frames - length
-    return speech._replace(
-        mel_cepstra=speech.mel_cepstra.repeat_interleave(repeats, 0),
-        f0=speech.f0.repeat_interleave(repeats),
-        durations=durations,
-    )
+def _phone_lengths(labels: Labels, model: VoiceModel, rate: float) -> list[int]:
+    """In frames, as `Voice.generate` would choose them for labels with no times."""
+    if unknown := sorted(set(labels.phones).difference(model.phones)):
+        cause = f"the voice lacks Festival's English phones {', '.join(unknown)}"
+        raise InputError(f"{labels.name}: {cause}; use en-slt, or give this voice labels")
+    densities = model.states_of(labels)["duration"]
+    frames = float(densities.means.sum()) / rate
+    if frames * FRAME_SECONDS > MAX_SECONDS:
+        raise InputError(f"{labels.name}: at this rate a sentence would last over {MAX_SECONDS} seconds; raise it")
+    total = torch.tensor([max(round(frames), 1)])
+    durations = durations_for(densities.means.view(1, -1), densities.variances.view(1, -1), total)
+    return durations.view(-1, STATES).sum(1).tolist()
