@@ -10,8 +10,10 @@ from torchhmm.speech.options import VoiceOptions
 from torchhmm.storage.text import find_files
 from torchhmm.storage.writing import check_destination
 
-Audio = Annotated[str, typer.Argument(metavar="AUDIO", help="A folder of WAV or FLAC files.")]
-Labels = Annotated[list[str], typer.Argument(metavar="LABELS", help="Their label files, or a folder of them.")]
+Audio = Annotated[str, typer.Argument(metavar="AUDIO", help="A folder of WAV, FLAC or SPHERE files.")]
+Labels = Annotated[
+    list[str], typer.Argument(metavar="LABELS", help="Their .lab, .phn, .TextGrid or .mlf files, or a folder of them.")
+]
 Questions = Annotated[
     str | None, typer.Option(help="An HTS question file. Without one, the trees ask about neighbouring phones.")
 ]

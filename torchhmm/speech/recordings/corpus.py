@@ -1,7 +1,8 @@
 """Pairs recordings with their labels by name, and analyses them."""
 
 import os
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,16 +13,21 @@ from torchhmm.ops.numerics import widest_float
 from torchhmm.speech.options import FRAME_SECONDS
 from torchhmm.speech.recordings import audio
 from torchhmm.speech.recordings.analysis import mel_cepstra
-from torchhmm.speech.recordings.labels import Labels, read_labels
+from torchhmm.speech.recordings.label_files import Paths as Paths
+from torchhmm.speech.recordings.label_files import label_files
+from torchhmm.speech.recordings.labels import Labels, labels_of, read_transcripts
+from torchhmm.speech.recordings.transcript import Transcript
 from torchhmm.storage.errors import InputError, error_at
-from torchhmm.storage.text import PathLike, find_files
+from torchhmm.storage.text import find_files
 
-Paths = PathLike | Iterable[PathLike]
 Progress = Callable[[str, int, int], None]
 """Takes a stage's name, how much of it is done, and how much there is."""
 
 # Labels may outlast their recording by this many frames.
 _OVERHANG = 20
+# A recording may outlast its labels by this much without a warning.
+_SPARE_SECONDS = 1.0
+_SECONDS_OF_SLOW_PHONE = 0.5
 
 
 class Recording(NamedTuple):
@@ -39,41 +45,79 @@ class Utterance(NamedTuple):
     """[T] in Hz; 0 where unvoiced."""
 
 
-def label_files(paths: Paths) -> list[str]:
-    """The files among and under `paths` that are not sound, so sound and labels may share a folder.
-
-    If some are named outright or end in .lab, they alone count.
-    """
-    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    files = [path for path in find_files(paths) if not audio.is_sound_file(path)]
-    named = {os.fspath(path) for path in paths}
-    preferred = [path for path in files if path in named or path.lower().endswith(".lab")]
-    return preferred or files
-
-
-def by_stem(paths: Iterable[str]) -> dict[str, str]:
-    """Each path under its file's name without the ending. No two may share one."""
-    paths_by_stem: dict[str, str] = {}
-    for path in paths:
-        first = paths_by_stem.setdefault(Path(path).stem, path)
-        if first != path:
-            raise InputError(f"{path}: {first} has the same name; keep one, or rename it")
-    return paths_by_stem
-
-
 def pair_up(sounds: Paths, labels: Paths, encoding: str | None) -> list[Recording]:
     """Every label file needs a recording. Recordings without labels are left out."""
-    sound_paths = by_stem(filter(audio.is_sound_file, find_files(sounds)))
-    label_paths = by_stem(label_files(labels))
+    sound_paths: dict[str, list[str]] = {}
+    for path in dict.fromkeys(filter(audio.is_sound_file, find_files(sounds))):
+        sound_paths.setdefault(Path(path).stem.casefold(), []).append(path)
+    label_paths = label_files(labels)
     if not sound_paths or not label_paths:
-        missing = "labels" if sound_paths else "WAV or FLAC files"
+        missing = "labels" if sound_paths else "WAV, FLAC or SPHERE files"
         raise InputError(f"there are no {missing}; give the sound first, then the labels")
-    for stem, path in label_paths.items():
-        if stem not in sound_paths:
-            raise InputError(
-                f"{path}: there is no {stem}.wav or {stem}.flac to go with it; add that, or remove the labels"
-            )
-    return [Recording(path=sound_paths[stem], labels=read_labels(path, encoding)) for stem, path in label_paths.items()]
+
+    recordings: dict[str, Recording] = {}
+    doubts = []
+    for label_path in label_paths:
+        for sound_path, transcript in _pairs_in(label_path, sound_paths, encoding):
+            if sound_path in recordings:
+                first = recordings[sound_path].labels.name
+                raise InputError(f"{transcript.name}: {first} has the same name; keep one, or rename it")
+            sample_rate, seconds = audio.rate_and_seconds(sound_path)
+            recording = Recording(path=sound_path, labels=labels_of(transcript, sample_rate))
+            recordings[sound_path] = recording
+            if doubt := _doubt_about_length(recording, seconds):
+                doubts.append(doubt)
+    if doubts:
+        others = f" (and likewise {len(doubts) - 1:,} more)" if len(doubts) > 1 else ""
+        warnings.warn(f"{doubts[0]}{others}; check that they belong together, and start together", stacklevel=1)
+    return list(recordings.values())
+
+
+def _pairs_in(label_path: str, sound_paths: dict[str, list[str]], encoding: str | None) -> list[tuple[str, Transcript]]:
+    """A file's utterances, each after its recording. A master label file may list more than there is sound for."""
+    pairs = []
+    unpaired = []
+    for transcript in read_transcripts(label_path, encoding):
+        path = Path(transcript.entry or os.path.abspath(label_path))
+        if namesakes := sound_paths.get(path.stem.casefold()):
+            pairs.append((_nearest(path, namesakes), transcript))
+        else:
+            unpaired.append(f"{transcript.name}: there is no {path.stem}.wav or {path.stem}.flac to go with it")
+    if not pairs:
+        raise InputError(f"{unpaired[0]}; add that, or remove the labels")
+    if unpaired:
+        total = len(pairs) + len(unpaired)
+        warnings.warn(f"{unpaired[0]}; left out {len(unpaired):,} of the file's {total:,} utterances", stacklevel=1)
+    return pairs
+
+
+def _nearest(label_path: Path, namesakes: list[str]) -> str:
+    """The recording whose path ends most like the labels'. In TIMIT, each speaker's folder has the same names."""
+    likeness = {path: _likeness(label_path, Path(os.path.abspath(path))) for path in namesakes}
+    best, *others = sorted(namesakes, key=likeness.__getitem__, reverse=True)
+    if others and likeness[others[0]] == likeness[best]:
+        raise InputError(f"{others[0]}: {best} has the same name; keep one, or rename it")
+    return best
+
+
+def _likeness(first: Path, second: Path) -> tuple[int, bool]:
+    """How many folders agree, from the innermost outwards; then whether the names agree even in case."""
+    folders = zip(reversed(first.parent.parts), reversed(second.parent.parts), strict=False)
+    agreements = [one.casefold() == other.casefold() for one, other in folders]
+    return [*agreements, False].index(False), first.stem == second.stem
+
+
+def _doubt_about_length(recording: Recording, recorded_seconds: float) -> str | None:
+    """Says so if the sound is much longer than its labels. Sound that is much shorter is refused in analysis."""
+    labels = recording.labels
+    lasts = f"{recording.path} lasts {recorded_seconds:.2f} s"
+    if labels.ends is None:
+        is_too_long = recorded_seconds > _SPARE_SECONDS + _SECONDS_OF_SLOW_PHONE * len(labels.phones)
+        return f"{labels.name}: there are only {len(labels.phones)} phones, but {lasts}" if is_too_long else None
+    labelled_seconds = (labels.start + labels.ends[-1]) * FRAME_SECONDS
+    if recorded_seconds - labelled_seconds > min(_SPARE_SECONDS, labelled_seconds):
+        return f"{labels.name}: the labels end at {labelled_seconds:.2f} s, but {lasts}"
+    return None
 
 
 def analyse(recordings: list[Recording], device: torch.device, progress: Progress) -> list[Utterance]:

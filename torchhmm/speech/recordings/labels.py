@@ -1,26 +1,26 @@
-"""HTK-style label files: a phone or a full context on each line, after its start and end if it has times."""
+"""An utterance's labels, from a file in any of the formats. See docs/labels.md."""
 
 import os
 import re
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, pairwise
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
-from torchhmm.speech.options import FRAME_SECONDS, MAX_PHONES, MAX_SECONDS
-from torchhmm.storage.errors import InputError, error_at, excerpt
-from torchhmm.storage.text import PathLike, TextFile
+from torchhmm.speech.options import SAMPLE_RATE
+from torchhmm.speech.recordings.esps import esps_segments, is_esps
+from torchhmm.speech.recordings.htk import MASTER_HEADER, htk_segments, master_transcripts
+from torchhmm.speech.recordings.textgrid import is_praat, textgrid_segments
+from torchhmm.speech.recordings.transcript import Transcript, Unit, frames_of
+from torchhmm.storage.errors import InputError
+from torchhmm.storage.text import STANDARD_STREAM, PathLike, TextFile, suffix_of
 
 PAUSES = frozenset(["pau", "sil", "sp", "ssil", "brth", "h#"])
+"""What global variance leaves out. Saved voices were measured by this list, so it cannot grow."""
 NO_PHONE = "x"
 """What a context has in place of a neighbour beyond the utterance's ends."""
 
-_TICKS_PER_SECOND = 10**7
-_TICKS_PER_MILLISECOND = 10**4
-_TIME = re.compile(r"[0-9]{1,18}(\.[0-9]*)?([eE][-+]?[0-9]{1,2})?")
 _CENTRE_PHONE = re.compile(r"[^-]*-([^+]+)\+")
-# State-aligned files repeat each context for each of its states, with a number that starts from 2.
-_STATE_NUMBER = re.compile(r"\[([0-9])\]$")
-_FIRST_STATE = 2
+_LINES_THAT_SHOW_FORMAT = 100
 
 
 class Labels(NamedTuple):
@@ -58,91 +58,58 @@ class Labels(NamedTuple):
         return ["{}^{}-{}+{}={}@".format(*padded[index : index + 5]) for index in range(len(self.phones))]
 
 
-class _Times(NamedTuple):
-    """In the file's own unit."""
-
-    start: float
-    end: float
-
-
 def read_labels(source: PathLike | Sequence[str], encoding: str | None = None) -> Labels:
-    """From a file, or a list of its lines."""
-    if not isinstance(source, str | os.PathLike):
-        if not all(isinstance(line, str) for line in source):
-            raise TypeError("labels must be a file's path, or a list of its lines")
-        return _parse(source, "<labels>")
-    if source != "-" and (not os.path.exists(source) or os.path.isdir(source)):
-        raise InputError(f"{source}: no such label file; give its path, or a list of phones")
-    file = TextFile(os.fspath(source), encoding)
-    return _parse(file.lines(), file.name)
+    """One utterance, from a file or a list of its lines."""
+    if isinstance(source, str | os.PathLike):
+        transcripts = read_transcripts(os.fspath(source), encoding)
+    elif all(isinstance(line, str) for line in source):
+        transcripts = _parse(source, "<labels>", "unstated")
+    else:
+        raise TypeError("labels must be a file's path, or a list of its lines")
+    if len(transcripts) > 1:
+        cause = f"this is the first of {len(transcripts):,} utterances in the file"
+        remedy = "give the lines of one, or make them all with `torchhmm synthesize`"
+        raise InputError(f"{transcripts[0].name}: {cause}; {remedy}")
+    return labels_of(transcripts[0])
 
 
-def _parse(lines: Iterable[str], name: str) -> Labels:
-    numbers: list[int] = []
-    contexts: list[str] = []
-    phone_times: list[_Times] = []
-    for number, line in enumerate(lines, start=1):
-        fields = line.replace("\ufeff", "").split()
-        if not fields or fields[0].startswith("#"):
-            continue
-        times = _times_of(fields)
-        if times is None and len(fields) > 1:
-            cause = f"expected one phone, or a start, an end and a phone; found {excerpt(line.strip())}"
-            raise error_at(name, number, f"{cause}; text must first be made into labels")
-        if contexts and (times is not None) != bool(phone_times):
-            raise error_at(name, number, "some lines have times and others have none; give them to all or to none")
-        context, state = _without_state(fields[0] if times is None else fields[2])
-        continues_phone = state > _FIRST_STATE and contexts[-1:] == [context]
-        if not continues_phone:
-            numbers.append(number)
-            contexts.append(context)
-        if times is not None:
-            start = phone_times.pop().start if continues_phone else times.start
-            phone_times.append(_Times(start=start, end=times.end))
-        if len(contexts) > MAX_PHONES:
-            raise error_at(name, number, f"there are more than {MAX_PHONES:,} phones; split the utterance")
-    if not contexts:
-        raise InputError(f"{name}: there are no labels; check the file")
-    labels = Labels(name=name, lines=numbers, contexts=contexts, phones=list(map(_phone_of, contexts)), ends=None)
-    return _with_times(labels, phone_times) if phone_times else labels
+def read_transcripts(path: str, encoding: str | None) -> list[Transcript]:
+    """The utterances in a file. Only a master label file has more than one."""
+    if path != STANDARD_STREAM and (not os.path.exists(path) or os.path.isdir(path)):
+        raise InputError(f"{path}: no such label file; give its path, or a list of phones")
+    file = TextFile(path, encoding)
+    return _parse(file.lines(), file.name, "samples" if suffix_of(path) == ".phn" else "unstated")
 
 
-def _times_of(fields: list[str]) -> _Times | None:
-    if len(fields) >= 3 and _TIME.fullmatch(fields[0]) and _TIME.fullmatch(fields[1]):
-        return _Times(start=float(fields[0]), end=float(fields[1]))
-    return None
+def labels_of(transcript: Transcript, sample_rate: int = SAMPLE_RATE) -> Labels:
+    """`sample_rate` is that of the recording, for times that count its samples."""
+    contexts = [segment.text for segment in transcript.segments]
+    frames = frames_of(transcript, sample_rate)
+    return Labels(
+        name=transcript.name,
+        lines=[segment.line for segment in transcript.segments],
+        contexts=contexts,
+        phones=list(map(_phone_of, contexts)),
+        ends=frames.ends if frames else None,
+        start=frames.start if frames else 0,
+    )
 
 
-def _without_state(label: str) -> tuple[str, int]:
-    """The context, and the number of its state. A label with no number counts as a first state."""
-    match = _STATE_NUMBER.search(label)
-    if match is None:
-        return label, _FIRST_STATE
-    return label[: match.start()], int(match[1])
+def _parse(lines: Iterable[str], name: str, likely_unit: Unit) -> list[Transcript]:
+    """The format is told by the content, since .lab and .phn each stand for several."""
+    remaining = (line.replace("\ufeff", "") for line in lines)
+    head = list(islice(remaining, _LINES_THAT_SHOW_FORMAT))
+    numbered = enumerate(chain(head, remaining), start=1)
+    first_line = next((line.strip() for line in head if line.strip()), "")
+    if first_line == MASTER_HEADER:
+        return master_transcripts(numbered, name)
+    if is_praat(first_line):
+        return [Transcript.of(name, textgrid_segments(numbered, name), "seconds")]
+    if is_esps(head):
+        return [Transcript.of(name, esps_segments(numbered, name), "seconds")]
+    return [Transcript.of(name, htk_segments(numbered, name), likely_unit)]
 
 
 def _phone_of(context: str) -> str:
     match = _CENTRE_PHONE.match(context)
     return match[1] if match else context
-
-
-def _with_times(labels: Labels, phone_times: list[_Times]) -> Labels:
-    """The times are in HTK's ticks of 100 ns; or in seconds, if none reaches what would be a millisecond."""
-    latest = max(max(times) for times in phone_times)
-    units_per_second = _TICKS_PER_SECOND if latest >= _TICKS_PER_MILLISECOND else 1
-    frames_per_unit = 1 / FRAME_SECONDS / units_per_second
-    previous_end = phone_times[0].start
-    for line, times in zip(labels.lines, phone_times, strict=True):
-        if times.end < times.start or abs(times.start - previous_end) * frames_per_unit > 1:
-            message = "a phone must start where the one before it ends, and end later; mend the times"
-            raise error_at(labels.name, line, message)
-        if times.end * frames_per_unit * FRAME_SECONDS > MAX_SECONDS:
-            message = f"it ends after {MAX_SECONDS} seconds; give times in 100 ns or in seconds, or split it"
-            raise error_at(labels.name, line, message)
-        previous_end = times.end
-    start = round(phone_times[0].start * frames_per_unit)
-    rounded_ends = [round(times.end * frames_per_unit) - start for times in phone_times]
-    # Phones may overlap by a frame, but none may end before the one before it.
-    ends = list(accumulate(rounded_ends, max))
-    # Some front ends write zeros where they have no times.
-    return labels._replace(ends=ends, start=start) if ends[-1] else labels

@@ -16,13 +16,13 @@ from torchhmm.storage.text import PathLike, TextFile
 Question = tuple[str, ...]
 """Patterns. A context answers yes if any of them matches the whole of it."""
 
-_LINE = re.compile(r"""(?P<kind>C?QS)\s+("[^"]*"|'[^']*'|[^\s{]+)\s*\{(?P<patterns>.*)\}""")
+_LINE = re.compile(r"""(?P<kind>C?QS)\s+(?P<name>"[^"]*"|'[^']*'|[^\s{]+)\s*\{(?P<patterns>.*)\}""")
 # The patterns for a phone in each of the five places of a context, from two before to two after.
 _PLACES = ("{}^*", "*^{}-*", "*-{}+*", "*+{}=*", "*={}@*")
 
 
 def read_questions(path: PathLike, encoding: str | None = None) -> list[Question]:
-    """Merlin's numeric CQS lines are passed over. As in Merlin, a pattern with no * may match anywhere."""
+    """Merlin's numeric CQS lines are passed over."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such question file; check the path")
     file = TextFile(os.fspath(path), encoding)
@@ -36,10 +36,17 @@ def read_questions(path: PathLike, encoding: str | None = None) -> list[Question
         if not match or not patterns:
             raise error_at(file.name, number, f'expected QS "name" {{patterns}}, found {excerpt(text)}; mend the line')
         if match["kind"] == "QS":
-            questions.append(tuple(pattern if "*" in pattern else f"*{pattern}*" for pattern in patterns))
+            questions.append(tuple(_with_wildcards(pattern, match["name"]) for pattern in patterns))
     if not questions:
         raise InputError(f"{file.name}: there are no QS questions; check the file")
     return questions
+
+
+def _with_wildcards(pattern: str, question_name: str) -> str:
+    """As in Merlin, a pattern with no * may match anywhere, or only at the start if its question's name has LL-."""
+    if "*" in pattern:
+        return pattern
+    return f"{pattern}*" if "LL-" in question_name else f"*{pattern}*"
 
 
 def _split_patterns(listed: str) -> list[str]:
