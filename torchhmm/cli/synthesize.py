@@ -12,12 +12,12 @@ import typer
 
 from torchhmm.cli.common import flags, models, terminal
 from torchhmm.speech.options import FRAME_SECONDS, SpeechOptions
-from torchhmm.storage.errors import InputError, LineError, check_choice, excerpt
+from torchhmm.storage.errors import InputError, LineError, check_choice
 from torchhmm.storage.text import STANDARD_STREAM, TextFile, split_lines
 from torchhmm.storage.writing import check_destination, is_stream
 
 if TYPE_CHECKING:
-    from torchhmm.speech.recordings.labels import Labels
+    from torchhmm.speech.recordings.label_files import LabelFile
     from torchhmm.speech.text.reading import SpokenSentence
     from torchhmm.speech.voice import Voice
 
@@ -58,11 +58,6 @@ GlobalVariance = Annotated[
         rich_help_panel=flags.SPEECH,
     ),
 ]
-
-
-class _LabelFile(NamedTuple):
-    path: str
-    labels: "Labels"
 
 
 class _Request(NamedTuple):
@@ -212,23 +207,16 @@ def _synthesize_labels(paths: list[str], request: _Request) -> None:
             progress("synthesis", number, len(label_files))
 
 
-def _read_label_files(paths: list[str], encoding: str | None) -> dict[str, _LabelFile]:
-    """By the stem that their output files will have."""
-    from torchhmm.speech.recordings.corpus import by_stem, label_files
-    from torchhmm.speech.recordings.labels import read_labels
+def _read_label_files(paths: list[str], encoding: str | None) -> "dict[str, LabelFile]":
+    """By the stem that their output files will have. What seems to be text gets a pointer to its flag."""
+    from torchhmm.speech.recordings.label_files import read_label_files
 
     for path in paths:
         if " " in path and not os.path.exists(path):
-            raise InputError(f"{excerpt(path)}: no such file or folder; check the path, or say it with --text")
-    files = {}
-    for stem, path in by_stem(label_files(paths)).items():
-        output_stem = _DEFAULT_STEM if path == STANDARD_STREAM else stem
-        try:
-            files[output_stem] = _LabelFile(path=path, labels=read_labels(path, encoding))
-        except LineError as error:
-            if path != STANDARD_STREAM and not path.lower().endswith(".txt"):
-                raise
-            raise InputError(f"{error} (to say a file of text, use --text-file)") from None
-    if not files:
-        raise InputError(f"{', '.join(paths)}: there are no label files; check the path")
-    return files
+            raise InputError(f"{path}: no such file or folder; check the path, or say it with --text")
+    try:
+        return read_label_files(paths, encoding)
+    except LineError as error:
+        if not all(path == STANDARD_STREAM or path.lower().endswith(".txt") for path in paths):
+            raise
+        raise InputError(f"{error} (to say a file of text, use --text-file)") from None

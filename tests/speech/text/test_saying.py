@@ -157,6 +157,11 @@ def test_a_mistake_gets_one_line_and_spares_the_output(synthesize, arguments, me
     assert [path.read_text() for path in Path().iterdir()] == ["earlier"]
 
 
+def test_text_given_as_labels_gets_a_pointer(synthesize):
+    Path("story.txt").write_text(TEXT)
+    assert "use --text-file" in synthesize("story.txt")[2]
+
+
 @needs_festival
 def test_a_voice_with_other_phones_says_so():
     old_voice = torchhmm.load(Path(__file__).parents[2] / "fixtures" / "voice-v1.safetensors")

@@ -23,6 +23,7 @@ def cut(text):
         ("3½ cups, 2⅓ and 10²", "3 and a half cups, 2 1/3 and 10 squared"),
         ("−3°C in 1990–1995, room ٤٢", "-3 degrees Celsius in 1990 to 1995, room 42"),
         ("## **Salt** & _pepper_ [new], #1", "Salt and pepper (new), number 1"),
+        ("\x1b[1;31mred\x1b[0m", "red"),
         ("2*3 < 7", "2 times 3 less than 7"),
         ("yes,no\0may\u00adbe", "yes, no maybe"),
     ],

@@ -21,7 +21,7 @@ from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import safe_write
 
-_SUFFIXES = (".wav", ".flac")
+_SUFFIXES = (".wav", ".flac", ".sph")
 _FRAME_MILLISECONDS = 1000 * FRAME_SECONDS
 # WORLD needs a longer FFT than the analysis has, for low voices.
 _VOCODER_FFT_SIZE = 2 * FFT_SIZE
@@ -50,6 +50,16 @@ def read_audio(path: PathLike) -> ndarray:
     if len(samples) == 0 or not np.isfinite(samples).all():
         raise InputError(f"{os.fspath(path)}: it has no samples, or some that are not numbers; check the file")
     return samples if rate == SAMPLE_RATE else _library("soxr").resample(samples, rate, SAMPLE_RATE)
+
+
+def rate_and_seconds(path: PathLike) -> tuple[int, float]:
+    """From the header alone. A damaged file counts as empty here, and `read_audio` says what is wrong with it."""
+    soundfile = _library("soundfile")
+    try:
+        with open(path, "rb") as stream, soundfile.SoundFile(stream) as file:
+            return file.samplerate, file.frames / file.samplerate
+    except soundfile.SoundFileError:
+        return SAMPLE_RATE, 0.0
 
 
 def write_wav(path: PathLike, samples: Tensor) -> None:

@@ -43,10 +43,11 @@ _REPLACEMENTS = str.maketrans(
 _CURRENCIES = {"£": "pound", "€": "euro", "¥": "yen", "₹": "rupee"}
 _HUNDREDTHS = {"£": "pence", "€": "cents", "¥": "sen", "₹": "paise"}
 _PRICE = re.compile(r"([£€¥₹]) ?(\d(?:[\d,.]*\d)?(?: (?:thousand|[mb]illion|trillion)\b)?)")
-# Signs that are read by their neighbours.
+# Signs whose reading depends on their neighbours.
 _IN_CONTEXT = [
     (re.compile(pattern), words)
     for pattern, words in {
+        r"\x1b\[[0-9;]*[A-Za-z]": "",  # a terminal's colour code
         r"° ?C\b": " degrees Celsius",
         r"° ?F\b": " degrees Fahrenheit",
         r"(?<=\d)–(?=\d)": " to ",

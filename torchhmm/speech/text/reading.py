@@ -15,6 +15,7 @@ from torchhmm.speech.model import VoiceModel
 from torchhmm.speech.options import FRAME_SECONDS, MAX_SECONDS, STATES
 from torchhmm.speech.recordings import audio
 from torchhmm.speech.recordings.labels import Labels, read_labels
+from torchhmm.speech.recordings.phones import in_known_phones
 from torchhmm.speech.recordings.textgrid import textgrid_text
 from torchhmm.speech.text.festival import Festival
 from torchhmm.speech.text.sentences import CLAUSE_PAUSE, sentences_of
@@ -123,7 +124,8 @@ def timed_labels(lines: Iterable[str], name: str, model: VoiceModel, rate: float
         for sentence in sentences_of(lines, name):
             pause = sentence.pause
             for contexts in festival.utterances(sentence.text):
-                labels = fitter.fitted(read_labels(contexts)._replace(name=name))
+                labels = read_labels(contexts)._replace(name=name)
+                labels = fitter.fitted(in_known_phones(labels, model.phones))
                 lengths = _phone_lengths(labels, model, rate)
                 # Festival begins and ends each utterance with a pause.
                 if closing_frames is not None:
