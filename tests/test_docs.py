@@ -24,6 +24,7 @@ FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTAL
 MODULES = {
     "transformers.md": ["transformers"],
     "speech.md": ["pyworld"],
+    "labels.md": ["pyworld"],
     "hmmlearn.md": ["matplotlib"],
     "export.md": ["onnxscript", "onnxruntime"],
     "workers.md": ["datasets", "pyspark"],
@@ -88,7 +89,7 @@ def test_examples(page, tmp_path, monkeypatch, run_in_shell):
     for program in PROGRAMS.get(page.name, ()):
         if not shutil.which(program):
             pytest.skip(f"needs {program}")
-    if page.name == "speech.md":
+    if page.name in ("speech.md", "labels.md"):
         voices.record(tmp_path / "corpus", 6)
     for name, content in FILE.findall(page.read_text("utf-8")):
         Path(name).write_text(content, "utf-8")

@@ -60,6 +60,7 @@ READERS = {
 @pytest.mark.parametrize("kind", READERS)
 @given(edits=EDITS)
 @pytest.mark.filterwarnings("ignore:.*not UTF-8, so read as")
+@pytest.mark.filterwarnings("ignore:.*give times in")
 def test_damage_is_read_or_refused(tmp_path_factory, kind, edits):
     content, read = READERS[kind]
     path = tmp_path_factory.getbasetemp() / "damaged"

@@ -11,6 +11,7 @@ from torchhmm.learning.scores import Scores
 from torchhmm.speech.generation.synthesis import Speech
 from torchhmm.speech.recordings.corpus import Utterance
 from torchhmm.speech.recordings.labels import Labels
+from torchhmm.speech.recordings.phones import is_pause
 from torchhmm.storage.errors import InputError
 
 DECIBELS = 20 / math.log(10)
@@ -69,7 +70,8 @@ def score_speech(utterances: Sequence[Utterance], generated: Sequence[Speech]) -
 
 def _spoken_frames(labels: Labels) -> Tensor:
     """[T] bool: false in pauses."""
-    return torch.tensor(labels.is_spoken).repeat_interleave(torch.tensor(labels.lengths))
+    is_spoken = [not is_pause(phone) for phone in labels.phones]
+    return torch.tensor(is_spoken).repeat_interleave(torch.tensor(labels.lengths))
 
 
 def _root_mean_square(cepstra: Tensor) -> Tensor:

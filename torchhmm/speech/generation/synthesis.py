@@ -15,6 +15,7 @@ from torchhmm.speech.model import Mixtures, VoiceModel
 from torchhmm.speech.options import FRAME_SECONDS, MAX_SECONDS, STATES, SpeechOptions
 from torchhmm.speech.recordings import audio
 from torchhmm.speech.recordings.labels import Labels
+from torchhmm.speech.recordings.phones import in_known_phones
 from torchhmm.storage.errors import InputError
 from torchhmm.storage.text import PathLike
 from torchhmm.storage.writing import safe_write
@@ -73,6 +74,7 @@ class Speech(NamedTuple):
 
 def synthesise(model: VoiceModel, labels: Labels, options: SpeechOptions, device: torch.device) -> Speech:
     """Durations, then spectra, then pitch. Only the spectra are generated on `device`."""
+    labels = in_known_phones(labels, model.phones)
     densities = model.states_of(labels)
     durations = _durations(labels, densities["duration"], options).flatten()
     spectra = _spectra(labels, densities, durations, options, device)
