@@ -24,6 +24,7 @@ class FusedBlocks:
         self._decode = decode
         self._column = COLUMNS.get(conllu_column)
         self._text_reader = TextReader()
+        self._spellings: dict[Callable[[str], str], tuple[np.ndarray, Tags]] = {}
 
     def answer(self, block: Block, format: str, output_format: str) -> Answer | None:
         block.check()
@@ -42,7 +43,7 @@ class FusedBlocks:
         if decoded is None:
             return None
         numbers = decoded.numbers.int().numpy()
-        tags = Tags.of([name.translate(NO_BREAKS) for name in decoded.names])
+        tags = self._spelt(decoded.names, _without_breaks)
         written = pretokenized.write(data, words.spans, words.lengths, numbers, tags.data, tags.offsets)
         return Answer.of(written.tobytes(), len(numbers))
 
@@ -54,12 +55,22 @@ class FusedBlocks:
         if decoded is None:
             return None
         numbers = decoded.numbers.int().numpy()
-        tags = Tags.of(list(map(on_one_line, decoded.names)))
+        tags = self._spelt(decoded.names, on_one_line)
         written = conllu.rewrite(data, cells, numbers, tags.data, tags.offsets)
         return Answer.of(written.tobytes(), len(numbers))
+
+    def _spelt(self, names: np.ndarray, spell: Callable[[str], str]) -> Tags:
+        """An HMM names thousands of states, and gives the same names for every block, so they are spelt once."""
+        if spell not in self._spellings or self._spellings[spell][0] is not names:
+            self._spellings[spell] = names, Tags.of(list(map(spell, names)))
+        return self._spellings[spell][1]
 
     def _tag(self, data: np.ndarray, words: Words) -> Decoded | None:
         """None if there are no words, or if a sentence is too long."""
         if not 0 < words.lengths.max(initial=0) <= MAX_SENTENCE_WORDS:
             return None
         return self._decode(Batch(columns=[], lengths=words.lengths, packed=pack(data, words.spans)))
+
+
+def _without_breaks(tag: str) -> str:
+    return tag.translate(NO_BREAKS)
