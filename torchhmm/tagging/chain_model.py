@@ -115,7 +115,7 @@ class ChainModel(ABC):
         def emissions_of(group: PaddedGroup) -> Tensor:
             # Row 0 of every table is for padding.
             rows = [(pick(numbers, group.positions) + 1) * group.mask for numbers in column_numbers]
-            emissions = self._emissions(rows, column_tables, group.lengths)
+            emissions = self._emissions(rows, column_tables, group.lengths, fused)
             return emissions if sentence_scores is None else emissions + sentence_scores(group)
 
         return emissions_of if batch.allowed is None else _restricted(emissions_of, batch.allowed, self.device)
@@ -129,8 +129,11 @@ class ChainModel(ABC):
         """An empty cache for one column. Each of its tables has a first row for padding, then a row for each word."""
 
     @abstractmethod
-    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
-        """[B, T, K] scores, from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU."""
+    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor, fused: bool) -> Tensor:
+        """[B, T, K] scores, from each column's [B, T] rows in its cache's tables, and [B] `lengths` on the CPU.
+
+        `fused` says whether the CPU's kernels may be used.
+        """
 
 
 def _restricted(

@@ -6,8 +6,10 @@ by template and value, so both must keep their meaning.
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from operator import itemgetter, ne
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +17,21 @@ from torchhmm.learning.sparse_counts import SparseCounts
 from torchhmm.text.numbering import look_up
 from torchhmm.text.values import Values, distinct_numbers
 
+if TYPE_CHECKING:
+    from torchhmm.text.cpu.affixes import Twins
+    from torchhmm.text.cpu.pieces import Pieces
+
+MIN_WORDS_TO_FUSE = 1000
+"""For fewer new words, the kernels' tables cost more to make than they save."""
+
+
+class Numberable(Protocol):
+    """A value for each word, which can at least be looked up."""
+
+    def look_up(self, numbers: Mapping[str, int], missing: int) -> np.ndarray: ...
+
+
+ClueValues = TypeVar("ClueValues", bound=Numberable)
 Clues = Iterator[tuple[str, Values[str]]]
 """Templates, each with its value for every word."""
 
@@ -71,7 +88,16 @@ def is_spelt_out(word: str) -> bool:
         return True
     if not word[:1].isalnum() or not _EMOJI_MARKS.isdisjoint(word):
         return False
-    return all(_character_shape(character) in "Xxd" for character in _JOINER.sub("", word))
+    joined = _JOINER.sub("", word)
+    return joined.isalnum() if joined.isascii() else all(_character_shape(letter) in "Xxd" for letter in joined)
+
+
+def are_spelt_out(words: list[str]) -> np.ndarray:
+    """[n] bool: `is_spelt_out`. Most words are settled without a call in Python."""
+    answers = np.fromiter(map(str.isalnum, words), bool, len(words))
+    others = np.flatnonzero(~answers)
+    answers[others] = [is_spelt_out(words[index]) for index in others.tolist()]
+    return answers
 
 
 def _slices(texts: list[str], start: int | None, stop: int | None) -> Iterator[str]:
@@ -99,8 +125,23 @@ class Spelling:
 
     def __call__(self, words: list[str]) -> Clues:
         """Every template's values for the words. Going by template keeps the loops over words in C."""
+        return self._clues(words, Values.grouped(map(word_shape, words)), self._affix_clues)
+
+    def to_look_up(self, words: list[str], fused: bool) -> Iterator[tuple[str, Numberable]]:
+        """The same, by the CPU's kernels if `fused`. The mappings in which they are looked up must not change."""
+        if not fused or len(words) < MIN_WORDS_TO_FUSE:
+            return self(words)
+        from torchhmm.text.cpu.affixes import shapes_of
+
+        return self._clues(words, shapes_of(words, _character_shape, _MAX_SHAPE), self._fused_affix_clues)
+
+    def _clues(
+        self,
+        words: list[str],
+        shapes: Values[str],
+        affix_clues: Callable[[list[str], Values[str]], Iterator[tuple[str, ClueValues]]],
+    ) -> Iterator[tuple[str, Values[str] | ClueValues]]:
         lowers = list(map(str.lower, words))
-        shapes = Values.grouped(map(word_shape, words))
         heads = shapes.regrouped(itemgetter(slice(2)))
         cases = heads.regrouped(lambda head: "X" if head[:1] == "X" else "x")
         sizes = np.fromiter(map(len, words), np.int64).clip(max=_MAX_SIZE)
@@ -110,7 +151,7 @@ class Spelling:
         yield "tail", shapes.map(itemgetter(slice(-2, None)))
         yield "digit", shapes.map(lambda shape: "d" if "d" in shape else "")
         yield "size", cases.then(Values(_SIZE_NAMES, sizes))
-        yield from self._affix_clues(lowers, cases)
+        yield from affix_clues(lowers, cases)
         yield from self._casing_clues(words, lowers, heads)
         yield "hyphen", self._tags_after_hyphen(lowers)
 
@@ -130,6 +171,30 @@ class Spelling:
                 # "walked" is a likely verb if "walk" is one.
                 stem_tags = self._grouped_tags(self._rows_of(_slices(lowers, None, -size)))
                 yield f"stem{size}", suffixes[size].then(stem_tags.regrouped(_COMMONEST))
+
+    def _fused_affix_clues(self, lowers: list[str], cases: Values[str]) -> Iterator[tuple[str, Numberable]]:
+        from torchhmm.text.cpu.affixes import JoinedPieces
+        from torchhmm.text.cpu.pieces import Pieces
+
+        twins, commonest_tags = self._fused_tables
+        words = Pieces.of(lowers)
+        case_marks = Pieces.of(list(cases.listed)).take(cases.numbers())
+        for size in range(1, _MAX_SUFFIX + 1):
+            suffixes = words.last(size)
+            yield f"suffix{size}", JoinedPieces(twins, suffixes)
+            if size <= _MAX_SUFFIX_WITH_CASE:
+                yield f"case+suffix{size}", JoinedPieces(twins, case_marks, suffixes)
+            if size <= _MAX_PREFIX:
+                yield f"prefix{size}", JoinedPieces(twins, words.first(size))
+                stem_rows = JoinedPieces(twins, words.without_last(size)).look_up(self._usual_of, _NO_TAGS_ROW)
+                yield f"stem{size}", JoinedPieces(twins, suffixes, commonest_tags.take(stem_rows))
+
+    @cached_property
+    def _fused_tables(self) -> tuple["Twins", "Pieces"]:
+        from torchhmm.text.cpu.affixes import Twins
+        from torchhmm.text.cpu.pieces import Pieces
+
+        return Twins(), Pieces.of(list(map(_COMMONEST, self._usual)))
 
     def _casing_clues(self, words: list[str], lowers: list[str], heads: Values[str]) -> Clues:
         """The usual tags of each word when it is written in another case."""

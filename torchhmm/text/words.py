@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from operator import itemgetter
+
+import numpy as np
 
 from torchhmm.text.numbering import numbers_of
 
@@ -49,6 +52,11 @@ def normal_form(word: str) -> str:
     return _PENN_BRACKETS.get(word, word)
 
 
+def normal_forms(words: list[str]) -> list[str]:
+    """`normal_form` of each. Only those that are not plain letters and digits of ASCII cost a call in Python."""
+    return [word if word.isalnum() and word.isascii() else normal_form(word) for word in words]
+
+
 def number_words(words: list[str]) -> dict[str, int]:
     """Each word's index. A quote or dash that is not among the words gets the index of its stand-in."""
     numbers = numbers_of(words)
@@ -59,8 +67,9 @@ def number_words(words: list[str]) -> dict[str, int]:
     return numbers
 
 
-def is_capitalised(word: str) -> bool:
-    return word[:1].isupper()
+def are_capitalised(words: list[str]) -> np.ndarray:
+    """[n] bool: whether each word begins with a capital."""
+    return np.fromiter(map(str.isupper, map(itemgetter(slice(1)), words)), bool, len(words))
 
 
 def is_contact(word: str) -> bool:

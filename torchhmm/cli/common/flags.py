@@ -109,9 +109,7 @@ Prune = Annotated[
 ]
 
 # Parsing
-GrammarFile = Annotated[
-    str | None, typer.Option("--grammar", help="A CFG or PCFG, as text.", rich_help_panel=GRAMMAR)
-]
+GrammarFile = Annotated[str | None, typer.Option("--grammar", help="A CFG or PCFG, as text.", rich_help_panel=GRAMMAR)]
 Start = Annotated[str | None, typer.Option(help="The start symbol, if not the grammar's own.", rich_help_panel=GRAMMAR)]
 Normalize = Annotated[
     bool, typer.Option("--normalize", help="Divide each symbol's weights by their sum.", rich_help_panel=GRAMMAR)

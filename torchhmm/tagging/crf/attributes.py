@@ -4,14 +4,15 @@ An attribute, such as "suffix2", gives a string for each word. A template lists 
 feature is a template with a value for each. Saved models hold weights by these, so attributes must keep their meaning.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import compress, product, repeat
 from typing import NamedTuple
 
 from torchhmm.learning.sparse_counts import SparseCounts
-from torchhmm.text.spelling import Spelling
+from torchhmm.text.spelling import ClueValues, Numberable, Spelling
 from torchhmm.text.values import Values
-from torchhmm.text.words import normal_form, number_words
+from torchhmm.text.words import normal_forms, number_words
 
 REACH = 2
 """How many words to each side a template may look."""
@@ -53,13 +54,19 @@ class Attributes:
 
     def __call__(self, column: int, strings: list[str]) -> Iterator[tuple[str, Values]]:
         """A column's attributes, each with its value for every string. An empty value is no feature."""
-        forms = list(map(normal_form, strings))
-        if column == 0:
-            yield from self._of_words(forms)
-        else:
-            yield "value", Values(forms)
+        return self._attributes(column, strings, self._spelling)
 
-    def _of_words(self, forms: list[str]) -> Iterator[tuple[str, Values]]:
+    def to_look_up(self, column: int, strings: list[str], fused: bool) -> Iterator[tuple[str, Numberable]]:
+        """The same, as `Spelling.to_look_up` gives its clues."""
+        return self._attributes(column, strings, partial(self._spelling.to_look_up, fused=fused))
+
+    def _attributes(
+        self, column: int, strings: list[str], spell: Callable[[list[str]], Iterator[tuple[str, ClueValues]]]
+    ) -> Iterator[tuple[str, Values | ClueValues]]:
+        forms = normal_forms(strings)
+        if column > 0:
+            yield "value", Values(forms)
+            return
         known_words = list(map(self._known_words.get, forms, repeat("")))
         words = [known or form for known, form in zip(known_words, forms, strict=True)]
         lowers = list(map(str.lower, words))
@@ -73,7 +80,7 @@ class Attributes:
 
         # `Spelling` gives some names several times. Here they become "lower", "lower2" and "lower3".
         times_seen: dict[str, int] = {}
-        for name, values in self._spelling(words):
+        for name, values in spell(words):
             times_seen[name] = times_seen.get(name, 0) + 1
             yield name if times_seen[name] == 1 else f"{name}{times_seen[name]}", values
 

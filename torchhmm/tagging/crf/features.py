@@ -6,6 +6,8 @@ A feature is a template with a key. Row 0 of the weights is all zeros, and stand
 
 import math
 from bisect import bisect_right
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -16,7 +18,10 @@ from torchhmm.ops.segments import pick
 from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.crf.attributes import REACH, Attributes, Name, Part, Template
 from torchhmm.text.numbering import numbers_of
-from torchhmm.text.values import Values
+from torchhmm.text.spelling import Numberable
+
+if TYPE_CHECKING:
+    from torchhmm.tagging.crf.key_table import KeyTable
 
 UNSEEN = 0
 """The number of a value that the model does not have."""
@@ -33,7 +38,7 @@ class ValueNumbers:
         """The values that the model has of each attribute, in the order of their numbers."""
         self._numbers = {name: numbers_of(strings, _FIRST_VALUE) for name, strings in values.items()}
 
-    def look_up(self, name: Name, values: Values) -> Tensor:
+    def look_up(self, name: Name, values: Numberable) -> Tensor:
         """[words] int64: the numbers of one attribute's values."""
         return torch.from_numpy(values.look_up(self._numbers[name], UNSEEN))
 
@@ -110,7 +115,7 @@ class Features:
             arrays[f"keys.{index}"] = template_keys.numpy()
         return arrays
 
-    def describe(self, column: int, strings: list[str] | None) -> dict[Name, Tensor]:
+    def describe(self, column: int, strings: list[str] | None, fused: bool = False) -> dict[Name, Tensor]:
         """The [len(strings)] value numbers of each of a column's attributes.
 
         With None for the strings, the [1] numbers of what lies outside a sentence.
@@ -123,7 +128,7 @@ class Features:
             }
         return {
             (column, attribute): self.numbers.look_up((column, attribute), values)
-            for attribute, values in self.attributes(column, strings)
+            for attribute, values in self.attributes.to_look_up(column, strings, fused)
         }
 
     def name(self, row: int) -> str:
@@ -150,6 +155,7 @@ class RowFinder:
     """Finds the rows of one template's keys: in a table of all possible keys if that is small, else by bisection."""
 
     _MAX_TABLE = 1 << 21
+    _MIN_KEYS_TO_FUSE = 4096
 
     def __init__(self, keys: Tensor, key_limit: int, first_row: int, device: torch.device) -> None:
         rows = torch.arange(first_row, first_row + len(keys), dtype=torch.int32)
@@ -162,13 +168,22 @@ class RowFinder:
             self._keys = pad(keys, (0, 1), value=key_limit).to(device)
             self._rows = pad(rows, (0, 1)).to(device)
 
-    def __call__(self, keys: Tensor) -> Tensor:
+    def __call__(self, keys: Tensor, fused: bool = False) -> Tensor:
         """int32 rows in the shape of `keys`; 0 for a key that is no feature."""
         if self._keys is None:
             return pick(self._rows, keys)
+        if fused and keys.numel() >= self._MIN_KEYS_TO_FUSE:
+            return torch.from_numpy(self._hashed(keys.numpy()))
         places = torch.searchsorted(self._keys, keys)
         # Multiplying zeroes the rows of the keys that are not there, in one pass.
         return pick(self._rows, places).mul_(pick(self._keys, places) == keys)
+
+    @cached_property
+    def _hashed(self) -> "KeyTable":
+        from torchhmm.tagging.crf.key_table import KeyTable
+
+        assert self._keys is not None
+        return KeyTable(self._keys[:-1].numpy(), int(self._rows[0]))
 
 
 def _format_template(template: Template) -> str:

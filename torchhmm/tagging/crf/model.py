@@ -153,7 +153,7 @@ class CrfModel(ChainModel):
 
         def describe(strings: list[str] | None, _: Sequence[Tensor]) -> Sequence[Tensor]:
             """The strings' rows of the cache's tables; for None, the row of what lies outside a sentence."""
-            numbers = {name: on_host.to(device) for name, on_host in features.describe(column, strings).items()}
+            numbers = {name: on_host.to(device) for name, on_host in features.describe(column, strings, fused).items()}
             no_feature = torch.zeros(1 if strings is None else len(strings), dtype=torch.int32, device=device)
             rows_by_offset = [[no_feature] for _ in range(_WINDOW)]
             for (part, *other_parts), find_rows in zip(features.templates, finders, strict=True):
@@ -164,9 +164,9 @@ class CrfModel(ChainModel):
 
         return WordCache(describe(None, []), describe, _CELLS_AT_ONCE // table.shape[1], fused, device)
 
-    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
+    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor, fused: bool) -> Tensor:
         padded_rows = [pad(column_rows.long(), (REACH, REACH)) for column_rows in rows]
-        emissions = self._joint_scores(padded_rows, tables)
+        emissions = self._joint_scores(padded_rows, tables, fused)
         offsets = torch.arange(_WINDOW, device=self.device)
         for column_rows, (offset_scores, *_) in zip(padded_rows, tables, strict=True):
             # [B, T, window]: for each word, where the flattened table has each neighbour's scores at that offset.
@@ -174,14 +174,14 @@ class CrfModel(ChainModel):
             emissions += sum_rows(offset_scores.flatten(0, 1), windows.flatten(0, 1))
         return emissions.unflatten(0, (len(lengths), -1))
 
-    def _joint_scores(self, padded_rows: list[Tensor], tables: list[Sequence[Tensor]]) -> Tensor:
+    def _joint_scores(self, padded_rows: list[Tensor], tables: list[Sequence[Tensor]], fused: bool) -> Tensor:
         """[B × T, K], from each column's [B, REACH + T + REACH] rows in its cache's tables."""
         picked_numbers = []
         for column_rows, (_, *number_tables) in zip(padded_rows, tables, strict=True):
             picked_numbers += [pick(numbers, column_rows) for numbers in number_tables]
         padded_numbers = dict(zip(self._joint_names, picked_numbers, strict=True))
         feature_rows = [
-            self._finders[index](self._features.numbers.keys_of(template, padded_numbers))
+            self._finders[index](self._features.numbers.keys_of(template, padded_numbers), fused)
             for index, template in self._joint_templates.items()
         ]
         return sum_rows(self._table, torch.stack(feature_rows, 2).flatten(0, 1))

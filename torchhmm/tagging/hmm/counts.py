@@ -14,7 +14,7 @@ from torchhmm.storage.model_file import ModelFile, pack_strings
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.tagging.training_set import RowTable
 from torchhmm.text.spelling import Spelling
-from torchhmm.text.words import is_capitalised
+from torchhmm.text.words import are_capitalised
 
 # A word with its own states can only take the tags that it was seen with, so it must be seen often.
 MIN_OWN_STATE_COUNT = 20
@@ -49,7 +49,7 @@ class States(NamedTuple):
 
     def families(self, words: list[str], ids: Tensor) -> Tensor:
         """[n]: each word's family. `ids` [n] are the words' places in the vocabulary, or -1 for unknown words."""
-        has_capital = torch.from_numpy(np.fromiter(map(is_capitalised, words), bool, len(words)))
+        has_capital = torch.from_numpy(are_capitalised(words))
         shared_family = torch.where(has_capital, self.shared_families - 1, 0)
         word_family = ids + self.shared_families
         has_own_states = (ids >= 0) & (word_family < len(self.table))

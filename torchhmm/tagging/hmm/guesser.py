@@ -31,6 +31,8 @@ _MAX_HISTORY_WEIGHTS = 3 * _MAX_WEIGHTS
 # Sums are taken in blocks of this many cells, so that no second copy of a large table is made.
 _CELLS_AT_ONCE = 1 << 18
 
+_NO_FEATURES: dict[str, int] = {}
+
 _FeatureRows = dict[str, dict[str, int]]
 """By template and then by value, a feature's row of weights, from 1."""
 
@@ -45,8 +47,8 @@ class Guesser:
         self._spelling = spelling
         self._feature_rows = _rows_by_template(names)
         # A first row of zeros stands for no feature.
-        self._table = weights.new_zeros(len(weights) + 1, weights.shape[1], dtype=torch.float32)
-        self._table[1:] = weights
+        self.table = weights.new_zeros(len(weights) + 1, weights.shape[1], dtype=torch.float32)
+        self.table[1:] = weights
 
     @classmethod
     def fit(cls, counts: Counts, spelling: Spelling) -> "Guesser":
@@ -62,8 +64,11 @@ class Guesser:
 
     def __call__(self, words: list[str]) -> Tensor:
         """[len(words), K] float64: the probability of each tag."""
-        rows = _rows_of_words(self._spelling, self._feature_rows, words)
-        return sum_rows(self._table, rows).double().softmax(1)
+        return sum_rows(self.table, self.rows(words)).double().softmax(1)
+
+    def rows(self, words: list[str], fused: bool = False) -> Tensor:
+        """[len(words), templates]: the rows of `table` that each word adds up."""
+        return _rows_of_words(self._spelling, self._feature_rows, words, fused)
 
 
 def _rare_words(counts: Counts) -> Tensor:
@@ -90,9 +95,10 @@ def _rows_by_template(names: list[str]) -> _FeatureRows:
     return feature_rows
 
 
-def _rows_of_words(spelling: Spelling, feature_rows: _FeatureRows, words: list[str]) -> Tensor:
+def _rows_of_words(spelling: Spelling, feature_rows: _FeatureRows, words: list[str], fused: bool = False) -> Tensor:
     """[len(words), templates]: the row of each feature's weights, from 1; 0 where it has none."""
-    columns = [values.look_up(feature_rows.get(template, {}), 0) for template, values in spelling(words)]
+    clues = spelling.to_look_up(words, fused)
+    columns = [values.look_up(feature_rows.get(template, _NO_FEATURES), 0) for template, values in clues]
     return torch.from_numpy(np.stack(columns, 1))
 
 

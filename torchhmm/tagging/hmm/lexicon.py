@@ -1,5 +1,6 @@
 """Emission scores for any word, seen or not."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from torchhmm.tagging.hmm.transitions import state_totals
 from torchhmm.tagging.options import HmmOptions
 from torchhmm.text.numbering import look_up
 from torchhmm.text.spans import lone_tag
-from torchhmm.text.spelling import is_spelt_out, is_symbol
-from torchhmm.text.words import UNKNOWN_CLASSES, normal_form, number_words, unknown_class
+from torchhmm.text.spelling import MIN_WORDS_TO_FUSE, are_spelt_out, is_symbol
+from torchhmm.text.words import UNKNOWN_CLASSES, normal_form, normal_forms, number_words, unknown_class
 
 # The guess counts as this much of one sighting, so a rare word can take a tag that it was never seen with.
 _GUESS_WEIGHT = 0.5
@@ -63,9 +64,13 @@ class Lexicon:
     def __contains__(self, word: str) -> bool:
         return normal_form(word) in self._ids
 
-    def candidates(self, words: list[str], prune: bool) -> Candidates:
-        forms = list(map(self._form, words))
+    def candidates(self, words: list[str], prune: bool, fused: bool = False) -> Candidates:
+        """With `fused`, the CPU's kernels do the work where they can. The result is the same."""
+        forms = self._forms(words)
         ids = torch.from_numpy(look_up(self._ids, forms, -1))
+        is_default = prune and self._symbol_tags is not None and self._lone_tags is None
+        if fused and is_default and len(words) >= MIN_WORDS_TO_FUSE:
+            return self._fused_candidates(forms, ids)
         # These tables are all [n, K], with a cell for each word and tag.
         states = self._states.table[self._states.families(forms, ids)]
         seen = self._counts.word_tags.dense(ids)
@@ -93,9 +98,37 @@ class Lexicon:
         scores = probabilities[is_kept].log_().float()
         return Candidates(sizes=is_kept.sum(1), states=states[is_kept].int(), scores=scores)
 
-    def _form(self, word: str) -> str:
-        """The spelling under which a word is looked up."""
-        return normal_form(word)
+    def _fused_candidates(self, words: list[str], ids: Tensor) -> Candidates:
+        from torchhmm.tagging.hmm import fused_candidates
+
+        assert self._guesser is not None
+        assert self._symbol_tags is not None
+        word_tags = self._counts.word_tags
+        arrays = fused_candidates.LexiconArrays(
+            guesser_weights=self._guesser.table.numpy(),
+            first_seen=self._first_seen,
+            seen_tags=word_tags.columns.numpy(),
+            seen_counts=word_tags.values.numpy(),
+            states=self._states.table.numpy(),
+            state_totals=self._state_totals.numpy(),
+            is_symbol_tag=self._symbol_tags.numpy(),
+            guess_weight=_GUESS_WEIGHT,
+            min_relative_probability=_MIN_RELATIVE_PROBABILITY,
+            max_candidates=_MAX_CANDIDATES,
+        )
+        rows = self._guesser.rows(words, fused=True).numpy()
+        families = self._states.families(words, ids).numpy()
+        fields = fused_candidates.candidates(arrays, rows, ids.numpy(), families, are_spelt_out(words))
+        return Candidates(*map(torch.from_numpy, fields))
+
+    @cached_property
+    def _first_seen(self) -> np.ndarray:
+        """[words + 1]: where each word's cells start in the sparse counts."""
+        return self._counts.word_tags.rows.bincount(minlength=len(self._counts.words) + 1).roll(1).cumsum(0).numpy()
+
+    def _forms(self, words: list[str]) -> list[str]:
+        """The spellings under which words are looked up."""
+        return normal_forms(words)
 
     def _misfits(self, words: list[str], seen: Tensor) -> Tensor | None:
         """[n, K]: where the word is of letters or digits, and the tag is one for symbols that it was never seen with.
@@ -105,7 +138,7 @@ class Lexicon:
         """
         if self._symbol_tags is None:
             return None
-        is_word = torch.from_numpy(np.fromiter(map(is_spelt_out, words), bool, len(words)))
+        is_word = torch.from_numpy(are_spelt_out(words))
         return is_word[:, None] & self._symbol_tags & (seen == 0)
 
     def _lone_tags_for(self, words: list[str]) -> Tensor | None:

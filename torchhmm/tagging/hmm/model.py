@@ -187,7 +187,7 @@ def _candidate_cache(lexicon: Lexicon, tag_count: int, device: torch.device, pru
 
     def describe(words: list[str], tables: Sequence[Tensor]) -> Sequence[Tensor]:
         _, cached_states, _ = tables
-        candidates = lexicon.candidates(words, prune)
+        candidates = lexicon.candidates(words, prune, fused)
         ends = candidates.sizes.cumsum(0) + len(cached_states)
         return send(ends, device), send(candidates.states, device), send(candidates.scores, device)
 

@@ -113,9 +113,9 @@ class _SpecialisedLexicon(Lexicon):
             lone_tag = spans.lone_tag(signature.tags, signature.scheme)
             self._lone_tags = torch.tensor([counts.tags.index(value + _TAB + lone_tag) for value in inputs.values])
 
-    def _form(self, word: str) -> str:
-        value, _, word = word.partition(_TAB)
-        return normal_form(value) + _TAB + _word_form(word)
+    def _forms(self, words: list[str]) -> list[str]:
+        parts = (symbol.partition(_TAB) for symbol in words)
+        return [normal_form(value) + _TAB + _word_form(word) for value, _, word in parts]
 
     def _inputs_of(self, symbols: list[str]) -> Tensor:
         """[n] numbers. An input that training never saw is read as that of the commonest state."""

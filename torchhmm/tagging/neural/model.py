@@ -90,7 +90,7 @@ class LstmModel(ChainModel):
         padding = embed([""], [])
         return WordCache(padding, embed, _WORDS_AT_ONCE, fused, device)
 
-    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
+    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor, fused: bool) -> Tensor:
         columns = [embedding(column_rows, table) for column_rows, (table,) in zip(rows, tables, strict=True)]
         return self._network(torch.cat(columns, 2), lengths)
 

@@ -150,7 +150,7 @@ class TransformerModel(ChainModel):
         describe = split_words if column == 0 else number_inputs
         return WordCache(describe([""], []), describe, _WORDS_AT_ONCE, fused, self.device)
 
-    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor) -> Tensor:
+    def _emissions(self, rows: list[Tensor], tables: list[Sequence[Tensor]], lengths: Tensor, fused: bool) -> Tensor:
         padded = pad_group(lengths.cumsum(0) - lengths, lengths, lengths.device)
         word_rows, *value_rows = (column_rows.cpu()[padded.mask] for column_rows in rows)
         words = SplitWords(*tables[0]).select(word_rows)

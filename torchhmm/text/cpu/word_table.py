@@ -65,6 +65,8 @@ class FusedWordNumbers:
         else:
             self._number_strings(sentences, lengths, numbers)
         new_bytes = self._pool[self._starts[first_new] : self._starts[self._word_count]].tobytes()
+        if _INNER_NUL not in new_bytes:
+            return numbers, new_bytes.decode("utf-8", "surrogatepass").split("\0")[:-1]
         new_words = new_bytes.split(b"\0")[:-1]
         return numbers, [word.replace(_INNER_NUL, b"\0").decode("utf-8", "surrogatepass") for word in new_words]
 
