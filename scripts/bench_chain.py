@@ -108,7 +108,9 @@ def speed(data: Path, device: str) -> None:
             for backend in ("auto", "torch"):
                 ratio = median(slow / fast for slow, fast in zip(fastest, times[backend], strict=False))
                 share = 100 * PRODUCTS[task] * positions * states**2 / median(times[backend]) / matmul_rate
-                cells += [milliseconds(times[backend]), f"{ratio:.1f}×", f"{share:.1f}%"]
+                shown_ratio = f"{ratio:.1f}×" if ratio >= 0.1 else f"{ratio:.1g}×"
+                shown_share = f"{share:.1f}%" if share >= 0.05 else "under 0.1%"
+                cells += [milliseconds(times[backend]), shown_ratio, shown_share]
             names = chain_peers.PEERS if task in ("viterbi", "forward-backward") else ["pytorch-crf"]
             rows[task].append([*cells, *(milliseconds(peers[name]) if name in peers else "" for name in names)])
     for task, table in rows.items():
