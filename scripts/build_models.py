@@ -1,4 +1,5 @@
-"""Train the bundled models: en-upos on UD English EWT, en-gum on GUM, en-xpos on both, and ur on Wiktionary."""
+"""Train the bundled models: en-upos on UD English EWT, en-gum on GUM, en-xpos on both, ur on Wiktionary, and
+en-slt on CMU ARCTIC."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,12 @@ MAX_GUESSER_WEIGHTS = 1_100_000
 URDU_CREDIT = (
     "Trained on Wiktionary's Urdu entries (Wiktionary's contributors, https://en.wiktionary.org), with their "
     "pronunciations as gathered by WikiPron (Jackson Lee and others). Data: CC BY-SA 3.0. Model: CC BY-SA 4.0."
+)
+VOICE_CREDIT = (
+    "Trained on utterances a0001 to a0450 of CMU ARCTIC, speaker slt (John Kominek and Alan W Black), "
+    "http://www.festvox.org/cmu_arctic/. Copyright (c) 2003 Carnegie Mellon University; free for any use. Modified: "
+    "reduced to a statistical model. Labels and questions: the HTS demo, copyright (c) 2001-2011 Nagoya Institute of "
+    "Technology and 2001-2008 Tokyo Institute of Technology; BSD 3-clause. Both notices are in CREDITS.md."
 )
 
 
@@ -57,10 +64,18 @@ def build_tagger(data: Path, column: str, path: Path) -> None:
         print(f"  {name}: {tagger.evaluate(recased).accuracy:.2f}")
 
 
+def build_voice(folder: Path, path: Path) -> None:
+    labels = sorted((folder / "lab").iterdir())
+    train, dev = labels[:450], labels[450:500]
+    torchhmm.Voice.fit(folder / "flac", train, questions=folder / "questions.hed", credit=VOICE_CREDIT).save(path)
+    scores = torchhmm.load(path).evaluate(folder / "flac", dev)
+    print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev distortion {scores.mcd:.2f} dB")
+
+
 def main() -> None:
     parser = corpora.argument_parser(__doc__)
     parser.add_argument("--output", type=Path, default=BUNDLED_FOLDER, help="folder for the models")
-    parser.add_argument("--only", choices=["taggers", "parser", "diacritizer"])
+    parser.add_argument("--only", choices=["taggers", "parser", "diacritizer", "voice"])
     arguments = parser.parse_args()
     if arguments.only in (None, "diacritizer"):
         folder = arguments.data / "urdu"
@@ -74,6 +89,8 @@ def main() -> None:
         torchhmm.Parser.fit(train, drop_contacts=True, credit=GUM_CREDIT).save(path)
         scores = torchhmm.load(path).evaluate(dev)
         print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, dev F1 {scores.f1:.2f} ({scores.f1_up_to_40:.2f})")
+    if arguments.only in (None, "voice"):
+        build_voice(arguments.data / "arctic-slt", arguments.output / "en-slt.safetensors")
     if arguments.only in (None, "taggers"):
         for column in ("upos", "xpos"):
             build_tagger(arguments.data, column, arguments.output / f"en-{column}.safetensors")

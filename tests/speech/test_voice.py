@@ -73,6 +73,14 @@ def test_global_variance_restores_the_spread(voice):
     torch.testing.assert_close(speech.mel_cepstra.var(0)[1:], voice._model.global_variance[1:], rtol=1e-3, atol=0)
 
 
+def test_the_postfilter_sharpens_the_spectra_and_keeps_their_power(voice):
+    plain, sharp = (log_spectra(voice.generate(PHONES, postfilter=on).mel_cepstra) for on in (False, True))
+    torch.testing.assert_close((2 * sharp).exp().sum(1), (2 * plain).exp().sum(1), rtol=1e-4, atol=0)
+    assert sharp.std(1).mean() > 1.02 * plain.std(1).mean()
+    both = voice.generate(PHONES, postfilter=True, global_variance=True)
+    assert torch.equal(both.mel_cepstra, voice.generate(PHONES, global_variance=True).mel_cepstra)
+
+
 def test_distortion_is_the_usual_formula_outside_pauses(voice, tmp_path):
     folder = voices.record(tmp_path, 1, seed=9)
     speech = voice.generate(folder / "0.lab")
@@ -170,6 +178,16 @@ def test_a_voice_from_a_little_real_speech(data):
     labels = sorted((folder / "lab").iterdir())
     voice = Voice.fit(folder / "flac", labels[:30], questions=folder / "questions.hed", states=250)
     assert voice.evaluate(folder / "flac", labels[450:451]).mcd < 6.16
+
+
+def test_the_bundled_voice_is_close_to_recordings_that_it_never_heard(data):
+    folder = data / "arctic-slt"
+    dev = sorted((folder / "lab").iterdir())[450:460]
+    bundled = torchhmm.load("en-slt")
+    assert "Carnegie Mellon" in bundled.info()["training"]["credit"]
+    scores = bundled.evaluate(folder / "flac", dev, postfilter=True)
+    assert scores.mcd < 5.15
+    assert scores.sharpness == pytest.approx(scores.natural_sharpness, abs=0.3)
 
 
 def test_a_gpu_trains_and_speaks(gpu, corpus):

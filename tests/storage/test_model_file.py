@@ -146,22 +146,24 @@ def test_an_inconsistent_parser_is_refused_or_harmless(tmp_path_factory, saved, 
     assert parse.tree is None or parse.tree.words() == words
 
 
-VOICE = FIXTURES / "voice-v1.safetensors"
+every_voice = pytest.mark.parametrize("saved", sorted(FIXTURES.glob("voice-*.safetensors")), ids=lambda path: path.stem)
 
 
-def test_the_saved_voice_opens_and_speaks_as_when_it_was_saved():
-    expected = json.loads(VOICE.with_suffix(".json").read_text(encoding="utf-8"))
-    voice = torchhmm.load(VOICE)
+@every_voice
+def test_the_saved_voice_opens_and_speaks_as_when_it_was_saved(saved):
+    expected = json.loads(saved.with_suffix(".json").read_text(encoding="utf-8"))
+    voice = torchhmm.load(saved)
     speech = voice.generate(expected["phones"])
     assert (voice.info(), speech.durations.tolist()) == (expected["info"], expected["durations"])
     assert [*speech.mel_cepstra[30].tolist(), speech.f0[30]] == pytest.approx(expected["frame"], abs=1e-3)
 
 
+@every_voice
 @examples(100)
 @given(data=st.data())
-def test_an_inconsistent_voice_is_refused_or_harmless(tmp_path_factory, data):
+def test_an_inconsistent_voice_is_refused_or_harmless(tmp_path_factory, saved, data):
     path = tmp_path_factory.getbasetemp() / "inconsistent"
-    write_model(path, spoilt(VOICE, data))
+    write_model(path, spoilt(saved, data))
     with suppress(InputError):
         assert torchhmm.load(path).generate(["a"], seconds=0.05).mel_cepstra.shape == (10, 25)
 

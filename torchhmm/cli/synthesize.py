@@ -50,11 +50,11 @@ Seconds = Annotated[float | None, typer.Option(help="How long each label file sh
 UseTimes = Annotated[bool, typer.Option("--use-times/--ignore-times", help="Keep to the labels' times, if any.")]
 Iterations = Annotated[int, typer.Option(help="The most updates in Cases 2 and 3.", rich_help_panel=flags.SPEECH)]
 Beam = Annotated[int, typer.Option(help="Hypotheses kept in Case 2's search.", rich_help_panel=flags.SPEECH)]
-GlobalVariance = Annotated[
+Postfilter = Annotated[
     bool | None,
     typer.Option(
-        "--global-variance/--no-global-variance",
-        help="Restore the spread of natural spectra. By default for text, and not for labels.",
+        "--postfilter/--no-postfilter",
+        help="Sharpen the formants. By default for text, and not for labels.",
         rich_help_panel=flags.SPEECH,
     ),
 ]
@@ -92,14 +92,15 @@ def run(
     given: flags.Given = None,
     iterations: Iterations = SpeechOptions.iterations,
     beam: Beam = SpeechOptions.beam,
-    global_variance: GlobalVariance = None,
+    postfilter: Postfilter = None,
+    global_variance: flags.GlobalVariance = False,
     encoding: flags.Encoding = None,
     device: flags.Device = "cpu",
 ) -> None:
     """Make speech from English text, or from phone labels. Try: torchhmm synthesize --text "Hello." -o hello.wav"""
-    optional = {"case": case, "given": given, "global_variance": global_variance, "rate": rate, "seconds": seconds}
+    optional = {"case": case, "given": given, "postfilter": postfilter, "rate": rate, "seconds": seconds}
     settings: dict[str, Any] = {name: value for name, value in optional.items() if value is not None}
-    settings |= {"iterations": iterations, "beam": beam, "use_times": use_times}
+    settings |= {"iterations": iterations, "beam": beam, "use_times": use_times, "global_variance": global_variance}
     options = SpeechOptions(**settings)
     if bool(labels) + (text is not None) + (text_file is not None) > 1:
         raise InputError("give only one of LABELS, --text and --text-file; put quotes around a text of several words")

@@ -1,4 +1,4 @@
-"""The choices that define a voice and its speech, and the fixed analysis settings. See docs/speech.md."""
+"""The choices that define a voice and its speech, and the fixed analysis settings. See docs/voices.md."""
 
 from dataclasses import dataclass
 from typing import TypedDict
@@ -65,6 +65,7 @@ class SpeechOptions:
     use_times: bool = True
     rate: float | None = None
     seconds: float | None = None
+    postfilter: bool = False
 
     def __post_init__(self) -> None:
         check_whole("case", self.case, 0, 3)
@@ -79,7 +80,7 @@ class SpeechOptions:
             check_positive("rate", self.rate)
         if self.seconds is not None:
             check_positive("seconds", self.seconds)
-        check_flags(self, "global_variance", "use_times")
+        check_flags(self, "global_variance", "postfilter", "use_times")
 
     @property
     def keeps_times(self) -> bool:
@@ -95,6 +96,7 @@ class ScoringKeywords(TypedDict, total=False):
     iterations: int
     beam: int
     global_variance: bool
+    postfilter: bool
 
 
 class SpeechKeywords(ScoringKeywords, total=False):

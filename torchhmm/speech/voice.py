@@ -33,8 +33,8 @@ from torchhmm.storage.text import PathLike, split_lines
 from torchhmm.version import __version__
 
 KIND = "voice"
-FORMAT_VERSION = 1
-SAY_OPTIONS: SpeechKeywords = {"global_variance": True}
+FORMAT_VERSION = 2
+SAY_OPTIONS: SpeechKeywords = {"postfilter": True}
 """The settings that sound best, with which text is said. The defaults of `generate` give the least distortion."""
 
 
@@ -77,7 +77,7 @@ class Voice(SavedModel):
     ) -> "Voice":
         """Trains a voice on recordings and the label files of the same names.
 
-        Each phone has five states, which decision trees tie across contexts (Odell 1995). Nothing in it is random.
+        Each phone has five states, which decision trees tie across contexts (Odell 1995). It is repeatable.
 
         Args:
             audio: WAV or FLAC files at any rate: a file, a folder, or a list of those.
@@ -89,9 +89,11 @@ class Voice(SavedModel):
             device: where to train, and later to generate.
             on_progress: called with a stage's name, how much of it is done, and how much there is.
             **options:
-                states: the most tied states, 3000 by default. Little data gets fewer.
+                states: the most tied states, 3000 by default. Little data gets fewer. In refining, this is the
+                    most leaves in each tree of the forest.
                 mixtures: the Gaussians in each tied state: 1, the default, or 2, 4 or 8.
-                refine: whether to tune the spectra for less error in generation (Wu and Wang 2006), as by default.
+                refine: whether to take the means from forests of trees, and tune the spectra for less error in
+                    generation (Wu and Wang 2006), as by default.
 
         Returns:
             The trained voice.
@@ -176,7 +178,8 @@ class Voice(SavedModel):
                 given: whose durations are fixed: "states", the default; "phones"; or "nothing" but the total.
                 iterations: the most updates in Cases 2 and 3; 5 by default.
                 beam: the hypotheses that Case 2 keeps; 16 by default.
-                global_variance: whether to stretch each coefficient to the spread of natural speech; not by default.
+                postfilter: whether to sharpen the formants, as `say` does; not by default.
+                global_variance: whether, in its place, to stretch each coefficient to the spread of natural speech.
                 use_times: whether to keep to the labels' times, if they have any, as by default.
                 rate: a speaking rate, where 2 is twice as fast as usual. It overrides the times.
                 seconds: a total length, in place of a rate.
@@ -218,7 +221,7 @@ class Voice(SavedModel):
             audio: WAV or FLAC files: a file, a folder, or a list of those.
             labels: the label files of the same names. They must have times.
             encoding: that of the label files, if it is not UTF-8.
-            **options: `case`, `given`, `iterations`, `beam` and `global_variance`, as for `generate`.
+            **options: `case`, `given`, `iterations`, `beam`, `postfilter` and `global_variance`, as for `generate`.
 
         Returns:
             The mel-cepstral distortion `.mcd`, the `.sharpness` of the spectra and their `.natural_sharpness`, all in
@@ -282,7 +285,7 @@ class Voice(SavedModel):
             >>> voice.info()["phones"], voice.info()["training"]["seconds"]
             (['a', 'm'], 0.3)
         """
-        return {"kind": KIND, "format_version": FORMAT_VERSION, **copy.deepcopy(self._metadata())}
+        return {"kind": KIND, "format_version": self._model.format_version, **copy.deepcopy(self._metadata())}
 
     def __repr__(self) -> str:
         states, mixtures = self._model.streams["spectrum"].leaves.weights.shape
@@ -297,7 +300,10 @@ class Voice(SavedModel):
 
     def pack(self) -> ModelFile:
         return ModelFile(
-            kind=KIND, format_version=FORMAT_VERSION, metadata=self._metadata(), arrays=self._model.arrays()
+            kind=KIND,
+            format_version=self._model.format_version,
+            metadata=self._metadata(),
+            arrays=self._model.arrays(),
         )
 
     @cached_property

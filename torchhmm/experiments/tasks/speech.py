@@ -29,7 +29,7 @@ from torchhmm.storage.writing import safe_write
 _PATH_KEYS = ["audio", "questions"]
 _TRAINING_KEYS = names_of(VoiceOptions)
 # The other options of generation change the length, and speech is compared with its recording frame by frame.
-_GENERATION_KEYS = ["case", "given", "iterations", "beam", "global_variance"]
+_GENERATION_KEYS = ["case", "given", "iterations", "beam", "global_variance", "postfilter"]
 _HEADINGS = {
     "mcd": "MCD",
     "sharpness": "sharpness",

@@ -11,6 +11,7 @@ from torchhmm.ops.mlpg import mlpg
 from torchhmm.ops.numerics import widest_float
 from torchhmm.speech.durations import durations_for
 from torchhmm.speech.generation.hidden_states import Generated, Problem, case_1
+from torchhmm.speech.generation.sharpening import postfiltered, stretch_in_place
 from torchhmm.speech.model import Mixtures, VoiceModel
 from torchhmm.speech.options import FRAME_SECONDS, MAX_SECONDS, STATES, SpeechOptions
 from torchhmm.speech.recordings import audio
@@ -24,9 +25,6 @@ from torchhmm.storage.writing import safe_write
 _MAX_SEARCH_CELLS = 1 << 26
 # A state whose mean duration was one frame could never stay.
 _MIN_MEAN_DURATION = 1.05
-# The limits in stretching a coefficient to its global variance.
-_MIN_VARIANCE = 1e-10
-_MAX_STRETCH = 3
 _SPTK_UNVOICED = -1e10
 
 
@@ -81,7 +79,9 @@ def synthesise(model: VoiceModel, labels: Labels, options: SpeechOptions, device
     mel_cepstra = spectra.trajectory
     if options.global_variance:
         is_spoken = torch.tensor(labels.is_spoken)[spectra.states // STATES]
-        _stretch_in_place(mel_cepstra, is_spoken, model.global_variance)
+        stretch_in_place(mel_cepstra, is_spoken, model.global_variance)
+    elif options.postfilter:
+        mel_cepstra = postfiltered(mel_cepstra)
     return Speech(
         mel_cepstra=mel_cepstra,
         f0=_pitch(densities["pitch"].select(spectra.states)),
@@ -134,15 +134,6 @@ def _spectra(
         states=used[generated.states.cpu()],
         log_likelihoods=generated.log_likelihoods,
     )
-
-
-def _stretch_in_place(mel_cepstra: Tensor, is_spoken: Tensor, global_variance: Tensor) -> None:
-    """Gives each coefficient but c0 the variance of natural speech, over the frames that `is_spoken` [T] picks."""
-    spoken = mel_cepstra[is_spoken, 1:]
-    if len(spoken) > 1:
-        variance, mean = torch.var_mean(spoken, 0)
-        stretch = (global_variance[1:] / variance.clamp(min=_MIN_VARIANCE)).sqrt().clamp(max=_MAX_STRETCH)
-        mel_cepstra[is_spoken, 1:] = (spoken - mean) * stretch + mean
 
 
 def _pitch(densities: Mixtures) -> Tensor:
