@@ -1,6 +1,7 @@
 """Runs the examples in the README and the manual, each page in a folder of its own."""
 
 import doctest
+import itertools
 import os
 import re
 import shlex
@@ -15,8 +16,8 @@ from tests.support import voices
 from torchhmm import cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 EXAMPLE = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A block that follows a comment with a file's name is that file.
 FILE = re.compile(r"^<!-- (\S+) -->\n```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -26,6 +27,7 @@ MODULES = {
     "speech.md": ["pyworld"],
     "labels.md": ["pyworld"],
     "hmmlearn.md": ["matplotlib"],
+    "tutorial.md": ["matplotlib"],
     "export.md": ["onnxscript", "onnxruntime"],
     "workers.md": ["datasets", "pyspark"],
 }
@@ -76,6 +78,23 @@ def run_in_shell(tmp_path_factory, monkeypatch, capsys):
     return run
 
 
+def write_treebank(path, nouns):
+    """A small stand-in for the corpus that the tutorial's reader downloads."""
+    lines = []
+    for noun, verb in itertools.product(nouns, ["runs", "sleeps", "waits", "eats"]):
+        sentence = [("The", "DET"), (noun, "NOUN"), (verb, "VERB"), (".", "PUNCT")]
+        for number, (word, tag) in enumerate(sentence, 1):
+            lines.append("\t".join([str(number), word, "_", tag, *"______"]))
+        lines.append("")
+    Path(path).write_text("\n".join(lines) + "\n", "utf-8")
+
+
+def matches(printed, expected):
+    """Spacing does not count, and `...` stands for any text."""
+    printed, expected = " ".join(printed.split()), " ".join(expected.split())
+    return doctest.OutputChecker().check_output(expected, printed, doctest.ELLIPSIS)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 @pytest.mark.parametrize(
@@ -91,13 +110,17 @@ def test_examples(page, tmp_path, monkeypatch, run_in_shell):
             pytest.skip(f"needs {program}")
     if page.name in ("speech.md", "labels.md"):
         voices.record(tmp_path / "corpus", 6)
+    if page.name == "tutorial.md":
+        write_treebank("train.conllu", ["dog", "cat", "horse", "child", "bird"])
+        write_treebank("test.conllu", ["dog", "fox"])
     for name, content in FILE.findall(page.read_text("utf-8")):
         Path(name).write_text(content, "utf-8")
     names = {}
     for language, block in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "console":
             for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
-                assert run_in_shell(command).split() == expected.split(), command
+                printed = run_in_shell(command)
+                assert matches(printed, expected), f"{command}\n{printed}"
         else:
             example = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
             assert doctest.DocTestRunner().run(example, clear_globs=False).failed == 0
@@ -108,3 +131,10 @@ def test_examples(page, tmp_path, monkeypatch, run_in_shell):
 def test_links_lead_somewhere(page):
     for target in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"#]+)', page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    # The site's home page and its copy of the changelog add nothing for a reader of the repository.
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md", "changelog.md"}
+    assert [name for name in sorted(pages) if f"(docs/{name})" not in readme] == []

@@ -1,19 +1,26 @@
 """Pins every public name, argument and flag. `surface.txt` may gain lines and arguments, and must lose none."""
 
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
-import torch
+import pytest
 import typer
 
 import torchhmm
 from torchhmm.cli import app
-from torchhmm.nn.emissions import Emissions
 
-BASES = (tuple, torch.nn.Module, Emissions, torchhmm.semirings.Semiring)
 HERE = Path(__file__).parent
-REFERENCE = (HERE.parent / "docs" / "reference.md").read_text("utf-8")
+DOCS = HERE.parent / "docs"
+REFERENCE = "\n".join(page.read_text("utf-8") for page in sorted((DOCS / "reference").glob("*.md")))
+# The site's generator is given a path, and then indented options. This maps the one to the other.
+ENTRIES = dict(re.findall(r"^::: (\S+)\n((?: .*\n)*)", REFERENCE, re.MULTILINE))
+
+
+def listed_members(path):
+    listed = re.search(r"members: \[(.*)\]", ENTRIES[path])
+    return listed[1].split(", ") if listed else []
 
 
 def arguments(function):
@@ -32,16 +39,12 @@ def names(module, prefix=""):
         if inspect.ismodule(value):
             yield from names(value, f"{name}.")
             continue
-        is_made_by_users = re.search(rf"[`.]{name}\(", REFERENCE)
+        path = f"torchhmm.{prefix}{name}"
+        is_made_by_users = "merge_init_into_class: false" not in ENTRIES[path]
         yield prefix + name + (arguments(value) if is_made_by_users else "")
-        for member in dir(value) if inspect.isclass(value) else ():
-            # The reference has names such as `count` and `sample`, which these bases happen to have too.
-            is_incidental = any(
-                issubclass(value, base) and hasattr(base, member) for base in BASES if base is not value
-            )
-            if member == "forward" or (re.search(rf"[`.]{member}[`(]", REFERENCE) and not is_incidental):
-                attribute = getattr(value, member)
-                yield f"{prefix}{name}.{member}" + (arguments(attribute) if callable(attribute) else "")
+        for member in sorted(listed_members(path)):
+            attribute = getattr(value, member)
+            yield f"{prefix}{name}.{member}" + (arguments(attribute) if callable(attribute) else "")
 
 
 def flags(command, name):
@@ -58,6 +61,17 @@ def test_the_public_surface_is_as_pinned():
     assert surface() == (HERE / "surface.txt").read_text("utf-8").splitlines()
 
 
-def test_the_reference_lists_every_public_name():
-    listed = [name for module in (torchhmm, torchhmm.nn, torchhmm.semirings) for name in module.__all__]
-    assert [name for name in listed if not re.search(rf"[`.]{name}\b", REFERENCE)] == []
+@pytest.mark.parametrize("module", [torchhmm, torchhmm.nn, torchhmm.semirings], ids=lambda module: module.__name__)
+def test_the_reference_lists_every_public_name(module):
+    overview = (DOCS / "reference.md").read_text("utf-8")
+    public = [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
+    assert [name for name in public if f"{module.__name__}.{name}" not in ENTRIES] == []
+    assert [name for name in public if f"`{name}`" not in overview] == []
+
+
+def test_the_reference_lists_only_members_that_exist():
+    """The site's generator would pass over a misspelt one in silence."""
+    for path in ENTRIES:
+        value = pkgutil.resolve_name(path)
+        members = {*dir(value), *getattr(value, "__annotations__", ())}
+        assert set(listed_members(path)) <= members, path
