@@ -129,6 +129,7 @@ def test_vmap_of_a_decoder_equals_a_loop(decode, axes):
         lambda emissions: torchhmm.posterior_decode(emissions, torch.zeros(3, 3)),
         lambda emissions: torchhmm.second_order_viterbi(emissions, torch.zeros(4, 4, 4)),
         lambda emissions: torchhmm.mlpg(emissions, torch.ones(3)),
+        lambda emissions: torchhmm.inside(emissions, torch.zeros(2, 5, 5), torch.zeros(2)),
         nn.PCFG(2, 3).decode,
     ],
 )

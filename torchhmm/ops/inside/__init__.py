@@ -58,7 +58,8 @@ def totals_of(grammar: DenseGrammar) -> Tensor:
     """`inside`, for arguments that are already checked."""
     if torch.compiler.is_compiling() and not is_transformed():
         return operators.inside(grammar.terminals, grammar.rules, grammar.root, grammar.lengths)
-    return log_totals(grammar)
+    with explaining_transforms("inside"):
+        return log_totals(grammar)
 
 
 def marginals_of(grammar: DenseGrammar) -> Tensor:
