@@ -38,7 +38,8 @@ Output = Annotated[
     typer.Option(
         "--output",
         "-o",
-        help="For text, a file; by default standard output if it is piped, or else speech.wav. For labels, a folder.",
+        help="For text, a file; by default standard output if it is piped, or else speech.wav or the text file's name "
+        "with .wav. For labels, a folder.",
     ),
 ]
 OutputFormats = Annotated[

@@ -43,7 +43,9 @@ def means_with_less_error(
 class _MeansLearner:
     """Takes one step in each epoch, down the gradient of the whole training set's error."""
 
-    def __init__(self, training_set: TrainingSet, means: Tensor, leaves: Tensor, variances: Tensor, path: Tensor) -> None:
+    def __init__(
+        self, training_set: TrainingSet, means: Tensor, leaves: Tensor, variances: Tensor, path: Tensor
+    ) -> None:
         self.device = training_set.device
         # Copies, since autograd cannot keep tensors that were made in inference mode.
         self.means = means.to(self.device, copy=True).requires_grad_()

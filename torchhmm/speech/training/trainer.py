@@ -110,7 +110,9 @@ class Trainer:
             streams={"spectrum": spectrum, "pitch": pitch, "duration": duration},
             global_variance=_global_variance(training_set, path),
         )
-        return SingleGaussians(model=model.without_unused_questions(), leaves=leaves, leaf_of_frame=leaf_of_frame, frames=frames)
+        return SingleGaussians(
+            model=model.without_unused_questions(), leaves=leaves, leaf_of_frame=leaf_of_frame, frames=frames
+        )
 
     def with_mixtures(self, start: SingleGaussians, components: int, progress: Progress, log: Log) -> VoiceModel:
         """The model that `train` gave, with each Gaussian for spectra split into a mixture of `components`."""
