@@ -152,7 +152,10 @@ def test_the_commands(corpus, tmp_path, monkeypatch, capsys):
     assert np.array_equal(np.fromfile("out/new.mgc", np.float32), speech.mel_cepstra.flatten())
     np.testing.assert_allclose(np.exp(np.fromfile("out/new.lf0", np.float32)), both[:, 25], rtol=1e-5)
     assert run(f"eval voice {corpus} {corpus}/0.lab --json".split()) == 0
-    assert json.loads(capsys.readouterr().out)["mcd"] < 6
+    plain = json.loads(capsys.readouterr().out)
+    assert plain["mcd"] < 6
+    assert run(f"eval voice {corpus} {corpus}/0.lab --json --postfilter".split()) == 0
+    assert json.loads(capsys.readouterr().out)["sharpness"] == pytest.approx(1.12 * plain["sharpness"])
     for command in ("synthesize new.lab -m en-upos", "synthesize new.lab -m voice -o a.wav", "eval voice out new.lab"):
         assert (run(command.split()), capsys.readouterr().err.count("\n")) == (1, 1)
 
@@ -185,8 +188,8 @@ def test_the_bundled_voice_is_close_to_recordings_that_it_never_heard(data):
     dev = sorted((folder / "lab").iterdir())[450:460]
     bundled = torchhmm.load("en-slt")
     assert "Carnegie Mellon" in bundled.info()["training"]["credit"]
+    assert bundled.evaluate(folder / "flac", dev).mcd < 5.1
     scores = bundled.evaluate(folder / "flac", dev, postfilter=True)
-    assert scores.mcd < 5.15
     assert scores.sharpness == pytest.approx(scores.natural_sharpness, abs=0.3)
 
 

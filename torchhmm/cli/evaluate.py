@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from torchhmm.diacritics.metrics import DiacriticEvaluation
     from torchhmm.parsing.metrics import ParseEvaluation
     from torchhmm.parsing.parser import Parser
-    from torchhmm.speech.metrics import SpeechEvaluation
     from torchhmm.speech.voice import Voice
     from torchhmm.tagging.metrics import Evaluation
     from torchhmm.tagging.tagger import Tagger
@@ -83,6 +82,7 @@ def run(
     memory: flags.Memory = None,
     case: flags.Case = None,
     given: flags.Given = None,
+    postfilter: flags.Postfilter = None,
     global_variance: flags.GlobalVariance = False,
 ) -> None:
     """Score a model against gold tags, chunks, trees, marks or recordings. Rates are in percent."""
@@ -107,7 +107,7 @@ def run(
     kind = loaded.info()["kind"]
     if kind != "tagger" and tagger_flags.any_given():
         raise InputError(f"{model}: this is a {kind}; leave out the options for taggers")
-    if kind != "voice" and (case or given or global_variance):
+    if kind != "voice" and (case or given or postfilter or global_variance):
         raise InputError(f"{model}: this is a {kind}; leave out the options for voices")
 
     if kind == "parser":
@@ -117,7 +117,16 @@ def run(
         mark_scores = _score_diacritizer(cast("Diacritizer", loaded), paths, encoding, backend)
         _show(mark_scores, reports.print_mark_report, as_json)
     elif kind == "voice":
-        speech_scores = _score_voice(cast("Voice", loaded), gold, encoding, case, given, global_variance)
+        audio, *label_paths = gold
+        speech_scores = cast("Voice", loaded).evaluate(
+            audio,
+            label_paths or [audio],  # one folder may hold both
+            encoding=encoding,
+            case=case or SpeechOptions.case,
+            given=given or SpeechOptions.given,
+            postfilter=bool(postfilter),
+            global_variance=global_variance,
+        )
         _show(speech_scores, reports.print_speech_report, as_json)
     else:
         tag_scores = _score_tagger(cast("Tagger", loaded), paths, encoding, tagger_flags, device, backend)
@@ -228,17 +237,3 @@ def _score_diacritizer(
         return diacritizer.evaluate(lines, backend=backend)
     except InputError as error:
         raise InputError(f"{', '.join(paths)}: {error}") from None
-
-
-def _score_voice(
-    voice: "Voice", gold: list[str], encoding: str | None, case: int | None, given: flags.Given, global_variance: bool
-) -> "SpeechEvaluation":
-    audio, *labels = gold
-    return voice.evaluate(
-        audio,
-        labels or [audio],  # one folder may hold both
-        encoding=encoding,
-        case=case or SpeechOptions.case,
-        given=given or SpeechOptions.given,
-        global_variance=global_variance,
-    )

@@ -51,14 +51,6 @@ Seconds = Annotated[float | None, typer.Option(help="How long each label file sh
 UseTimes = Annotated[bool, typer.Option("--use-times/--ignore-times", help="Keep to the labels' times, if any.")]
 Iterations = Annotated[int, typer.Option(help="The most updates in Cases 2 and 3.", rich_help_panel=flags.SPEECH)]
 Beam = Annotated[int, typer.Option(help="Hypotheses kept in Case 2's search.", rich_help_panel=flags.SPEECH)]
-Postfilter = Annotated[
-    bool | None,
-    typer.Option(
-        "--postfilter/--no-postfilter",
-        help="Sharpen the formants. By default for text, and not for labels.",
-        rich_help_panel=flags.SPEECH,
-    ),
-]
 
 
 class _Request(NamedTuple):
@@ -93,7 +85,7 @@ def run(
     given: flags.Given = None,
     iterations: Iterations = SpeechOptions.iterations,
     beam: Beam = SpeechOptions.beam,
-    postfilter: Postfilter = None,
+    postfilter: flags.Postfilter = None,
     global_variance: flags.GlobalVariance = False,
     encoding: flags.Encoding = None,
     device: flags.Device = "cpu",

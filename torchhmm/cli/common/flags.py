@@ -133,6 +133,14 @@ Given = Annotated[
     Literal["states", "phones", "nothing"] | None,
     typer.Option(help="Whose durations are fixed in Cases 2 and 3; by default the states'.", rich_help_panel=SPEECH),
 ]
+Postfilter = Annotated[
+    bool | None,
+    typer.Option(
+        "--postfilter/--no-postfilter",
+        help="Sharpen the formants. By default for text, and not for labels.",
+        rich_help_panel=SPEECH,
+    ),
+]
 GlobalVariance = Annotated[
     bool, typer.Option("--global-variance", help="Restore the spread of natural spectra.", rich_help_panel=SPEECH)
 ]
