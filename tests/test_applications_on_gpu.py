@@ -324,17 +324,26 @@ def recordings(tmp_path_factory):
     return voices.record(tmp_path_factory.mktemp("recordings"), 2)
 
 
-def fit_voice(device, recordings):
-    return Voice.fit(recordings, recordings, states=30, mixtures=2, device=device)
+def fit_voice(device, recordings, refine=True):
+    return Voice.fit(recordings, recordings, states=30, mixtures=2, refine=refine, device=device)
 
 
 def use_new_voice(device, recordings):
     # Rounding chooses among questions that divide the training data alike, and only new contexts would show it.
-    return fit_voice(device, recordings).generate(recordings / "0.lab", case=1)
+    return fit_voice(device, recordings, refine=False).generate(recordings / "0.lab", case=1)
 
 
 def test_training_a_voice(device, recordings):
     compare(use_new_voice, device, recordings, tolerance=5e-3)
+
+
+def score_refined_voice(device, recordings):
+    return fit_voice(device, recordings).evaluate(recordings, recordings, case=1).mcd
+
+
+def test_refining_a_voice(device, recordings):
+    """Rounding can turn a split in a forest or a step of Adam, so the voices agree only in quality."""
+    compare(score_refined_voice, device, recordings, tolerance=2e-3)
 
 
 def use_voice(device, recordings, case, given):

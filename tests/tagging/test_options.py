@@ -24,5 +24,6 @@ def test_every_option_has_a_flag_that_leaves_the_default_alone():
 
 def test_the_typed_decoding_options_are_those_of_tag():
     arguments = get_type_hints(Tagger.tag)
-    del arguments["sentences"], arguments["return"]
+    # `given` has an item for each sentence, so it cannot be passed on by methods that batch or split the text.
+    del arguments["sentences"], arguments["given"], arguments["return"]
     assert get_type_hints(TagOptions) == arguments
