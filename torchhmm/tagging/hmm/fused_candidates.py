@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchhmm.ops.kernels.cpu import kernel, stage
+from torchhmm.ops.kernels.cpu import kernel, run_rows, stage
+
+_NANOSECONDS_PER_WORD_AND_TAG = 25
 
 
 class LexiconArrays(NamedTuple):
@@ -26,21 +28,36 @@ class LexiconArrays(NamedTuple):
     max_candidates: int
 
 
-@kernel
 def candidates(
     lexicon: LexiconArrays, feature_rows: ndarray, ids: ndarray, families: ndarray, is_spelt_out: ndarray
-) -> tuple[ndarray, ndarray, ndarray]:
+) -> list[ndarray]:
     """The fields of `Candidates`, for n words with their [n, templates] rows of the guesser's weights."""
+    nanoseconds = _NANOSECONDS_PER_WORD_AND_TAG * len(ids) * len(lexicon.is_symbol_tag)
+    arguments = (lexicon, feature_rows, ids, families, is_spelt_out)
+    pieces = run_rows(_candidates_of_words, np.ones(len(ids)), nanoseconds, *arguments)
+    return [np.concatenate(field) for field in zip(*pieces, strict=True)]
+
+
+@kernel
+def _candidates_of_words(
+    first_word: int,
+    stop_word: int,
+    lexicon: LexiconArrays,
+    feature_rows: ndarray,
+    ids: ndarray,
+    families: ndarray,
+    is_spelt_out: ndarray,
+) -> tuple[ndarray, ndarray, ndarray]:
     tag_count = len(lexicon.is_symbol_tag)
-    sizes = np.zeros(len(ids), np.int64)
-    states = np.empty(len(ids) * tag_count, np.int32)
-    scores = np.empty(len(ids) * tag_count, np.float32)
+    sizes = np.zeros(stop_word - first_word, np.int64)
+    states = np.empty(len(sizes) * tag_count, np.int32)
+    scores = np.empty(len(sizes) * tag_count, np.float32)
     logits = np.empty(tag_count, np.float32)
     weights = np.empty(tag_count)
     fits = np.empty(tag_count, np.bool_)
     heaviest = np.empty(min(lexicon.max_candidates, tag_count))
     total = 0
-    for word in range(len(ids)):
+    for word in range(first_word, stop_word):
         _guess(lexicon, feature_rows, word, logits, weights)
         for tag in range(tag_count):
             fits[tag] = not (is_spelt_out[word] and lexicon.is_symbol_tag[tag])
@@ -61,7 +78,7 @@ def candidates(
                 state = lexicon.states[family, tag]
                 states[total] = state
                 scores[total] = math.log(weights[tag] / lexicon.state_totals[state])
-                sizes[word] += 1
+                sizes[word - first_word] += 1
                 total += 1
     return sizes, states[:total], scores[:total]
 
