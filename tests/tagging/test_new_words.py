@@ -90,3 +90,28 @@ def test_a_feature_has_the_same_row(keys, others):
     finder = RowFinder(torch.tensor(sorted(keys), dtype=torch.int64), 2**41, 5, torch.device("cpu"))
     wanted = torch.from_numpy(np.array([[*keys, *others, 0]], np.int64))
     assert torch.equal(finder(wanted, fused=True), finder(wanted))
+
+
+@quick
+@given(word_lists, st.sampled_from([str.lower, str.upper, str.capitalize]))
+def test_words_are_recased_as_python_does_it(strings, recase):
+    from torchhmm.text.cpu.affixes import Letters
+
+    assert Letters(strings).recased(recase).strings() == list(map(recase, strings))
+
+
+@pytest.mark.parametrize("recase", [str.lower, str.upper, str.capitalize])
+def test_every_cased_letter_is_recased_as_python_does_it(recase):
+    from torchhmm.text.cpu.affixes import Letters
+
+    letters = [letter for letter in map(chr, range(0x20000)) if letter.lower() != letter.upper()]
+    strings = [form for letter in letters for form in (letter, f"A{letter}", f"{letter}B", f"A{letter}B")]
+    assert Letters(strings).recased(recase).strings() == list(map(recase, strings))
+
+
+def test_threads_share_many_new_words():
+    model = bundled("en-xpos")._model
+    strings = [word + "ish" for word in model.counts.words[:4000]]
+    assert_close(
+        model.lexicon.candidates(strings, True, True), model.lexicon.candidates(strings, True), atol=1e-6, rtol=0
+    )

@@ -7,7 +7,7 @@ by template and value, so both must keep their meaning.
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter, ne
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -42,6 +42,7 @@ _NO_TAGS = ("",) * _USUAL_TAGS
 _NO_TAGS_ROW = 0
 _COMMONEST = itemgetter(0)
 
+_CASINGS = {"lower": str.lower, "title": str.capitalize, "upper": str.upper}
 _MAX_SHAPE = 12
 _MAX_SUFFIX = 6
 _MAX_SUFFIX_WITH_CASE = 3
@@ -125,23 +126,30 @@ class Spelling:
 
     def __call__(self, words: list[str]) -> Clues:
         """Every template's values for the words. Going by template keeps the loops over words in C."""
-        return self._clues(words, Values.grouped(map(word_shape, words)), self._affix_clues)
+        variants = {casing: list(map(recase, words)) for casing, recase in _CASINGS.items()}
+        shapes = Values.grouped(map(word_shape, words))
+        affix_clues = partial(self._affix_clues, variants["lower"])
+        return self._clues(words, shapes, affix_clues, self._variant_rows(words, variants))
 
     def to_look_up(self, words: list[str], fused: bool) -> Iterator[tuple[str, Numberable]]:
         """The same, by the CPU's kernels if `fused`. The mappings in which they are looked up must not change."""
         if not fused or len(words) < MIN_WORDS_TO_FUSE:
             return self(words)
-        from torchhmm.text.cpu.affixes import shapes_of
+        from torchhmm.text.cpu.affixes import Letters
 
-        return self._clues(words, shapes_of(words, _character_shape, _MAX_SHAPE), self._fused_affix_clues)
+        letters = Letters(words)
+        variants = {casing: letters.recased(recase) for casing, recase in _CASINGS.items()}
+        shapes = letters.shapes(_character_shape, _MAX_SHAPE)
+        affix_clues = partial(self._fused_affix_clues, variants["lower"])
+        return self._clues(words, shapes, affix_clues, self._fused_variant_rows(letters.pieces, variants))
 
     def _clues(
         self,
         words: list[str],
         shapes: Values[str],
-        affix_clues: Callable[[list[str], Values[str]], Iterator[tuple[str, ClueValues]]],
+        affix_clues: Callable[[Values[str]], Iterator[tuple[str, ClueValues]]],
+        variant_rows: dict[str, np.ndarray],
     ) -> Iterator[tuple[str, Values[str] | ClueValues]]:
-        lowers = list(map(str.lower, words))
         heads = shapes.regrouped(itemgetter(slice(2)))
         cases = heads.regrouped(lambda head: "X" if head[:1] == "X" else "x")
         sizes = np.fromiter(map(len, words), np.int64).clip(max=_MAX_SIZE)
@@ -151,9 +159,9 @@ class Spelling:
         yield "tail", shapes.map(itemgetter(slice(-2, None)))
         yield "digit", shapes.map(lambda shape: "d" if "d" in shape else "")
         yield "size", cases.then(Values(_SIZE_NAMES, sizes))
-        yield from affix_clues(lowers, cases)
-        yield from self._casing_clues(words, lowers, heads)
-        yield "hyphen", self._tags_after_hyphen(lowers)
+        yield from affix_clues(cases)
+        yield from self._casing_clues(variant_rows, heads)
+        yield "hyphen", self._tags_after_hyphen(words)
 
     def _affix_clues(self, lowers: list[str], cases: Values[str]) -> Clues:
         # Short affixes are few, so they are grouped, and each is cut from the distinct affixes one letter longer.
@@ -172,21 +180,20 @@ class Spelling:
                 stem_tags = self._grouped_tags(self._rows_of(_slices(lowers, None, -size)))
                 yield f"stem{size}", suffixes[size].then(stem_tags.regrouped(_COMMONEST))
 
-    def _fused_affix_clues(self, lowers: list[str], cases: Values[str]) -> Iterator[tuple[str, Numberable]]:
+    def _fused_affix_clues(self, lowers: "Pieces", cases: Values[str]) -> Iterator[tuple[str, Numberable]]:
         from torchhmm.text.cpu.affixes import JoinedPieces
         from torchhmm.text.cpu.pieces import Pieces
 
         twins, commonest_tags = self._fused_tables
-        words = Pieces.of(lowers)
         case_marks = Pieces.of(list(cases.listed)).take(cases.numbers())
         for size in range(1, _MAX_SUFFIX + 1):
-            suffixes = words.last(size)
+            suffixes = lowers.last(size)
             yield f"suffix{size}", JoinedPieces(twins, suffixes)
             if size <= _MAX_SUFFIX_WITH_CASE:
                 yield f"case+suffix{size}", JoinedPieces(twins, case_marks, suffixes)
             if size <= _MAX_PREFIX:
-                yield f"prefix{size}", JoinedPieces(twins, words.first(size))
-                stem_rows = JoinedPieces(twins, words.without_last(size)).look_up(self._usual_of, _NO_TAGS_ROW)
+                yield f"prefix{size}", JoinedPieces(twins, lowers.first(size))
+                stem_rows = JoinedPieces(twins, lowers.without_last(size)).look_up(self._usual_of, _NO_TAGS_ROW)
                 yield f"stem{size}", JoinedPieces(twins, suffixes, commonest_tags.take(stem_rows))
 
     @cached_property
@@ -196,20 +203,36 @@ class Spelling:
 
         return Twins(), Pieces.of(list(map(_COMMONEST, self._usual)))
 
-    def _casing_clues(self, words: list[str], lowers: list[str], heads: Values[str]) -> Clues:
+    def _variant_rows(self, words: list[str], variants: dict[str, list[str]]) -> dict[str, np.ndarray]:
+        """By casing, the row of usual tags of each word when it is written so. A word that stays the same has none."""
+        rows = {}
+        for casing, recased in variants.items():
+            differs = np.fromiter(map(ne, recased, words), np.bool_)
+            rows[casing] = np.where(differs, self._rows_of(recased), _NO_TAGS_ROW)
+        return rows
+
+    def _fused_variant_rows(self, words: "Pieces", variants: dict[str, "Pieces"]) -> dict[str, np.ndarray]:
+        twins, _ = self._fused_tables
+        known_words = twins.of(self._usual_of)
+        word_places = known_words.find(words)
+        rows = {}
+        for casing, recased in variants.items():
+            places = known_words.find(recased)
+            rows[casing] = np.where(places != word_places, known_words.numbers_at(places, _NO_TAGS_ROW), _NO_TAGS_ROW)
+        return rows
+
+    def _casing_clues(self, variant_rows: dict[str, np.ndarray], heads: Values[str]) -> Clues:
         """The usual tags of each word when it is written in another case."""
-        casings = {"lower": lowers, "title": list(map(str.capitalize, words)), "upper": list(map(str.upper, words))}
-        for casing, variants in casings.items():
-            differs = np.fromiter(map(ne, variants, words), np.bool_)
-            tags = self._grouped_tags(np.where(differs, self._rows_of(variants), _NO_TAGS_ROW))
+        for casing, rows in variant_rows.items():
+            tags = self._grouped_tags(rows)
             yield f"head+{casing}", heads.then(tags.regrouped(_COMMONEST))
             for rank in range(1 if casing == "upper" else _USUAL_TAGS):
                 yield casing, tags.map(itemgetter(rank))
 
-    def _tags_after_hyphen(self, lowers: list[str]) -> Values[str]:
+    def _tags_after_hyphen(self, words: list[str]) -> Values[str]:
         """For a word with a hyphen inside it, the commonest tag of its last part."""
         # The first test is quicker, and settles most words.
-        last_parts = [lower.rpartition("-")[2] if "-" in lower and "-" in lower[1:-1] else None for lower in lowers]
+        last_parts = [word.rpartition("-")[2].lower() if "-" in word and "-" in word[1:-1] else None for word in words]
         return Values.grouped(last_parts).map(lambda part: "" if part is None else "-" + self.usual_tags(part)[0])
 
     def _rows_of(self, words: Iterable[str]) -> np.ndarray:

@@ -75,8 +75,15 @@ class PieceNumbers:
         self._table = PieceTable(Pieces.of(list(numbers)))
         self._numbers = np.fromiter(numbers.values(), np.int64, len(numbers))
 
+    def find(self, strings: Pieces) -> ndarray:
+        """[n]: each string's place among the mapping's keys; -1 for none."""
+        return self._table.find(strings)
+
+    def numbers_at(self, places: ndarray, missing: int) -> ndarray:
+        return np.append(self._numbers, missing)[places]
+
     def look_up(self, heads: Pieces, tails: Pieces | None, missing: int) -> ndarray:
-        return np.append(self._numbers, missing)[self._table.find(heads, tails)]
+        return self.numbers_at(self._table.find(heads, tails), missing)
 
 
 @kernel
