@@ -4,6 +4,7 @@ Each command has a module, whose function `run` gives Typer the flags and the he
 torch inside its functions, so that `--help` and mistakes in the flags do not wait for torch to load.
 """
 
+import gc
 import os
 import sys
 import warnings
@@ -87,6 +88,8 @@ def main() -> None:
         # Gloo's threads may hang or abort the interpreter's own exit.
         sys.stderr.flush()
         os._exit(status)
+    # At exit the garbage collector would otherwise spend a second on torch's and Numba's objects.
+    gc.freeze()
     sys.exit(status)
 
 
