@@ -65,13 +65,14 @@ def _block_of(array: NumbaType) -> Vector:
     return Vector(array.dtype, BLOCK_BYTES * 8 // array.dtype.bitwidth)
 
 
-def _address(context: Context, builder: Builder, array_type: NumbaType, array: IR, index: IR, pointee: IR) -> IR:
+def address_of(context: Context, builder: Builder, array_type: NumbaType, array: IR, index: IR, pointee: IR) -> IR:
     """The address of an array's element, as a pointer to the type `pointee`."""
     first_element = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(first_element, [index]), pointee.as_pointer())
 
 
-def _broadcast(builder: Builder, number: IR, lanes: int) -> IR:
+def broadcast(builder: Builder, number: IR, lanes: int) -> IR:
+    """A vector with `number` in every lane."""
     undefined = ir.VectorType(number.type, lanes)(ir.Undefined)
     in_first_lane = builder.insert_element(undefined, number, _INT32(0))
     zeros = ir.VectorType(_INT32, lanes)(None)
@@ -84,7 +85,7 @@ def _lane_numbers(first: int, stop: int) -> IR:
 
 def _first_lanes(builder: Builder, count: IR, lanes: int) -> IR:
     """A mask of the first `count` lanes."""
-    counts = _broadcast(builder, builder.trunc(count, _INT32), lanes)
+    counts = broadcast(builder, builder.trunc(count, _INT32), lanes)
     return builder.icmp_signed("<", _lane_numbers(0, lanes), counts)
 
 
@@ -115,7 +116,7 @@ def fill(_: Context, array: NumbaType, number: NumbaType) -> Lowering:
     vector = _block_of(array)
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-        return _broadcast(builder, arguments[1], vector.lanes)
+        return broadcast(builder, arguments[1], vector.lanes)
 
     return vector(array, array.dtype), generate
 
@@ -127,7 +128,7 @@ def load(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         source, start = arguments
-        address = _address(context, builder, array, source, start, context.get_value_type(vector))
+        address = address_of(context, builder, array, source, start, context.get_value_type(vector))
         return builder.load(address, align=1)
 
     return vector(array, types.int64), generate
@@ -139,7 +140,7 @@ def item(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         source, start = arguments
-        return builder.load(_address(context, builder, array, source, start, context.get_value_type(array.dtype)))
+        return builder.load(address_of(context, builder, array, source, start, context.get_value_type(array.dtype)))
 
     return array.dtype(array, types.int64), generate
 
@@ -150,7 +151,7 @@ def prefetch(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> None:
         source, start = arguments
-        address = _address(context, builder, array, source, start, ir.IntType(8))
+        address = address_of(context, builder, array, source, start, ir.IntType(8))
         for_reading = _INT32(0)
         locality = _INT32(2)
         is_data = _INT32(1)
@@ -169,7 +170,7 @@ def store(_: Context, array: NumbaType, index: NumbaType, vector: Vector) -> Low
 
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> None:
         target, start, lanes = arguments
-        builder.store(lanes, _address(context, builder, array, target, start, lanes.type), align=1)
+        builder.store(lanes, address_of(context, builder, array, target, start, lanes.type), align=1)
 
     return types.void(array, types.int64, vector), generate
 
@@ -185,10 +186,10 @@ def load_part(
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         _, source, start, size, filler = arguments
         stored_type = context.get_value_type(stored)
-        address = _address(context, builder, array, source, start, stored_type)
+        address = address_of(context, builder, array, source, start, stored_type)
         alignment = _INT32(1)
         mask = _first_lanes(builder, size, vector.lanes)
-        operands = [address, alignment, mask, _broadcast(builder, filler, vector.lanes)]
+        operands = [address, alignment, mask, broadcast(builder, filler, vector.lanes)]
         loaded = _call(builder, "masked.load", stored, stored_type, operands, ".p0")
         return loaded if stored == vector else builder.fpext(loaded, context.get_value_type(vector))
 
@@ -204,7 +205,7 @@ def store_part(_: Context, array: NumbaType, index: NumbaType, count: NumbaType,
         target, start, size, lanes = arguments
         stored_type = context.get_value_type(stored)
         rounded = lanes if stored == vector else builder.fptrunc(lanes, stored_type)
-        address = _address(context, builder, array, target, start, stored_type)
+        address = address_of(context, builder, array, target, start, stored_type)
         alignment = _INT32(1)
         mask = _first_lanes(builder, size, vector.lanes)
         _call(builder, "masked.store", stored, ir.VoidType(), [rounded, address, alignment, mask], ".p0")
@@ -220,7 +221,7 @@ def _operand_types(left: Vector, right: NumbaType) -> tuple[Vector, NumbaType]:
 def _lanewise(build: BinaryInstruction) -> Callable[[Context, Builder, object, list[IR]], IR]:
     def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
         left, right = arguments
-        right_lanes = right if isinstance(right.type, ir.VectorType) else _broadcast(builder, right, left.type.count)
+        right_lanes = right if isinstance(right.type, ir.VectorType) else broadcast(builder, right, left.type.count)
         return build(builder, left, right_lanes)
 
     return generate

@@ -4,8 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchhmm.ops.kernels.cpu import kernel, stage
+from torchhmm.ops.kernels.vectors import BLOCK_BYTES, first_lane
+from torchhmm.text.cpu.byte_arrays import copy_bytes, matches
 from torchhmm.text.cpu.pretokenized import BLANK, CR, LF, TAB, most_pieces, total_size
-from torchhmm.text.cpu.word_table import copy_bytes
 
 _HASH, _HYPHEN, _DOT, _ZERO, _ONE, _NINE = b"#-.019"
 _TABS_IN_ROW = 9
@@ -21,16 +22,18 @@ def _after_digits(data: ndarray, index: int) -> int:
 @stage
 def _scan_line(data: ndarray, start: int, tabs: ndarray) -> tuple[int, int]:
     """Where the line from `start` ends, and how many tabs it has. The places of the first nine go into `tabs`."""
-    end = start
     tab_count = 0
-    # Unsigned indices need no test for wrapping round.
-    while end < len(data) and data[np.uint64(end)] != LF and data[np.uint64(end)] != CR:
-        # Every place is written, and only a tab's is kept, which spares a branch.
-        tabs[np.uint64(min(tab_count, _TABS_IN_ROW))] = end
-        if data[np.uint64(end)] == TAB:
+    for block in range(start, len(data), BLOCK_BYTES):
+        size = first_lane(matches(data, block, LF) | matches(data, block, CR))
+        tab_bits = matches(data, block, TAB)
+        while first_lane(tab_bits) < size:
+            # Unsigned indices need no test for wrapping round.
+            tabs[np.uint64(min(tab_count, _TABS_IN_ROW))] = block + first_lane(tab_bits)
             tab_count += 1
-        end += 1
-    return end, tab_count
+            tab_bits &= tab_bits - 1  # clears the lowest bit
+        if size < BLOCK_BYTES:
+            return block + size, tab_count
+    return len(data), tab_count
 
 
 @stage

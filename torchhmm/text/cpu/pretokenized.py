@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchhmm.ops.kernels.cpu import kernel, stage
-from torchhmm.text.cpu.word_table import copy_bytes
+from torchhmm.text.cpu.byte_arrays import copy_bytes
 
 TAB, LF, CR, BLANK, SLASH = b"\t\n\r /"
 

@@ -7,16 +7,14 @@ Such a buffer is called packed. It holds the words in UTF-8, each followed by a 
 """
 
 import secrets
-import sys
 from collections.abc import Sequence
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy import ndarray
 
 from torchhmm.ops.kernels.cpu import kernel, stage
-from torchhmm.ops.kernels.vectors import IR, Builder, Context, Lowering, NumbaType, first_lane
+from torchhmm.ops.kernels.vectors import first_lane
+from torchhmm.text.cpu.byte_arrays import copy_bytes, eight_bytes
 from torchhmm.text.numbering import join_words
 
 # A NUL inside a word is written as a byte that UTF-8 never uses.
@@ -118,32 +116,9 @@ def pack(data: ndarray, spans: ndarray) -> ndarray:
 
 
 @stage
-def copy_bytes(source: ndarray, start: int, stop: int, target: ndarray, place: int) -> int:
-    """Copies `source[start:stop]` to `place` in `target`, and returns the place after those bytes."""
-    for index in range(stop - start):
-        # Unsigned indices need no test for wrapping round.
-        target[np.uint64(place + index)] = source[np.uint64(start + index)]
-    return place + stop - start
-
-
-@intrinsic
-def _eight_bytes(_: Context, array: NumbaType, index: NumbaType) -> Lowering:
-    """The little-endian number at any byte offset."""
-
-    def generate(context: Context, builder: Builder, signature: object, arguments: list[IR]) -> IR:
-        first_byte = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.gep(first_byte, [arguments[1]])
-        pointer = builder.bitcast(address, context.get_value_type(types.uint64).as_pointer())
-        value = builder.load(pointer, align=1)
-        return value if sys.byteorder == "little" else builder.bswap(value)
-
-    return types.uint64(array, types.int64), generate
-
-
-@stage
 def _piece(packed: ndarray, index: int) -> tuple[np.uint64, int]:
     """Up to eight bytes from `index` as one number, stopping at a NUL; and how many they are."""
-    value = _eight_bytes(packed, index)
+    value = eight_bytes(packed, index)
     # The lowest bit that is set here is the high bit of the first NUL.
     nuls = (value - _LOW_BITS) & ~value & _HIGH_BITS
     through_first_nul = nuls ^ (nuls - np.uint64(1))
