@@ -94,6 +94,11 @@ def voice(data: Path, device: str) -> None:
         )
         print(f"\nTrained with 8 mixtures in {seconds:.0f} s and {peak:.1f} GB; Case 1 on dev: {scores['mcd']:.2f} dB")
         trained = torchhmm.load(model).to(device)
+
+    def speak(paths: list[Path], options: dict) -> float:
+        """The seconds of sound made."""
+        return sum(len(trained.generate(path, **options).waveform()) for path in paths) / 16_000
+
     print_heading("labels to waveform, 8 mixtures", "times real time")
     for options in (
         {"case": 1},
@@ -102,14 +107,10 @@ def voice(data: Path, device: str) -> None:
         {"case": 3, "given": "nothing"},
         {"case": 2},
     ):
-        trained.generate(labels[0], **options).waveform()
-        seconds, sounds = timed(
-            lambda options=options: [trained.generate(path, **options).waveform() for path in labels[500:510]]
-        )
-        print_row(
-            ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
-            f"{sum(map(len, sounds)) / 16000 / seconds:.0f}×",
-        )
+        speak(labels[:1], options)
+        rounds = [timed(partial(speak, labels[500:510], options)) for _ in range(ROUNDS)]
+        speed = median(sound_seconds / seconds for seconds, sound_seconds in rounds)
+        print_row(", ".join(f"`{key}={value!r}`" for key, value in options.items()), f"{speed:.0f}×")
 
 
 def festival_sounds(sentences: list[str]) -> list[np.ndarray]:
