@@ -66,8 +66,8 @@ class Letters:
         initials = list(map(recase, self._characters))
         others = [recase("a" + character)[1:] for character in self._characters]
         codes = _first_codes(others)[self._places]
-        starts = pieces.starts[pieces.starts < pieces.stops]
-        codes[starts] = _first_codes(initials)[self._places[starts]]
+        initial_positions = pieces.starts[pieces.starts < pieces.stops]
+        codes[initial_positions] = _first_codes(initials)[self._places[initial_positions]]
 
         # Some letters, such as ß, become several. Python recases their words, which go after all the others.
         is_irregular = [
